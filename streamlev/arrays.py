@@ -1,0 +1,31 @@
+"""The array types that every layer shares."""
+
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+Box: TypeAlias = tuple[slice, ...]
+"""A region: one slice an axis, each with an explicit start and stop inside the array."""
+
+Planes: TypeAlias = tuple[Array, ...]
+"""One video frame as 2D planes. The first carries the most detail, as luma does."""
+
+
+class Readable(Protocol):
+    """An array read a box at a time. It can be pickled, and read from several threads."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    @property
+    def chunks(self) -> Shape:
+        """The smallest box that is decoded as a whole: a chunk, a strip or a plane."""
+
+    def __getitem__(self, box: Box, /) -> Array: ...

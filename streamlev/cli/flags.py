@@ -1,0 +1,66 @@
+"""Flags that several verbs share, made from the classes that define the settings."""
+
+import functools
+from collections.abc import Callable, Collection
+from dataclasses import fields
+from typing import Any, TypeAlias
+
+import click
+
+from streamlev.cli.console import Console
+from streamlev.options import Options, switch
+
+Verb: TypeAlias = Callable[..., Any]
+
+WINDOW_FIELDS = ("window", "lookahead", "horizon", "exact", "segment")
+
+overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+
+
+def flags_for(
+    argument: str,
+    kind: type[Options],
+    *,
+    only: Collection[str] | None = None,
+    without: Collection[str] = (),
+) -> Callable[[Verb], Verb]:
+    """Give a verb one flag for each field of `kind`, gathered into its parameter `argument`."""
+    settings = [
+        setting
+        for setting in fields(kind)
+        if setting.name not in without and (only is None or setting.name in only)
+    ]
+
+    def decorate(verb: Verb) -> Verb:
+        @functools.wraps(verb)
+        def gathered(**values: Any) -> Any:
+            typed = {setting.name: values.pop(setting.name) for setting in settings}
+            given = {name: value for name, value in typed.items() if value}
+            return verb(**values, **{argument: kind(**given)})
+
+        for setting in reversed(settings):
+            about = setting.metadata
+            default = f" [default: {setting.default}]" if setting.default else ""
+            click.option(
+                f"--{setting.name.replace('_', '-')}",
+                is_flag=about["parse"] is switch,
+                multiple=about["repeated"],
+                metavar=about["metavar"],
+                help=about["help"] + default,
+            )(gathered)
+        return gathered
+
+    return decorate
+
+
+def console_flags(verb: Verb) -> Verb:
+    """Give a verb `--quiet` and `--json`, and an open `Console` as its parameter `console`."""
+
+    @click.option("--quiet", is_flag=True, help="Print only warnings and errors.")
+    @click.option("--json", "as_json", is_flag=True, help="Print one summary object on stdout.")
+    @functools.wraps(verb)
+    def with_console(quiet: bool, as_json: bool, **values: Any) -> Any:
+        with Console(quiet=quiet, as_json=as_json) as console:
+            return verb(**values, console=console)
+
+    return with_console

@@ -1,0 +1,1 @@
+"""Dask and zarr: chunks, halo rounds, the sliding window, memory plans and resume."""

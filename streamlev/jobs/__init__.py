@@ -1,0 +1,1 @@
+"""Whole jobs: each wires media, engine and morphology together."""

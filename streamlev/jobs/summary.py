@@ -1,0 +1,28 @@
+"""What a finished job reports."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from streamlev.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The resolved recipe, the time taken, and whatever the user should know.
+
+    `details` holds the figures that depend on the kind of job, such as `frames`.
+    """
+
+    recipe: Recipe
+    seconds: float
+    warnings: tuple[str, ...] = ()
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return {
+            **self.details,
+            "recipe": self.recipe.as_dict(),
+            "seconds": round(self.seconds, 3),
+            "warnings": list(self.warnings),
+        }

@@ -1,0 +1,1 @@
+"""numba loops. They trust their arguments, run serially and release the GIL."""

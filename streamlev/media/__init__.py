@@ -1,0 +1,1 @@
+"""Arrays and metadata in and out of files. Nothing here knows morphology."""

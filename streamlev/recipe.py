@@ -1,0 +1,108 @@
+"""The recipe: every setting that decides the output's samples."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from streamlev.errors import InputError
+from streamlev.options import Options, bound, choice, number, option, per_axis, switch, whole
+from streamlev.presets import PRESETS
+
+# Each marker, with the fields that it reads and their defaults.
+MARKERS: dict[str, dict[str, float]] = {
+    "gaussian": {"sigma": 2},
+    "median": {"radius": 1},
+    "motion": {"radius": 4, "strength": 1},
+    "temporal": {"radius": 4, "strength": 1},
+    "opening": {"radius": 2},
+    "closing": {"radius": 2},
+    "alternating": {"radius": 2},
+    "lowered": {"height": 10},
+    "raised": {"height": 10},
+    "area": {"size": 64},
+    "volume": {"size": 1000},
+    "dynamics": {"height": 10},
+}
+_MARKER_FIELDS = {name for defaults in MARKERS.values() for name in defaults}
+
+_LEVELING_DEFAULTS = {"marker": "gaussian", "slope": 0, "max_error": math.inf, "connectivity": 1}
+_WINDOW_DEFAULTS = {"window": 16, "lookahead": 8, "horizon": "open", "exact": False, "segment": 480}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(Options):
+    """How to simplify. A field left out comes from the preset, then from the defaults.
+
+    Video starts from the `clean` preset. Arrays and stacks start from a Gaussian marker, slope 0
+    and no error bound. `slope`, `max_error` and `height` count 8-bit levels for video of any
+    depth, and the data's own units otherwise.
+
+    >>> Recipe(sigma="1,2,2").for_stack().marker
+    'gaussian'
+    """
+
+    preset: str | None = option(
+        choice("preset", PRESETS), "|".join(PRESETS), "A named recipe; other options override it."
+    )
+    marker: str | None = option(
+        choice("marker", MARKERS), "NAME", f"What to level toward: {', '.join(MARKERS)}."
+    )
+    sigma: float | Sequence[float] | None = option(
+        per_axis(number), "N[,N,N]", "The Gaussian marker's width: one number, or one an axis."
+    )
+    radius: int | Sequence[int] | None = option(
+        per_axis(whole(0)), "N[,N,N]", "A marker's radius; in frames for motion and temporal."
+    )
+    strength: float | None = option(
+        number, "N", "Scales how much the motion and temporal markers take for noise."
+    )
+    height: float | None = option(
+        number, "N", "The contrast that the lowered, raised and dynamics markers remove."
+    )
+    size: float | None = option(number, "N", "The least area or volume that those markers keep.")
+    slope: float | None = option(
+        number, "N", "Steps above this in the output are real edges of the input."
+    )
+    max_error: float | None = option(bound, "N|none", "No sample moves by more than this.")
+    connectivity: int | None = option(
+        whole(1, 3), "1|2|3", "Neighbours share a face (1), an edge (2) or a corner (3)."
+    )
+    window: int | None = option(whole(1), "N", "Frames committed at a time.")
+    lookahead: int | None = option(whole(0), "N", "Frames seen beyond the window.")
+    horizon: str | None = option(
+        choice("horizon", ("open", "closed")),
+        "open|closed",
+        "Past the lookahead, assume that anything may follow (open) or that nothing does.",
+    )
+    exact: bool | None = option(switch, "", "Spill the clip to scratch and level it as one volume.")
+    segment: int | None = option(
+        whole(1), "N", "Frames in a segment, the unit that is resumed or sent to a worker."
+    )
+
+    def for_video(self) -> "Recipe":
+        """This recipe with every field that video reads filled in."""
+        return self._resolve(self.preset or "clean", _LEVELING_DEFAULTS | _WINDOW_DEFAULTS)
+
+    def for_stack(self) -> "Recipe":
+        """This recipe with every field that an array or stack reads filled in, and no other."""
+        return self._resolve(self.preset, _LEVELING_DEFAULTS)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields as JSON can hold them: no error bound is `None`."""
+        return {name: None if value == math.inf else value for name, value in asdict(self).items()}
+
+    def _resolve(self, preset: str | None, defaults: dict[str, Any]) -> "Recipe":
+        given = self.given()
+        base = defaults | (PRESETS[preset] if preset else {})
+        marker = self.marker or ("gaussian" if self.sigma is not None else base["marker"])
+        sizes = MARKERS[marker]
+        if stray := sorted(given.keys() & _MARKER_FIELDS - sizes.keys()):
+            raise InputError(
+                f"the {marker} marker takes {' and '.join(sizes)}, not {stray[0]};"
+                " choose another with --marker"
+            )
+        # A preset's sizes suit its own marker only.
+        inherited = base | sizes if marker != base["marker"] else sizes | base
+        values = inherited | given | {"marker": marker}
+        return Recipe(preset=preset, **{name: values[name] for name in defaults | sizes})

@@ -1,0 +1,24 @@
+"""Where and how a job runs. Nothing here changes its output."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from streamlev.options import Options, byte_size, option, per_axis, text, whole
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resources(Options):
+    """What a job may use. A field left out is planned from the machine and the data."""
+
+    chunks: int | Sequence[int] | None = option(
+        per_axis(whole(1)), "Z,Y,X", "The size of one task's chunk along each leveled axis."
+    )
+    memory: int | str | None = option(
+        byte_size, "SIZE", "The most memory to use, such as 2GB; on a cluster, for each worker."
+    )
+    workers: int | None = option(whole(1), "N", "Tasks run at once; by default, one a core.")
+    scheduler: str | None = option(text, "ADDRESS", "Run on this dask.distributed scheduler.")
+    scratch: str | os.PathLike[str] | None = option(
+        text, "PATH", "A folder for working data, which every worker can see."
+    )

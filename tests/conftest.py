@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# The first example of a test may compile a kernel, so no deadline can hold.
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    folder = os.environ.get("STREAMLEV_CORPUS")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("STREAMLEV_CORPUS does not name the corpus")
+    return Path(folder)
