@@ -1,0 +1,155 @@
+"""Levelings.
+
+With `δg` and `εg` the greatest and least of a sample's neighbours, and `f` the reference:
+
+    step(g) = clip(f, min(g, εg + slope), max(g, δg − slope))
+
+The leveling is the limit of `step`, applied to all samples at once, starting from the marker.
+After the first step the order of work no longer matters, so the rest *settles* in place.
+"""
+
+import itertools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamlev.arrays import Array
+from streamlev.errors import InputError
+from streamlev.kernels.flood import flood
+from streamlev.kernels.leveling import settle_by_sweeps, step_all
+from streamlev.morphology.checks import as_samples, cast_marker, leveled_axes
+from streamlev.morphology.layout import Layout, aligned_like, read_only
+
+# Sweeps give way to the queue once they have cost about what it would.
+_VISITS_PER_SAMPLE = 1.5
+
+
+def level(
+    reference: ArrayLike,
+    marker: ArrayLike,
+    *,
+    connectivity: int = 1,
+    slope: float = 0,
+    axes: Sequence[int] | None = None,
+) -> Array:
+    """Move `marker` toward `reference` until each of its edges is an edge of the reference.
+
+    Wherever two neighbours of the result differ by more than `slope`, the reference differs there
+    in the same direction and at least as much. Every sample ends between marker and reference.
+
+    The result has the reference's shape and dtype; a float marker for integer data is rounded.
+    `connectivity` is as in scikit-image. `axes` names the 1 to 3 axes to level over, by default
+    all. Only the result is allocated, unless the data must be reordered or converted.
+
+    The blurred marker below has lost the spike and the edge. The leveling restores the edge:
+
+    >>> level(np.uint8([1, 9, 1, 1, 8, 8, 8]), [3, 3, 3, 4, 5, 7, 8]).tolist()
+    [3, 3, 3, 3, 8, 8, 8]
+
+    Meyer and Maragos, "Nonlinear scale-space representation with morphological levelings", 2000.
+    """
+    original = np.asarray(reference)
+    f = as_samples(original, "the reference")
+    m = cast_marker(_same_shape(f, marker, "the marker"), f.dtype)
+    leveler = Leveler(f, connectivity=connectivity, slope=slope, axes=axes)
+    return leveler.settle(leveler.step(m)).astype(original.dtype, copy=False)
+
+
+def is_leveling(
+    reference: ArrayLike,
+    result: ArrayLike,
+    *,
+    connectivity: int = 1,
+    slope: float = 0,
+    axes: Sequence[int] | None = None,
+) -> bool:
+    """Whether every edge of `result` above `slope` is an edge of `reference`.
+
+    >>> is_leveling(np.uint8([1, 9, 1, 8]), np.uint8([1, 1, 1, 8]))
+    True
+    >>> is_leveling(np.uint8([1, 1, 8, 8]), np.uint8([1, 3, 6, 8]))
+    False
+    """
+    return not violations(
+        reference, result, connectivity=connectivity, slope=slope, axes=axes
+    ).any()
+
+
+def violations(
+    reference: ArrayLike,
+    result: ArrayLike,
+    *,
+    connectivity: int = 1,
+    slope: float = 0,
+    axes: Sequence[int] | None = None,
+) -> Array:
+    """True where `step` would move a sample of `result`."""
+    f = as_samples(reference, "the reference")
+    g = _same_shape(f, result, "the result")
+    # Rounding the result to the reference's dtype could hide a breach.
+    common = np.result_type(f.dtype, g.dtype)
+    if common.itemsize > 4:
+        common = np.dtype(np.float64)
+    f, g = f.astype(common, copy=False), cast_marker(g, common, "the result")
+    moved: Array = Leveler(f, connectivity=connectivity, slope=slope, axes=axes).step(g) != g
+    return moved
+
+
+class Leveler:
+    """The two stages of a leveling, for arrays already checked to match the reference."""
+
+    def __init__(
+        self, reference: Array, *, connectivity: int, slope: float, axes: Sequence[int] | None
+    ) -> None:
+        if connectivity not in (1, 2, 3):
+            raise InputError(f"connectivity must be 1, 2 or 3, not {connectivity!r}")
+        if not isinstance(slope, numbers.Real) or not slope >= 0:
+            raise InputError(f"slope must be a number, 0 or more, not {slope!r}")
+        self._layout = Layout(reference.shape, reference.dtype, leveled_axes(reference.ndim, axes))
+        self._volumes = read_only(self._layout.pack(reference) if reference.size else reference)
+        self._rule = _typed_slope(slope, reference.dtype), int(connectivity), self._layout.z_reach
+
+    def step(self, g: Array) -> Array:
+        """One simultaneous step, as a new array."""
+        if not g.size:
+            return g.copy()
+        volumes = read_only(self._layout.pack(g))
+        stepped = aligned_like(volumes)
+        for f, before, after in zip(self._volumes, volumes, stepped, strict=True):
+            step_all(f, before, after, *self._rule)
+        return self._layout.unpack(stepped)
+
+    def settle(self, g: Array) -> Array:
+        """The limit from a `g` that has had its simultaneous step. It may overwrite `g`."""
+        if not g.size:
+            return g
+        volumes = np.require(self._layout.pack(g), requirements="W")
+        slope, connectivity, z_reach = self._rule
+        for f, volume in zip(self._volumes, volumes, strict=True):
+            if not settle_by_sweeps(f, volume, *self._rule, int(_VISITS_PER_SAMPLE * volume.size)):
+                for lowering in (True, False):
+                    flood(f, volume, slope, _neighbours(connectivity, z_reach), lowering)
+        return self._layout.unpack(volumes)
+
+
+def _same_shape(reference: Array, other: ArrayLike, name: str) -> Array:
+    array = np.asarray(other)
+    if array.shape != reference.shape:
+        raise InputError(f"{name} has shape {array.shape}, but the reference has {reference.shape}")
+    return array
+
+
+def _typed_slope(slope: float, dtype: np.dtype[Any]) -> Any:
+    if dtype.kind == "f":
+        return dtype.type(min(float(slope), float(np.finfo(dtype).max)))
+    # Integers that differ by more than 2.5 differ by more than 2.
+    return math.floor(min(float(slope), 256**dtype.itemsize - 1))
+
+
+def _neighbours(connectivity: int, z_reach: int) -> Array:
+    shifts = itertools.product(range(-z_reach, z_reach + 1), (-1, 0, 1), (-1, 0, 1))
+    return np.array([shift for shift in shifts if 0 < np.count_nonzero(shift) <= connectivity])
