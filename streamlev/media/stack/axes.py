@@ -1,0 +1,85 @@
+"""Give every axis a letter: the user's, else the file's, else the only sensible guess."""
+
+from dataclasses import replace
+
+from streamlev.errors import InputError
+from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack
+
+# Letters with no meaning of their own, for axes that are neither space, time nor colour.
+_SPARE = "ABDEFGHIJKLMNOPQRUVW"
+_MOST_COLORS = 4
+
+
+def labelled(stack: Stack, axes: str | None) -> Stack:
+    if not stack.axes or 0 in stack.array.shape:
+        raise InputError(f"{stack.name} holds no image: its shape is {stack.array.shape}")
+    stack = _guessed(stack) if axes is None else _relabelled(stack, axes.upper())
+    if not stack.spatial_axes:
+        raise InputError(f"{stack.name}: none of its axes {stack.axes} is Z, Y or X; see --axes")
+    return stack
+
+
+def distinct(letters: str) -> str:
+    """`letters`, with a spare one in the place of each repeat."""
+    spare = (letter for letter in _SPARE if letter not in letters)
+    return "".join(
+        next(spare) if letter != UNLABELLED and letter in letters[index + 1 :] else letter
+        for index, letter in enumerate(letters)
+    )
+
+
+def _guessed(stack: Stack) -> Stack:
+    """Unlabelled axes are space, from the last one back."""
+    shape, letters = stack.array.shape, list(stack.axes)
+    unlabelled = [axis for axis, letter in enumerate(letters) if letter == UNLABELLED]
+    if not unlabelled:
+        return stack
+    free = [letter for letter in SPACE if letter not in letters]
+    padding = [axis for axis in unlabelled if shape[axis] == 1]
+    spare = (letter for letter in "CT" + _SPARE if letter not in stack.axes)
+    for axis in reversed(padding[: max(len(unlabelled) - len(free), 0)]):
+        letters[axis] = next(spare)
+        unlabelled.remove(axis)
+    if len(unlabelled) > len(free):
+        example = "".join(letters).replace(UNLABELLED, "{}")
+        choices = [letter for letter in "TC" + SPACE + _SPARE if letter not in letters]
+        raise InputError(
+            f"{stack.name} does not say what its axes {shape} are; name them, as in"
+            f" --axes {example.format(*_plausible(choices, len(unlabelled)))}"
+        )
+    for axis in reversed(unlabelled):
+        letters[axis] = free.pop()
+    guessed = replace(stack, axes="".join(letters))
+    if stack.axes == UNLABELLED * 3 and 1 < shape[-1] <= _MOST_COLORS:
+        return guessed.warn(f"took {shape} for ZYX; if it is a colour image, give --axes YXS")
+    return guessed
+
+
+def _plausible(choices: list[str], count: int) -> list[str]:
+    usual = [letter for letter in choices if letter not in _SPARE]
+    return usual[-count:] if count <= len(usual) else choices[len(usual) : count] + usual
+
+
+def _relabelled(stack: Stack, axes: str) -> Stack:
+    shape = stack.array.shape
+    if not (axes.isascii() and axes.isalpha() and len(set(axes)) == len(axes)):
+        raise InputError(f"axes must be distinct letters, such as CZYX, not {axes!r}")
+    if len(axes) != len(shape):
+        raise InputError(
+            f"{stack.name} has {len(shape)} axes, {shape}, and --axes {axes} names {len(axes)}"
+        )
+    if axes == stack.axes:
+        return stack
+    # An axis keeps its calibration unless it changes from one kind to another.
+    pairs = zip(stack.axes, axes, strict=True)
+    kept = {old: new for old, new in pairs if old == new or {old, new} <= set(SPACE)}
+    stack = replace(
+        stack,
+        axes=axes,
+        spacing={kept[old]: size for old, size in stack.spacing.items() if old in kept},
+        units={kept[old]: unit for old, unit in stack.units.items() if old in kept},
+    )
+    if "C" in kept:
+        return stack
+    extras = {key: value for key, value in stack.extras.items() if key != Extra.OMERO}
+    return replace(stack, channel_names=(), channel_colors=(), extras=extras)

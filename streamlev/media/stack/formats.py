@@ -1,0 +1,117 @@
+"""From a name to its reader or writer. A format's libraries load only when it is used."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamlev.errors import InputError
+from streamlev.media.stack.axes import labelled
+from streamlev.media.stack.model import UNLABELLED, Stack
+from streamlev.media.stack.names import PathLike, format_by_suffix, is_url, source_format
+from streamlev.media.stack.series import choose_series
+from streamlev.media.stack.target import Target, copy_at_once
+from streamlev.media.stack.views import InMemory
+
+_FORMATS = "TIFF, OME-Zarr, zarr, MRC, npy, PNG, JPEG or a folder of slices"
+
+
+def open_stack(source: Any, *, axes: str | None = None, series: int | str | None = None) -> Stack:
+    """Open a path, a zarr URL, or a NumPy, zarr or Dask array, without reading its samples.
+
+    `axes` has one letter an axis, such as "CZYX", and overrides what the file says. `series`
+    chooses by number or name among several images.
+    """
+    if isinstance(source, str | os.PathLike):
+        stack = open_location(os.fspath(source), series)
+    elif isinstance(source, np.ndarray):
+        stack = Stack(InMemory(source), UNLABELLED * source.ndim)
+    else:
+        from streamlev.media.stack.zarr_read import open_lazy_array
+
+        stack = open_lazy_array(source)
+    return labelled(stack, axes)
+
+
+def open_location(location: str, series: int | str | None = None) -> Stack:
+    """The stack as its file describes it, with any unlabelled axes left so."""
+    kind = source_format(location)
+    if kind == "zarr" or (kind is None and is_url(location)):
+        from streamlev.media.stack.zarr_read import open_zarr
+
+        return open_zarr(location, series)
+    if is_url(location):
+        raise InputError(f"{location}: only zarr is read from a URL; download the file first")
+    if not Path(location).exists():
+        raise InputError(f"{location}: no such file or folder")
+    match kind:
+        case "tiff":
+            from streamlev.media.stack.tiff_read import open_tiff
+
+            return open_tiff(location, series)
+        case "slices":
+            from streamlev.media.stack.slices import open_slices
+
+            return open_slices(location, series, open_location)
+        case "picture":
+            from streamlev.media.stack.picture import open_picture as open_single
+        case "mrc":
+            from streamlev.media.stack.mrc import open_mrc as open_single
+        case "npy":
+            from streamlev.media.stack.npy import open_npy as open_single
+        case _:
+            raise InputError(f"{location} is not named like a stack: {_FORMATS}")
+    choose_series(location, [""], series)
+    return open_single(location)
+
+
+def plan_target(stack: Stack, target: PathLike, *, ome_zarr_version: str | None = None) -> Target:
+    """How `stack` will be written, in the format that the name asks for."""
+    name = os.fspath(target)
+    kind = format_by_suffix(name)
+    stack = replace(stack, warnings=())
+    if kind == "zarr":
+        from streamlev.media.stack.zarr_write import plan_zarr
+
+        return plan_zarr(stack, name, ome_zarr_version)
+    if is_url(name):
+        raise InputError(f"{name}: only .zarr and .ome.zarr are written to a URL")
+    if ome_zarr_version:
+        raise InputError(f"{name}: --ome-zarr-version is for outputs named .ome.zarr")
+    match kind:
+        case "tiff":
+            from streamlev.media.stack.tiff_write import TiffTarget
+
+            return TiffTarget(stack, name)
+        case "picture":
+            from streamlev.media.stack.picture import PngTarget
+
+            return PngTarget(stack, name)
+        case "mrc":
+            from streamlev.media.stack.mrc import MrcTarget
+
+            return MrcTarget(stack, name)
+        case "npy":
+            from streamlev.media.stack.npy import NpyTarget
+
+            return NpyTarget(stack, name)
+    if Path(name).suffix and not name.endswith(("/", os.sep)):
+        raise InputError(
+            f"{name}: unknown format; end the name in .ome.zarr, .zarr, .ome.tif, .tif, .mrc, .npy"
+            " or .png, or in / for a folder of slices"
+        )
+    from streamlev.media.stack.slices import SlicesTarget
+
+    return SlicesTarget(stack, name)
+
+
+def save_stack(stack: Stack, path: PathLike, *, name: PathLike | None = None) -> list[str]:
+    """Write a stack that fits in memory, and return warnings about what the format left out.
+
+    If `path` is a temporary place, `name` is the final one.
+    """
+    target = plan_target(stack, name or path)
+    target.write(stack, os.fspath(path), copy_at_once)
+    return target.warnings

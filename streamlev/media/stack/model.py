@@ -1,0 +1,118 @@
+"""A stack: an array, what its axes mean, and what else its file said."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import Any
+
+from streamlev.arrays import Array, Readable
+from streamlev.media.stack.units import METRES
+from streamlev.media.stack.views import Arranged, InMemory, whole
+
+SPACE = "ZYX"
+UNLABELLED = "?"
+
+
+class Extra(StrEnum):
+    """Metadata that only some formats can hold, by the name that a warning gives it."""
+
+    COLOR_TABLE = "colour table"
+    EXIF = "EXIF data"
+    GEOTIFF = "GeoTIFF tags"
+    ICC_PROFILE = "ICC profile"
+    IMAGEJ = "ImageJ display settings and notes"
+    INVERTED = "white-is-zero flag"
+    LABELS = "label images"
+    MRC_HEADER = "MRC header (origin, cell, axis mapping)"
+    OME_XML = "OME-XML acquisition details"
+    OMERO = "display settings"
+    ORIENTATION = "orientation tag"
+    ORIGIN = "origin"
+    SIDE_DATA = "tables and other data beside the image"
+    ZARR_ATTRIBUTES = "zarr attributes"
+
+
+@dataclass(frozen=True)
+class Stack:
+    """An image or volume with its metadata.
+
+    `axes` has one letter an axis: Z, Y and X for space, T for time, C for channels, S for the
+    samples of a colour pixel, and any other letter for anything else. `spacing` and `units` are
+    keyed by those letters, and leave out what the file did not say.
+    """
+
+    array: Readable
+    axes: str
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    channel_names: tuple[str, ...] = ()
+    channel_colors: tuple[str, ...] = ()
+    """As RRGGBB."""
+    extras: Mapping[Extra, Any] = field(default_factory=dict)
+    layout: object = None
+    """How the source was stored, for a writer of the same format to follow."""
+    name: str = "the array"
+    files: tuple[str, ...] = ()
+    """The files and folders that it is read from."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.axes, self.array.shape, strict=True))
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.array.shape) * self.array.dtype.itemsize
+
+    @property
+    def spatial_axes(self) -> tuple[int, ...]:
+        """The positions of Z, Y and X. A Z of one slice is not among them."""
+        flat = self.sizes.get("Z") == 1 and {"Y", "X"} & set(self.axes)
+        letters = "YX" if flat else SPACE
+        return tuple(index for index, letter in enumerate(self.axes) if letter in letters)
+
+    def relative_spacing(self, axes: Sequence[int]) -> tuple[float, ...]:
+        """The spacing of `axes` over that of the finest. Time and unknown spacings count as 1."""
+        letters = [self.axes[axis] for axis in axes]
+        known = {a: self.spacing[a] for a in letters if a in SPACE and a in self.spacing}
+        if len({self.units.get(letter) for letter in known}) > 1:
+            # A spacing without a unit beside others with one is a placeholder.
+            scales = {letter: METRES.get(self.units.get(letter, "")) for letter in known}
+            known = {letter: known[letter] * scale for letter, scale in scales.items() if scale}
+        finest = min(known.values(), default=1.0)
+        # Rounded, so that 0.1 and its nearest float32 or TIFF fraction are the same spacing.
+        return tuple(round(known.get(letter, finest) / finest, 6) for letter in letters)
+
+    def read(self) -> Array:
+        """The whole array, in memory."""
+        return self.array[whole(self.array.shape)]
+
+    def holding(self, array: Array, axes: str | None = None) -> "Stack":
+        """Other samples with this stack's metadata, or just its calibration if their kind differs."""
+        held, axes = InMemory(array), axes or self.axes
+        if (axes, held.shape, held.dtype) == (self.axes, self.array.shape, self.array.dtype):
+            return replace(self, array=held)
+        placement = {key: value for key, value in self.extras.items() if key in _PLACEMENT}
+        stack = Stack(held, axes, self.spacing, self.units, extras=placement, name=self.name)
+        if stack.sizes.get("C") == self.sizes.get("C"):
+            stack = replace(stack, channel_names=self.channel_names)
+        return replace(stack, files=self.files)
+
+    def arranged(self, axes: str) -> "Stack":
+        """The same image with its axes in another order. Axes of length 1 may come and go."""
+        if axes == self.axes:
+            return self
+        order = tuple(self.axes.index(letter) if letter in self.axes else None for letter in axes)
+        return replace(self, array=Arranged(self.array, order), axes=axes)
+
+    def warn(self, *warnings: str) -> "Stack":
+        named = (f"{self.name}: {warning}" for warning in warnings)
+        return replace(self, warnings=(*self.warnings, *named))
+
+
+_PLACEMENT = (Extra.GEOTIFF, Extra.ORIENTATION, Extra.ORIGIN)
+
+
+def is_spacing(value: object) -> bool:
+    return isinstance(value, int | float) and 0 < value < math.inf

@@ -1,0 +1,55 @@
+"""Which format a path or URL names. Nothing heavy is imported here."""
+
+import os
+import re
+from pathlib import Path
+from typing import TypeAlias
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_SUFFIXES = {
+    "tiff": (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".svs", ".qptiff"),
+    "picture": (".png", ".jpg", ".jpeg"),
+    "mrc": (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".ccp4"),
+    "npy": (".npy",),
+    "zarr": (".zarr",),
+}
+ZARR_METADATA = ("zarr.json", ".zattrs", ".zarray", ".zgroup")
+SLICES_MARK = ".streamlev-slices"
+
+
+def is_url(location: PathLike) -> bool:
+    return re.match(r"[a-z][a-z0-9+.-]+://", os.fspath(location), re.IGNORECASE) is not None
+
+
+def format_by_suffix(location: PathLike) -> str | None:
+    suffix = Path(location).suffix.lower()
+    return next((name for name, suffixes in _SUFFIXES.items() if suffix in suffixes), None)
+
+
+def is_zarr_folder(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ZARR_METADATA)
+
+
+def source_format(location: PathLike) -> str | None:
+    """The format to read `location` as, or None if it is not a stack."""
+    if is_url(location):
+        in_store = ".zarr/" in os.fspath(location).lower()
+        return "zarr" if in_store else format_by_suffix(location)
+    path = Path(location)
+    if path.is_dir():
+        return "zarr" if is_zarr_folder(path) or path.suffix == ".zarr" else "slices"
+    return format_by_suffix(path)
+
+
+def is_stack(location: PathLike) -> bool:
+    """Whether `location` names an image or a stack, as opposed to a video."""
+    return source_format(location) is not None
+
+
+def is_image_store(folder: Path) -> bool:
+    """Whether `--overwrite` may delete the folder: it is zarr, empty, or slices that we wrote."""
+    names = [entry.name for entry in folder.iterdir()]
+    if SLICES_MARK in names:
+        return all(name.startswith(".") or format_by_suffix(name) == "tiff" for name in names)
+    return not names or is_zarr_folder(folder)

@@ -1,0 +1,137 @@
+"""Readables that show another array in another way, and the box arithmetic that they share."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamlev.arrays import Array, Box, Readable, Shape
+from streamlev.errors import InputError, StreamlevError, explain
+
+
+def whole(shape: Shape) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def extent(box: Box) -> Shape:
+    return tuple(side.stop - side.start for side in box)
+
+
+def cells(box: Box, chunks: Shape) -> Iterator[tuple[Shape, Box, Box]]:
+    """Each chunk that meets `box`: its index, and their overlap within it and within `box`."""
+    sides = [list(_overlaps(side, size)) for side, size in zip(box, chunks, strict=True)]
+    for overlaps in itertools.product(*sides):
+        index, in_chunk, in_box = zip(*overlaps, strict=True) if overlaps else ((), (), ())
+        yield index, in_chunk, in_box
+
+
+def _overlaps(side: slice, size: int) -> Iterator[tuple[int, slice, slice]]:
+    for index in range(side.start // size, -(-side.stop // size)):
+        origin = index * size
+        start, stop = max(side.start, origin), min(side.stop, origin + size)
+        in_box = slice(start - side.start, stop - side.start)
+        yield index, slice(start - origin, stop - origin), in_box
+
+
+def native(dtype: Any) -> np.dtype[Any]:
+    return np.dtype(dtype).newbyteorder("=")
+
+
+@contextmanager
+def decoding(place: str) -> Iterator[None]:
+    """Blame `place` for whatever a decoder raises: on damaged data, that can be anything."""
+    try:
+        yield
+    except (StreamlevError, MemoryError):
+        raise
+    except Exception as error:
+        cause = error.strerror if isinstance(error, OSError) and error.strerror else explain(error)
+        raise InputError(f"{place} cannot be read: {cause.splitlines()[0]}") from error
+
+
+@dataclass(frozen=True)
+class InMemory:
+    samples: Array
+
+    @property
+    def shape(self) -> Shape:
+        return self.samples.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return native(self.samples.dtype)
+
+    @property
+    def chunks(self) -> Shape:
+        return (1,) * self.samples.ndim
+
+    def __getitem__(self, box: Box, /) -> Array:
+        return np.array(self.samples[box], self.dtype, order="C")
+
+
+@dataclass(frozen=True)
+class Arranged:
+    """`base` transposed to `order`, where None adds an axis and one left out has length 1."""
+
+    base: Readable
+    order: tuple[int | None, ...]
+
+    @property
+    def shape(self) -> Shape:
+        return self._pick(self.base.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.base.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        return self._pick(self.base.chunks)
+
+    def _pick(self, sizes: Shape) -> Shape:
+        return tuple(1 if axis is None else sizes[axis] for axis in self.order)
+
+    def __getitem__(self, box: Box, /) -> Array:
+        sides = dict(zip(self.order, box, strict=True))
+        axes = range(len(self.base.shape))
+        block = self.base[tuple(sides.get(axis, slice(0, 1)) for axis in axes)]
+        kept = [axis for axis in self.order if axis is not None]
+        dropped = [axis for axis in axes if axis not in kept]
+        return np.ascontiguousarray(block.transpose(kept + dropped)).reshape(extent(box))
+
+
+def reshaped(base: Readable, shape: Shape) -> Readable | None:
+    """`base` as `shape`, if the two differ only in axes of length 1."""
+    if base.shape == shape:
+        return base
+    if [size for size in base.shape if size != 1] != [size for size in shape if size != 1]:
+        return None
+    long_axes = (axis for axis, size in enumerate(base.shape) if size != 1)
+    return Arranged(base, tuple(None if size == 1 else next(long_axes) for size in shape))
+
+
+@dataclass(frozen=True)
+class Colored:
+    """The colours that the palette indices of `base` stand for, along a new last axis."""
+
+    base: Readable
+    palette: Array
+
+    @property
+    def shape(self) -> Shape:
+        return (*self.base.shape, self.palette.shape[1])
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.palette.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        return (*self.base.chunks, self.palette.shape[1])
+
+    def __getitem__(self, box: Box, /) -> Array:
+        colors: Array = self.palette[:, box[-1]][self.base[box[:-1]]]
+        return colors
