@@ -23,12 +23,15 @@ def cut_peaks(
     As the level sinks, a cap joins the sample that it meets. One that has reached `size` stays
     apart instead, and whatever it meets is large too (Meijster and Wilkinson's algorithm).
     """
-    parent = np.full(values.size, _UNSEEN)
+    parent = np.full(values.size, _UNSEEN, np.intp)
     area, volume = np.ones(values.size), np.zeros(values.size)
     for here in order:
         parent[here] = here
         for offset in offsets:
-            if parent[here + offset] == _UNSEEN or (cap := _root(parent, here + offset)) == here:
+            if parent[here + offset] == _UNSEEN:
+                continue
+            cap = _root(parent, here + offset)
+            if cap == here:
                 continue
             drop = values[cap] - values[here] if values[cap] != values[here] else 0.0
             grown = volume[cap] + area[cap] * drop
@@ -48,7 +51,7 @@ def cut_peaks(
 @kernel
 def label_zones(values: Array, order: Array, offsets: Array, slope: float, labels: Array) -> None:
     """Number the sets joined by steps of at most `slope`. `order` is ascending."""
-    parent = np.full(values.size, _UNSEEN)
+    parent = np.full(values.size, _UNSEEN, np.intp)
     for here in order:
         parent[here] = here
         for offset in offsets:

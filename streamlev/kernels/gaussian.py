@@ -7,89 +7,68 @@ pair first. A constant therefore stays exactly constant, and no bit depends on w
 import numpy as np
 
 from streamlev.arrays import Array
+from streamlev.kernels.float_vectors import add, load_as, multiply, subtract
 from streamlev.kernels.jit import inline, kernel
 from streamlev.kernels.rows import copy_row, extend_row
+from streamlev.kernels.vectors import lanes_of, splat, store
 
 
 @kernel
 def blur(
     source: Array, result: Array, along_z: Array, along_y: Array, along_x: Array, rounded: bool
 ) -> None:
-    """Each `along_*` holds the weights at distance 1, 2, ..., in the float type to work in."""
+    """Each `along_*` holds the weights at distance 1, 2, ..., in the float type to work in.
+
+    Rows hold at least a vector of that type.
+    """
     depth, height, width = source.shape
     # The rows that the pass along y can still need, already blurred along z.
     ring = np.empty((min(2 * along_y.size + 1, height), width), along_x.dtype)
     line = np.empty(width + 2 * along_x.size, along_x.dtype)
-    total = np.empty(width, along_x.dtype)
+    row = np.empty(width, along_x.dtype)
+    in_source = np.empty((along_z.size + 1, 2), np.intp)
+    in_ring = np.empty((along_y.size + 1, 2), np.intp)
+    in_line = np.empty((along_x.size + 1, 2), np.intp)
+    _locate(in_line, along_x.size, line.size, line.size, 1)
     for z in range(depth):
+        _locate(in_source, z, depth, depth, height * width)
         ready = 0
         for y in range(height):
             while ready < min(y + along_y.size + 1, height):
-                _across_planes(source, z, ready, along_z, total, ring[ready % len(ring)])
+                _weigh(source, ready * width, in_source, along_z, ring[ready % len(ring)])
                 ready += 1
-            _across_rows(ring, y, height, along_y, total)
-            extend_row(total, along_x.size, line)
-            _along_row(line, along_x, total)
+            _locate(in_ring, y, height, len(ring), width)
+            _weigh(ring, 0, in_ring, along_y, row)
+            extend_row(row, along_x.size, line)
+            _weigh(line, 0, in_line, along_x, row)
             if rounded:
-                _round(total)
-            copy_row(total, result[z, y])
+                _round(row)
+            copy_row(row, result[z, y])
 
 
 @inline
-def _across_planes(
-    source: Array, z: int, y: int, weights: Array, centre: Array, total: Array
-) -> None:
-    copy_row(source[z, y], centre)
-    _clear(total)
-    for distance in range(weights.size, 0, -1):
-        before = source[max(z - distance, 0), y]
-        after = source[min(z + distance, len(source) - 1), y]
-        _add_pair(total, weights[distance - 1], before, centre, after)
-    _add(total, centre)
+def _locate(pairs: Array, centre: int, length: int, period: int, stride: int) -> None:
+    """Find the pair at each distance from `centre`, on an axis that is stored modulo `period`."""
+    for distance in range(len(pairs)):
+        pairs[distance, 0] = max(centre - distance, 0) % period * stride
+        pairs[distance, 1] = min(centre + distance, length - 1) % period * stride
 
 
 @inline
-def _across_rows(ring: Array, y: int, height: int, weights: Array, total: Array) -> None:
-    centre = ring[y % len(ring)]
-    _clear(total)
-    for distance in range(weights.size, 0, -1):
-        before = ring[max(y - distance, 0) % len(ring)]
-        after = ring[min(y + distance, height - 1) % len(ring)]
-        _add_pair(total, weights[distance - 1], before, centre, after)
-    _add(total, centre)
+def _weigh(samples: Array, origin: int, pairs: Array, weights: Array, row: Array) -> None:
+    for start in range(0, row.size, lanes_of(row)):
+        x = min(start, row.size - lanes_of(row))  # The last vector overlaps the one before.
+        centre = load_as(row, samples, origin + pairs[0, 0] + x)
+        twice, total = add(centre, centre), splat(row, 0)
+        for distance in range(weights.size, 0, -1):
+            before = load_as(row, samples, origin + pairs[np.uintp(distance), 0] + x)
+            after = load_as(row, samples, origin + pairs[np.uintp(distance), 1] + x)
+            weight = splat(row, weights[np.uintp(distance - 1)])
+            total = add(total, multiply(weight, subtract(add(before, after), twice)))
+        store(row, x, add(total, centre))
 
 
 @inline
-def _along_row(line: Array, weights: Array, total: Array) -> None:
-    reach = weights.size
-    centre = line[reach:]
-    _clear(total)
-    for distance in range(reach, 0, -1):
-        before, after = line[reach - distance :], line[reach + distance :]
-        _add_pair(total, weights[distance - 1], before, centre, after)
-    _add(total, centre)
-
-
-@inline
-def _add_pair(total: Array, weight: float, before: Array, centre: Array, after: Array) -> None:
-    real = total.dtype.type
-    for x in range(total.size):
-        total[x] += weight * ((real(before[x]) + real(after[x])) - (centre[x] + centre[x]))
-
-
-@inline
-def _clear(total: Array) -> None:
-    for x in range(total.size):
-        total[x] = 0
-
-
-@inline
-def _add(total: Array, row: Array) -> None:
-    for x in range(total.size):
-        total[x] += row[x]
-
-
-@inline
-def _round(total: Array) -> None:
-    for x in range(total.size):
-        total[x] = np.rint(total[x])
+def _round(row: Array) -> None:
+    for x in range(row.size):
+        row[x] = np.rint(row[x])

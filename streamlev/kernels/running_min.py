@@ -10,6 +10,9 @@ from streamlev.arrays import Array
 from streamlev.kernels.jit import inline, kernel
 from streamlev.kernels.rows import copy_row, extend_row
 
+# A scan along a row cannot be vectorised, so up to here it is quicker to try every shift.
+_SHORT_WINDOW = 9
+
 
 @kernel
 def along_columns(source: Array, result: Array, radius: int) -> None:
@@ -43,8 +46,14 @@ def along_rows(source: Array, result: Array, radius: int) -> None:
     heads, tails = np.empty(padded, result.dtype), np.empty(padded, result.dtype)
     for number in range(count):
         extend_row(source[number], radius, line)
-        _scan_blocks(line, window, heads, tails)
-        _lesser(tails, heads[window - 1 :], result[number])
+        if window <= _SHORT_WINDOW:
+            copy_row(line, result[number])
+            for shift in range(1, window):
+                _lower(result[number], line[shift:])
+        else:
+            _scan_blocks(line, window, heads, tails)
+            copy_row(tails, result[number])
+            _lower(result[number], heads[window - 1 :])
 
 
 @inline
@@ -57,12 +66,6 @@ def _scan_blocks(line: Array, window: int, heads: Array, tails: Array) -> None:
             forward, backward = np.uintp(start + offset), np.uintp(end - offset)
             heads[forward] = head = min(head, line[forward])
             tails[backward] = tail = min(tail, line[backward])
-
-
-@inline
-def _lesser(first: Array, second: Array, target: Array) -> None:
-    for x in range(target.size):
-        target[x] = min(first[x], second[x])
 
 
 @inline

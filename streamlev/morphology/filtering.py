@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array
 from streamlev.errors import InputError
-from streamlev.morphology.checks import leveled_axes
+from streamlev.morphology.checks import as_samples, cast_marker, leveled_axes
 from streamlev.morphology.layout import read_only
 from streamlev.options import Parser, per_axis
 
@@ -27,6 +28,17 @@ def checked(name: str, value: Any, parse: Parser[T]) -> T:
         raise
     except ValueError as error:
         raise InputError(f"{name} must be {error}, not {value!r}") from None
+
+
+def reference_and_marker(
+    reference: ArrayLike, marker: ArrayLike, name: str = "the marker"
+) -> tuple[Array, Array]:
+    """Both checked, with one shape and the reference's dtype."""
+    f = as_samples(reference, "the reference")
+    m = cast_marker(marker, f.dtype, name)
+    if m.shape != f.shape:
+        raise InputError(f"{name} has shape {m.shape}, but the reference has {f.shape}")
+    return f, m
 
 
 def sizes_along(
@@ -62,11 +74,6 @@ def kernel_input(samples: Array) -> Array:
     # A true sample may be any byte but zero.
     numbers = np.minimum(as_numbers(samples), 1) if samples.dtype == bool else samples
     return read_only(np.require(numbers, requirements="CA"))
-
-
-def as_volume(samples: Array) -> Array:
-    """An array of 1 to 3 axes as a kernel's 3D input."""
-    return kernel_input(samples.reshape((1,) * (3 - samples.ndim) + samples.shape))
 
 
 def filter_volumes(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +11,9 @@ from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.kernels.gaussian import blur
 from streamlev.kernels.median import box_median
+from streamlev.kernels.vectors import VECTOR_BYTES
 from streamlev.morphology.checks import as_samples
-from streamlev.morphology.filtering import Axes, Radius, filter_volumes, sizes_along
+from streamlev.morphology.filtering import Axes, Radius, filter_volumes, kernel_input, sizes_along
 from streamlev.options import number, whole
 
 _LARGEST_MEDIAN = 32_768
@@ -45,17 +45,20 @@ def gaussian_reach(sigma: float) -> int:
     return int(4 * sigma + 0.5)
 
 
-def working_float(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """The smallest float type that holds every sample of `dtype`."""
-    return np.promote_types(dtype, np.float32)
-
-
 def _blur(source: Array, result: Array, sigmas: Sequence[float]) -> None:
+    real = np.promote_types(source.dtype, np.float32)  # float64 for 32-bit integers.
     along_z, along_y, along_x = (
-        _weights(sigma, length).astype(working_float(source.dtype))
+        _weights(sigma, length).astype(real)
         for sigma, length in zip(sigmas, source.shape, strict=True)
     )
-    blur(source, result, along_z, along_y, along_x, source.dtype.kind != "f")
+    rounded, width = source.dtype.kind != "f", source.shape[-1]
+    if (missing := VECTOR_BYTES // real.itemsize - width) <= 0:
+        blur(source, result, along_z, along_y, along_x, rounded)
+        return
+    wide = np.pad(source, [(0, 0), (0, 0), (0, missing)], mode="edge")
+    blurred = np.empty(wide.shape, wide.dtype)
+    blur(kernel_input(wide), blurred, along_z, along_y, along_x, rounded)
+    result[...] = blurred[..., :width]
 
 
 def _weights(sigma: float, length: int) -> Array:

@@ -1,0 +1,70 @@
+"""Watersheds of the gradient, from seeds that a simplified image offers. They need scikit-image."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamlev.arrays import Array
+from streamlev.errors import import_extra
+from streamlev.morphology.checks import as_samples
+from streamlev.morphology.contrast import extended_maxima, extended_minima
+from streamlev.morphology.elements import dilate_neighbours
+from streamlev.morphology.filtering import checked, complement
+from streamlev.morphology.toggle import toggle
+from streamlev.morphology.zones import flat_zones, renumbered
+from streamlev.options import number
+
+
+def segment_by_zones(
+    array: ArrayLike, min_size: float, *, slope: float = 0, connectivity: int = 1
+) -> Array:
+    """Grow one region from each flat or quasi-flat zone of at least `min_size` samples.
+
+    Give it a leveling, in which each object has become a large zone. Labels count from 1; with no
+    zone so large, everything is one region. Meyer and Maragos 2000, section 5.1.
+
+    >>> segment_by_zones(np.uint8([1, 1, 1, 2, 3, 8, 9, 9, 9]), 3).tolist()
+    [1, 1, 1, 1, 1, 2, 2, 2, 2]
+    """
+    samples = as_samples(array, "the array")
+    zones = flat_zones(samples, slope=slope, connectivity=connectivity)
+    large = np.bincount(zones.ravel()) >= checked("min_size", min_size, number)
+    zones *= large[zones]
+    return _grow(samples, renumbered(zones), connectivity)
+
+
+def segment_by_toggle(
+    array: ArrayLike, sigma: float, iterations: int, height: float, *, connectivity: int = 1
+) -> Array:
+    """Simplify with `toggle`, then grow one region from each extremum of contrast above `height`.
+
+    The h-maxima seed bright regions, and the h-minima dark ones. The toggle paper, section 4.
+
+    >>> segment_by_toggle(np.uint8([0, 3, 0, 20, 80, 99, 96, 99]), 1, 1, 10).tolist()
+    [1, 1, 1, 1, 2, 2, 2, 2]
+    """
+    simple = toggle(array, sigma, iterations)
+    kinds = extended_maxima(simple, height, connectivity=connectivity).astype(np.int8)
+    kinds -= extended_minima(simple, height, connectivity=connectivity)
+    seeds = flat_zones(kinds, connectivity=connectivity)
+    seeds *= kinds != 0
+    return _grow(simple, renumbered(seeds), connectivity)
+
+
+def load_watershed() -> Callable[..., Array]:
+    watershed: Callable[..., Array] = import_extra(
+        "skimage.segmentation", "segment", "the watershed"
+    ).watershed
+    return watershed
+
+
+def _grow(samples: Array, seeds: Array, connectivity: int) -> Array:
+    watershed = load_watershed()
+    if not seeds.any():
+        return np.ones_like(seeds)
+    high = dilate_neighbours(samples, connectivity)
+    low = complement(dilate_neighbours(complement(samples), connectivity))
+    gradient = np.zeros(samples.shape)
+    np.subtract(high, low, out=gradient, where=high != low, dtype=np.float64)
+    return watershed(gradient, seeds, connectivity=min(connectivity, samples.ndim))
