@@ -1,0 +1,183 @@
+"""A job's own folder in scratch, which outlives a kill so that the next run can go on.
+
+    .streamlev-<digest of the key>/
+        manifest.json    the format's version, the job's identity, and the name below
+        <random name>/   `Workspace.location`
+
+The inner folder takes a new name at each run where renaming is possible. Tasks that a killed run
+left running then write to a name that nobody reads.
+"""
+
+import getpass
+import itertools
+import json
+import logging
+import os
+import secrets
+import shutil
+import socket
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from streamlev.engine.storage import filesystem, is_url
+from streamlev.engine.storage import fingerprint as fingerprint
+from streamlev.errors import ClusterLostError, InputError, Terminated, explain
+from streamlev.media.claims import MARK, BusyError, claim, digest, discard
+from streamlev.options import format_bytes
+
+FORMAT_VERSION = 1
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """`location` differs from run to run, so saved state names its files relative to it."""
+
+    location: str
+    resumed: bool = False
+
+    def load(self, name: str) -> Any:
+        """What was last saved under `name`, or None."""
+        try:
+            return json.loads(filesystem(self.location).cat_file(self._file(name)))
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def save(self, name: str, value: Any) -> None:
+        """Store JSON. A kill leaves the old value or the new one."""
+        file, data = self._file(name), json.dumps(value).encode()
+        if is_url(file):
+            filesystem(file).pipe_file(file, data)
+        else:
+            draft = Path(f"{file}.{secrets.token_hex(4)}")
+            draft.write_bytes(data)
+            draft.replace(file)
+
+    def require_space(self, nbytes: int) -> None:
+        """Refuse a disk that cannot hold `nbytes` in all, counting what is already here."""
+        if is_url(self.location):
+            return
+        room = shutil.disk_usage(self.location).free
+        if room < nbytes and self.resumed:
+            room += filesystem(self.location).du(self.location)
+        if room < nbytes:
+            raise InputError(
+                f"{Path(self.location).parents[1]} has {format_bytes(room)} free, and scratch"
+                f" needs {format_bytes(nbytes)}; choose another folder with --scratch"
+            )
+
+    def _file(self, name: str) -> str:
+        return f"{self.location}/{name}.json"
+
+
+@contextmanager
+def open_workspace(
+    parent: str | os.PathLike[str] | None,
+    key: str | None = None,
+    identity: Mapping[str, Any] | None = None,
+) -> Iterator[Workspace]:
+    """A folder under `parent` for the job that writes `key`.
+
+    It keeps the last run's contents if that run had the same `identity`. It is removed when the
+    block ends, unless it has an identity and was stopped by SIGTERM or a lost cluster.
+    """
+    resumable = key is not None and identity is not None
+    with ExitStack() as stack:
+        try:
+            root = _claim_root(stack, parent, key)
+            workspace = _resume(root, identity) if resumable else None
+            workspace = workspace or _start(root, identity, private=parent is None)
+        except OSError as error:
+            raise InputError(
+                f"cannot use {parent or tempfile.gettempdir()} for scratch: {explain(error)};"
+                " choose another folder with --scratch"
+            ) from error
+        keep = False
+        try:
+            yield workspace
+        except (Terminated, ClusterLostError):
+            keep = resumable
+            raise
+        finally:
+            if not keep:
+                _remove(root)
+
+
+def _claim_root(stack: ExitStack, parent: str | os.PathLike[str] | None, key: str | None) -> str:
+    temporary = Path(tempfile.gettempdir())
+    if is_url(parent):
+        name = f"{MARK}-{digest(key) if key else secrets.token_hex(8)}"
+        # An object store has no lock that dies with its holder; this one guards this machine.
+        stack.enter_context(claim(temporary / f"{name}-remote", key))
+        return f"{str(parent).rstrip('/')}/{name}"
+    folder = Path(parent or temporary).absolute()
+    folder.mkdir(parents=True, exist_ok=True)
+    if key is not None:
+        root = folder / f"{MARK}-{digest(key)}"
+        stack.enter_context(claim(root, key))
+        return str(root)
+    # The first free number, so that a later run takes over and clears what a killed one left.
+    owner = digest(f"{socket.gethostname()} {_user()}")
+    for number in itertools.count():
+        root = folder / f"{MARK}-{owner}-{number}"
+        with suppress(BusyError):
+            stack.enter_context(claim(root, root))
+            break
+    return str(root)
+
+
+def _user() -> int | str:
+    return os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+
+
+def _manifest(identity: Mapping[str, Any] | None, folder: str) -> dict[str, Any]:
+    canonical = json.dumps(identity, sort_keys=True)
+    return {"version": FORMAT_VERSION, "identity": canonical, "folder": folder}
+
+
+def _resume(root: str, identity: Mapping[str, Any] | None) -> Workspace | None:
+    stored = Workspace(root).load("manifest")
+    if not isinstance(stored, dict):
+        return None
+    folder = str(stored.get("folder"))
+    if stored != _manifest(identity, folder) or not folder.isalnum():
+        _log.info("the input, recipe or version changed since the unfinished run; starting afresh")
+        return None
+    if is_url(root):
+        return Workspace(f"{root}/{folder}", resumed=True)
+    if not Path(root, folder).is_dir():
+        return None
+    renamed = secrets.token_hex(4)
+    Workspace(root).save("manifest", _manifest(identity, renamed))
+    return Workspace(str(Path(root, folder).rename(Path(root, renamed))), resumed=True)
+
+
+def _start(root: str, identity: Mapping[str, Any] | None, *, private: bool) -> Workspace:
+    _remove(root)
+    folder = secrets.token_hex(4)
+    workspace = Workspace(f"{root}/{folder}")
+    if is_url(root):
+        # In an object store, a folder exists only while it holds something.
+        workspace.save(MARK, None)
+    else:
+        Path(root).mkdir(mode=0o700 if private else 0o777)
+        Path(workspace.location).mkdir()
+    if identity is not None:
+        Workspace(root).save("manifest", _manifest(identity, folder))
+    return workspace
+
+
+def _remove(root: str) -> None:
+    # The manifest goes first, or a kill just now would leave half a workspace to resume from.
+    with suppress(OSError):
+        filesystem(root).rm_file(f"{root}/manifest.json")
+    if is_url(root):
+        with suppress(OSError):
+            filesystem(root).rm(root, recursive=True)
+    else:
+        discard(Path(root))
