@@ -1,0 +1,68 @@
+"""`streamlev video`."""
+
+from typing import Any
+
+import click
+
+from streamlev.cli.console import Console
+from streamlev.cli.flags import console_flags, flags_for, overwrite_flag
+from streamlev.encoding import Encoding, Excerpt
+from streamlev.options import format_bytes
+from streamlev.recipe import Recipe
+from streamlev.resources import Resources
+
+
+@click.command()
+@click.argument("source", metavar="IN")
+@click.argument("target", metavar="OUT")
+@flags_for("recipe", Recipe, without=("size",))
+@flags_for("encoding", Encoding)
+@flags_for("excerpt", Excerpt)
+@flags_for("resources", Resources)
+@overwrite_flag
+@console_flags
+def video(
+    source: str,
+    target: str,
+    recipe: Recipe,
+    encoding: Encoding,
+    excerpt: Excerpt,
+    resources: Resources,
+    overwrite: bool,
+    console: Console,
+) -> None:
+    """Simplify a video and encode it, keeping its sound, timing and metadata.
+
+    IN is a video file, or numbered images such as frames/%04d.png. OUT's suffix chooses the
+    container. Either may be - for Y4M on a pipe.
+    """
+    from streamlev.jobs.video import simplify_video
+
+    try:
+        summary = simplify_video(
+            source,
+            target,
+            recipe,
+            **encoding.keywords(),
+            **excerpt.given(),
+            resources=resources,
+            overwrite=overwrite,
+            progress=console.progress,
+        )
+    except BrokenPipeError:
+        if target != "-":
+            raise
+        return  # The reader has all that it wants, as `head` does.
+    report = summary.as_dict()
+    console.report(report, _describe(report), stdout_taken=target == "-")
+
+
+def _describe(report: dict[str, Any]) -> str:
+    size = format_bytes(report["output_bytes"])
+    if report["input_bytes"]:
+        size += f" (the input has {format_bytes(report['input_bytes'])})"
+    resumed = f", {report['resumed_frames']} from an earlier run" * bool(report["resumed_frames"])
+    return (
+        "{target}: {frames} frames of {width}x{height}{resumed}, {codec}, {size},"
+        " in {seconds:.1f} s at {frames_per_second:.1f} frames/s"
+    ).format(**report, size=size, resumed=resumed)

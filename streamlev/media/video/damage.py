@@ -1,0 +1,158 @@
+"""Noticing what a damaged file has lost. FFmpeg mostly carries on in silence."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import takewhile
+
+import av
+
+from streamlev.media.video.clock import format_time
+from streamlev.media.video.libav import Packet, codec_name, time_base_of
+from streamlev.media.video.source import Input
+
+# In these, each packet of a progressive stream must yield a frame. Others have hidden frames.
+_ONE_FRAME_A_PACKET = {"h264", "hevc", "mpeg1video", "mpeg2video"}
+# Reordering can put this many frames between a bad packet and the hole that it leaves.
+_MEMORY = 16
+# Matroska's own bookkeeping between two blocks is shorter than this.
+_MATROSKA_SLACK = 256
+_TS_PACKET_SIZES = (188, 192, 204)
+_NEARBY_SECONDS = 1
+_MOST_LISTED = 5
+
+
+@dataclass(frozen=True)
+class Flaw:
+    """Frames lost or spoiled at one time."""
+
+    seconds: float
+    lost: int = 0
+    spoiled: int = 0
+    cut_short: bool = False
+
+
+class DamageWatch:
+    """Sees every packet and frame of one pass, and compares them with what the file promises."""
+
+    def __init__(self, opened: Input, period: Fraction) -> None:
+        self._input, self._format, self._period = opened, opened.format, period
+        self._time_base = time_base_of(opened.stream)
+        self._is_strict = codec_name(opened.stream) in _ONE_FRAME_A_PACKET
+        self._awaited: set[int] = set()
+        self._refused = 0
+        self._since_trouble = _MEMORY
+        self._video_end: int | None = None
+        self._last_seconds = Fraction(0)
+        self._last_byte: int | None = None
+        self._last_is_cut = False
+
+    def saw_packet(self, packet: Packet) -> None:
+        stamp = packet.dts if packet.pts is None else packet.pts
+        if stamp is not None:
+            end = (stamp + (packet.duration or 0)) * time_base_of(packet.stream)
+            self._last_seconds = max(self._last_seconds, end)
+        if packet.pos is not None:
+            skipped = packet.pos - (self._last_byte or packet.pos)
+            if self._format == "matroska" and skipped > _MATROSKA_SLACK:
+                self._since_trouble = 1
+            extra = sum(side_data.data_size for side_data in packet.iter_sidedata())
+            self._last_byte = max(packet.pos, self._last_byte or 0) + packet.size + extra
+        if packet.stream.index == self._input.stream.index:
+            self._last_is_cut = packet.is_corrupt
+            if packet.is_corrupt:
+                self._since_trouble = 1
+            if packet.pts is not None and not packet.is_discard:
+                self._awaited.add(packet.pts)
+
+    def saw_error(self) -> None:
+        self._refused += 1
+        self._since_trouble = 0
+
+    def saw_frame(self, frame: av.VideoFrame, stamp: int | None) -> tuple[int, bool]:
+        """How many frames were lost just before this one, and whether it is spoiled."""
+        expected = self._video_end
+        refused, self._refused = self._refused, 0
+        if frame.is_corrupt:
+            self._since_trouble = 0
+        troubled = self._since_trouble < _MEMORY
+        self._since_trouble += 1
+        self._is_strict &= not frame.interlaced_frame
+        if stamp is None or frame.pts is None:
+            return refused, frame.is_corrupt
+        self._video_end = stamp + (frame.duration or round(self._period))
+        self._awaited.discard(stamp)
+        passed = {pts for pts in self._awaited if pts < stamp}
+        self._awaited -= passed
+        lost = 0
+        if troubled and expected is not None and not (passed and self._is_strict):
+            lost = max(round((stamp - expected) / self._period), 0)
+        elif troubled or self._is_strict:
+            lost = len(passed)
+        return lost, frame.is_corrupt or (refused > 0 and not lost and not self._is_strict)
+
+    def at_end(self) -> tuple[int, bool]:
+        """How many frames are missing after the last one, and whether the file is cut short."""
+        lost = max(self._refused, len(self._awaited) * self._is_strict)
+        missing = self._missing_seconds() / (self._period * self._time_base)
+        if missing >= 1:
+            return lost + round(missing), True
+        if self._format == "yuv4mpegpipe" and self._input.size > (self._last_byte or 0) + len(
+            "FRAME\n"
+        ):
+            return 1, True
+        if self._format == "mpegts" and all(self._input.size % size for size in _TS_PACKET_SIZES):
+            return lost, True
+        return lost, self._last_is_cut
+
+    def _missing_seconds(self) -> Fraction:
+        """How far the data stops short of the length in the file's header."""
+        stream, size = self._input.stream, self._input.size
+        if self._format == "mov":
+            entries = stream.index_entries
+            beyond = takewhile(lambda n: entries[n].pos >= size, reversed(range(len(entries))))
+            return sum(not entries[n].is_discard for n in beyond) * self._period * self._time_base
+        if self._format in ("avi", "ivf"):
+            declared = stream.frames * self._time_base
+        elif self._format in ("matroska", "flv", "asf", "mxf"):
+            declared = Fraction(self._input.container.duration or 0, av.time_base)
+        else:
+            return Fraction(0)
+        missing = declared - self._last_seconds
+        return missing if missing > Fraction(1, 4) else Fraction(0)
+
+
+def describe_damage(name: str, flaws: Iterable[Flaw]) -> str | None:
+    """One warning that says how much is gone and where, or `None` if all is well."""
+    if not (places := [_describe(spot) for spot in _merged(flaws)]):
+        return None
+    if len(places) > _MOST_LISTED:
+        places[_MOST_LISTED - 1 : -1] = [f"{len(places) - _MOST_LISTED} more places"]
+    return f"{name} is damaged, and the output holds what could be read: {'; '.join(places)}"
+
+
+def _merged(flaws: Iterable[Flaw]) -> list[Flaw]:
+    spots: list[Flaw] = []
+    previous = 0.0
+    for flaw in flaws:
+        if spots and flaw.seconds - previous <= _NEARBY_SECONDS and not flaw.cut_short:
+            spot = spots[-1]
+            spots[-1] = Flaw(spot.seconds, spot.lost + flaw.lost, spot.spoiled + flaw.spoiled)
+        else:
+            spots.append(flaw)
+        previous = flaw.seconds
+    return spots
+
+
+def _describe(spot: Flaw) -> str:
+    time = format_time(spot.seconds)
+    if spot.cut_short:
+        count = _frames(spot.lost) if spot.lost else "an unknown number of frames"
+        return f"it is cut short at {time}, with {count} lost"
+    parts = [f"{_frames(spot.lost)} lost"] * (spot.lost > 0)
+    parts += [f"{_frames(spot.spoiled)} spoiled"] * (spot.spoiled > 0)
+    return f"{' and '.join(parts)} at {time}"
+
+
+def _frames(count: int) -> str:
+    return f"{count} frame{'s' * (count != 1)}"

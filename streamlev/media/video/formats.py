@@ -1,0 +1,187 @@
+"""The encoders and containers that we write, and what each can hold."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import av
+
+from streamlev.errors import InputError
+
+
+@dataclass(frozen=True)
+class Codec:
+    """A way to store the picture. `params` is the option that holds the encoder's own settings."""
+
+    name: str
+    encoder: str | None
+    matroska_id: str = ""
+    options: Mapping[str, str] = field(default_factory=dict)
+    max_crf: int | None = None
+    params: str | None = None
+    is_lossless: bool = False
+    can_resize: bool = False
+    can_interlace: bool = False
+    has_captions: bool = False
+    only_formats: tuple[str, ...] | None = None
+
+    @property
+    def pixel_formats(self) -> list[str]:
+        if self.only_formats or self.encoder is None:
+            return list(self.only_formats or ())
+        names = (known.name for known in av.Codec(self.encoder, "w").video_formats or ())
+        # Few players show lossy RGB, or alpha in anything but VP9's 4:2:0 and ProRes.
+        odd = ("gbr", "yuva") if self.max_crf else ()
+        plain = [name for name in names if not name.startswith(("nv", "yuvj", "bayer", *odd))]
+        return [name for name in plain if "f16" not in name and "f32" not in name]
+
+
+_Y4M_DEPTHS = ("", "9le", "10le", "12le", "14le", "16le")
+_CODECS = (
+    Codec(
+        "x264",
+        "libx264",
+        "V_MPEG4/ISO/AVC",
+        {"crf": "23"},
+        max_crf=51,
+        params="x264-params",
+        can_resize=True,
+        can_interlace=True,
+        has_captions=True,
+    ),
+    Codec(
+        "x265",
+        "libx265",
+        "V_MPEGH/ISO/HEVC",
+        # The version note would make the headers of segments from different machines differ.
+        {"crf": "25", "a53cc": "1", "x265-params": "log-level=none:info=0"},
+        max_crf=51,
+        params="x265-params",
+        can_resize=True,
+        has_captions=True,
+    ),
+    Codec(
+        "av1",
+        "libsvtav1",
+        "V_AV1",
+        {"crf": "32"},
+        max_crf=63,
+        params="svtav1-params",
+        can_resize=True,
+    ),
+    Codec(
+        "vp9",
+        "libvpx-vp9",
+        "V_VP9",
+        {"crf": "31", "cpu-used": "3", "row-mt": "1"},
+        max_crf=63,
+        can_resize=True,
+        only_formats=("yuv420p", "yuva420p", "yuv422p", "yuv440p", "yuv444p"),
+    ),
+    Codec("ffv1", "ffv1", "V_FFV1", {"level": "3", "g": "1"}, is_lossless=True, can_interlace=True),
+    Codec("prores", "prores_ks", "V_PRORES", {"vendor": "apl0"}, can_interlace=True),
+    Codec("gif", None, only_formats=("gbrp", "gbrap")),
+    Codec(
+        "y4m",
+        None,
+        is_lossless=True,
+        can_interlace=True,
+        only_formats=(
+            *(f"yuv{chroma}p{depth}" for chroma in (420, 422, 444) for depth in _Y4M_DEPTHS),
+            *(f"gray{depth}" for depth in _Y4M_DEPTHS if depth != "14le"),
+            "yuv411p",
+            "yuva444p",
+        ),
+    ),
+)
+CODECS = {codec.name: codec for codec in _CODECS}
+
+
+@dataclass(frozen=True)
+class Container:
+    """A kind of file. The first of `codecs` is the default.
+
+    `holds` lists the codecs of other streams that players expect here; `None` leaves that to the
+    muxer. Other sound is converted to `audio_codec`, and other text to `subtitle_codec`.
+    """
+
+    label: str
+    muxer: str
+    codecs: tuple[str, ...]
+    holds: tuple[str, ...] | None = ()
+    audio_codec: str | None = None
+    subtitle_codec: str | None = None
+
+    @property
+    def is_quicktime(self) -> bool:
+        return self.muxer in ("mp4", "mov", "3gp")
+
+    @property
+    def is_matroska(self) -> bool:
+        return self.muxer in ("matroska", "webm")
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether it holds nothing but a picture."""
+        return self.audio_codec is None
+
+    def codec(self, name: str) -> Codec:
+        if name not in self.codecs:
+            homes = [suffix for suffix, other in CONTAINERS.items() if name in other.codecs]
+            others = (
+                f"choose {' or '.join(self.codecs)}"
+                if CODECS[self.codecs[0]].encoder
+                else "drop --codec"
+            )
+            raise InputError(
+                f"{self.label} cannot hold {name}; {others}, or write {', '.join(homes[:3])}"
+            )
+        return CODECS[name]
+
+
+_COMMON = ("aac", "mp3", "ac3", "eac3", "dts", "opus", "h264", "hevc", "mpeg2video", "mpeg4")
+_IN_MP4 = (*_COMMON, "alac", "flac", "truehd", "amr_nb", "amr_wb", "mov_text", "dvd_subtitle")
+_IN_TS = (*_COMMON, "mp2", "aac_latm", "truehd", "s302m", "dvb_subtitle", "dvb_teletext")
+_LOSSY = ("x264", "x265", "av1", "vp9")
+
+_MP4 = Container(
+    "MP4", "mp4", _LOSSY, (*_IN_MP4, "av1", "vp9", "mjpeg", "png", "bin_data"), "aac", "mov_text"
+)
+_TS = Container("MPEG-TS", "mpegts", _LOSSY[:2], (*_IN_TS, "klv", "timed_id3"), "aac")
+_H264, _HEVC = Container("raw H.264", "h264", ("x264",)), Container("raw HEVC", "hevc", ("x265",))
+Y4M = Container("Y4M", "yuv4mpegpipe", ("y4m",))
+
+CONTAINERS = {
+    ".mkv": Container("Matroska", "matroska", (*_LOSSY, "ffv1", "prores"), None, "flac", "ass"),
+    ".mp4": _MP4,
+    ".mov": Container("MOV", "mov", ("x264", "x265", "prores", "ffv1"), None, "aac", "mov_text"),
+    ".webm": Container("WebM", "webm", ("vp9", "av1"), None, "libopus", "webvtt"),
+    ".avi": Container("AVI", "avi", ("x264", "ffv1"), None, "ac3"),
+    ".m4v": _MP4,
+    ".3gp": Container("3GP", "3gp", ("x264",), None, "aac", "mov_text"),
+    ".flv": Container("FLV", "flv", ("x264",), ("aac", "mp3"), "aac"),
+    ".ts": _TS,
+    ".mts": _TS,
+    ".m2ts": replace(
+        _TS,
+        holds=("ac3", "eac3", "dts", "truehd", "pcm_bluray", "hdmv_pgs_subtitle"),
+        audio_codec="ac3",
+    ),
+    ".h264": _H264,
+    ".264": _H264,
+    ".hevc": _HEVC,
+    ".h265": _HEVC,
+    ".265": _HEVC,
+    ".ivf": Container("IVF", "ivf", ("vp9", "av1")),
+    ".gif": Container("GIF", "gif", ("gif",)),
+    ".y4m": Y4M,
+}
+
+
+def container_for(target: str | os.PathLike[str]) -> Container:
+    if target == "-":
+        return Y4M
+    if container := CONTAINERS.get(Path(target).suffix.lower()):
+        return container
+    raise InputError(f"{target}: the name must end in one of {', '.join(CONTAINERS)}")

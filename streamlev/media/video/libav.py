@@ -1,0 +1,86 @@
+"""Opening files with PyAV safely, and the few places where its versions differ."""
+
+import os
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+import av
+import av.logging
+from av.container import InputContainer, OutputContainer
+
+Packet: TypeAlias = "av.Packet[Any]"
+
+# Tags need not be UTF-8. From version 19, PyAV lets them through unasked.
+_ANY_TAGS: dict[str, Any] = (
+    {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
+_PIPE_BUFFER_BYTES = 1 << 20
+_log_lock = threading.Lock()
+
+
+def open_input(
+    file: Any, format: str | None = None, options: Mapping[str, str] | None = None
+) -> InputContainer:
+    """Open a path or a file object. Nothing in it, such as a playlist, can reach the network."""
+    return av.open(
+        _address(file),
+        "r",
+        format,
+        {"protocol_whitelist": "file", **(options or {})},
+        buffer_size=_PIPE_BUFFER_BYTES,
+        **_ANY_TAGS,
+    )
+
+
+@contextmanager
+def open_output(
+    file: Any, format: str, options: Mapping[str, str] | None = None
+) -> Iterator[OutputContainer]:
+    """Write a path or a file object. A failure to close does not hide an earlier one."""
+    output = av.open(_address(file), "w", format, None, dict(options or {}), **_ANY_TAGS)
+    try:
+        yield output
+    except BaseException:
+        with suppress(av.FFmpegError):
+            output.close()
+        raise
+    output.close()
+
+
+def _address(file: Any) -> Any:
+    """FFmpeg reads `a:b.mp4` as a protocol and an address, unless told that it is a file."""
+    return f"file:{os.fspath(file)}" if isinstance(file, str | os.PathLike) else file
+
+
+def fraction(rational: Any) -> Fraction | None:
+    """One of PyAV's ratios, or `None` if it is not set."""
+    return Fraction(rational.numerator, rational.denominator) if rational else None
+
+
+def time_base_of(stream: av.stream.Stream) -> Fraction:
+    return fraction(stream.time_base) or Fraction(1, av.time_base)
+
+
+def codec_name(stream: av.stream.Stream) -> str:
+    """The name of the stream's format, such as `av1`, and not that of its decoder."""
+    context = stream.codec_context
+    return context.codec.canonical_name if context else getattr(stream, "name", None) or "unknown"
+
+
+@contextmanager
+def complaints() -> Iterator[list[str]]:
+    """Collect FFmpeg's warnings and errors: it explains a refusal only in its log."""
+    messages: list[str] = []
+    with _log_lock, av.logging.Capture(local=False), av.logging.Capture() as records:
+        level, skips = av.logging.get_level(), av.logging.get_skip_repeated()
+        av.logging.set_level(av.logging.WARNING)
+        av.logging.set_skip_repeated(False)
+        try:
+            yield messages
+        finally:
+            av.logging.set_level(level)
+            av.logging.set_skip_repeated(skips)
+            messages.extend(" ".join(text.split()).rstrip(".") for _, _, text in records)

@@ -1,0 +1,142 @@
+"""Deciding how the picture is stored, and refusing what cannot work, before any work."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+from av.video.reformatter import ColorRange
+
+from streamlev.encoding import Encoding
+from streamlev.errors import InputError, unknown
+from streamlev.media.video.encoder import Settings, check_options, refusal
+from streamlev.media.video.formats import CODECS, Codec, Container
+from streamlev.media.video.picture import Colour, Picture
+from streamlev.media.video.planes import (
+    bit_depth,
+    has_alpha,
+    is_grey,
+    is_rgb,
+    planar_format,
+    subsampling,
+)
+
+_BT709 = 1
+
+
+def plan_encoding(
+    picture: Picture, rate: Fraction, container: Container, encoding: Encoding
+) -> tuple[Settings, list[str]]:
+    """The encoder's settings, and a warning for each thing that they cannot keep."""
+    codec = container.codec(encoding.codec or _default_codec(picture, container))
+    options = dict(encoding.encoder_option or {})
+    asked = options.pop("pix_fmt", None) or options.pop("pixel_format", None)
+    if asked and asked not in codec.pixel_formats:
+        raise unknown(f"{codec.name} pixel format", asked, codec.pixel_formats)
+    if encoding.crf is not None:
+        options["crf"] = _checked_crf(codec, encoding.crf)
+    check_options(codec, options)
+    # AVI has no timestamps to put reordered frames back with.
+    base = {"bf": "0"} if container.muxer == "avi" and codec.max_crf else {}
+    settings = _first_that_opens(picture, rate, codec, [asked] if asked else codec.pixel_formats)
+    settings = replace(settings, options=base | options)
+    if options and (reason := refusal(settings)):
+        given = ", ".join(f"{key}={value}" for key, value in options.items())
+        raise InputError(f"{codec.name} refuses {given}: {reason}")
+    warnings = [] if asked else _conversion_warnings(picture, settings)
+    if picture.field_order.is_interlaced and not codec.can_interlace:
+        warnings.append(
+            f"{codec.name} has no interlaced mode: the fields stay woven, and players may not"
+            " deinterlace them; x264, ffv1 and prores keep the field order"
+        )
+    return settings, warnings
+
+
+def _default_codec(picture: Picture, container: Container) -> str:
+    """The first that keeps what is special about the picture, or else the container's first."""
+    preferred: tuple[str, ...] = ()
+    if picture.is_transparent:
+        preferred = ("vp9", "prores") if container.muxer != "mp4" else ()
+    elif bit_depth(picture.pixel_format) > 8 and not picture.field_order.is_interlaced:
+        preferred = ("x265", "av1")
+    return next((name for name in preferred if name in container.codecs), container.codecs[0])
+
+
+def _checked_crf(codec: Codec, crf: float) -> str:
+    if codec.max_crf is None:
+        tunable = ", ".join(name for name, other in CODECS.items() if other.max_crf)
+        raise InputError(f"{codec.name} takes no --crf; these do: {tunable}")
+    if crf > codec.max_crf:
+        raise InputError(f"{codec.name} takes a --crf from 0 to {codec.max_crf}, not {crf}")
+    return str(crf)
+
+
+def _first_that_opens(
+    picture: Picture, rate: Fraction, codec: Codec, candidates: list[str]
+) -> Settings:
+    """Try pixel formats from the most faithful on. An odd size rules out subsampling, say."""
+    source = planar_format(picture.pixel_format)
+    keeps_alpha = picture.is_transparent or (codec.name in ("ffv1", "gif") and has_alpha(source))
+    fitting = [name for name in candidates if has_alpha(name) == keeps_alpha] or candidates
+    if len(fitting) > 1 and not is_grey(picture.pixel_format):
+        fitting = [name for name in fitting if not is_grey(name)]
+    first_reason = None
+    for name in _by_faithfulness(fitting, picture.pixel_format):
+        stored = replace(picture, pixel_format=name, colour=_colour_in(name, picture))
+        settings = Settings(codec, stored, rate)
+        if not (reason := refusal(settings)):
+            return settings
+        first_reason = first_reason or reason
+    raise InputError(
+        f"{codec.name} cannot encode {picture.width}x{picture.height} {source}: {first_reason};"
+        " choose another --codec"
+    )
+
+
+def _by_faithfulness(candidates: list[str], source: str) -> list[str]:
+    def loss(name: str) -> tuple[bool, int, bool, bool, int, int, bool]:
+        depth, wanted = bit_depth(name), bit_depth(planar_format(source))
+        is_coarser = any(a > b for a, b in zip(subsampling(name), subsampling(source), strict=True))
+        across, down = subsampling(name)
+        return (
+            is_rgb(name) != is_rgb(source),
+            max(wanted - depth, 0),
+            is_coarser and not is_grey(source),
+            is_grey(name) != is_grey(source),
+            depth,
+            across * down * (1 if is_coarser and not is_grey(source) else -1),
+            name != source,
+        )
+
+    return sorted(candidates, key=loss)
+
+
+def _colour_in(pixel_format: str, picture: Picture) -> Colour:
+    """The tags of the picture once `Converter` has brought it to this format."""
+    colour, source = picture.colour, picture.pixel_format
+    if is_rgb(pixel_format):
+        return replace(colour, color_range=ColorRange.JPEG, colorspace=0)
+    if is_rgb(source):
+        return replace(colour, color_range=ColorRange.MPEG, colorspace=_BT709)
+    if "yuvj" in source or (
+        is_grey(source) and not is_grey(pixel_format) and not colour.color_range
+    ):
+        return replace(colour, color_range=ColorRange.JPEG)
+    return colour
+
+
+def _conversion_warnings(picture: Picture, settings: Settings) -> list[str]:
+    source, stored = picture.pixel_format, settings.picture.pixel_format
+    before, after = (
+        planar_format(name).replace("yuva", "yuv").replace("gbra", "gbr")
+        for name in (source, stored)
+    )
+    if before == after and bit_depth(source) <= bit_depth(stored):
+        return []
+    is_size = planar_format(source) in settings.codec.pixel_formats
+    cause = f" at the odd size {picture.width}x{picture.height}" * is_size
+    advice = "; --codec ffv1 keeps it" * (settings.codec.name != "ffv1")
+    if stored == "yuv444p" and not is_size and settings.codec.max_crf:
+        advice += ", and --encoder-option pix_fmt=yuv420p plays more widely"
+    return [
+        f"{settings.codec.name} cannot hold the pixel format {source}{cause}, so the colour is"
+        f" converted to {stored}{advice}"
+    ]
