@@ -5,32 +5,58 @@ starts quickly.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from streamlev.morphology.leveling import level as level
-
+_MODULES = ("markers", "pde", "toolbox")
 _HOMES = {
+    "InputError": "errors",
     "Recipe": "recipe",
     "Resources": "resources",
-    "InputError": "errors",
     "StreamlevError": "errors",
-    "level": "morphology.leveling",
+    "Summary": "jobs.summary",
+    "binarize": "morphology.toggle",
+    "flat_zones": "morphology.zones",
     "is_leveling": "morphology.leveling",
+    "level": "morphology.leveling",
+    "scale_space": "morphology.scale_space",
     "simplify": "jobs.array",
     "simplify_frames": "jobs.frames",
-    "simplify_video": "jobs.video",
     "simplify_stack": "jobs.stack",
-    "scale_space": "morphology.scale_space",
-    "flat_zones": "morphology.zones",
+    "simplify_video": "jobs.video",
     "toggle": "morphology.toggle",
-    "binarize": "morphology.toggle",
 }
 
+if TYPE_CHECKING:
+    from streamlev import markers as markers
+    from streamlev import pde as pde
+    from streamlev import toolbox as toolbox
+    from streamlev.errors import InputError as InputError
+    from streamlev.errors import StreamlevError as StreamlevError
+    from streamlev.jobs.array import simplify as simplify
+    from streamlev.jobs.frames import simplify_frames as simplify_frames
+    from streamlev.jobs.stack import simplify_stack as simplify_stack
+    from streamlev.jobs.summary import Summary as Summary
+    from streamlev.jobs.video import simplify_video as simplify_video
+    from streamlev.morphology.leveling import is_leveling as is_leveling
+    from streamlev.morphology.leveling import level as level
+    from streamlev.morphology.scale_space import scale_space as scale_space
+    from streamlev.morphology.toggle import binarize as binarize
+    from streamlev.morphology.toggle import toggle as toggle
+    from streamlev.morphology.zones import flat_zones as flat_zones
+    from streamlev.recipe import Recipe as Recipe
+    from streamlev.resources import Resources as Resources
+else:
+    __all__ = [*_HOMES, *_MODULES]
 
-def __getattr__(name: str) -> Any:
-    if name in ("markers", "pde", "toolbox"):
-        return import_module(f"{__name__}.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version(__name__)
+        if name in _MODULES:
+            return import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)

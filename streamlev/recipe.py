@@ -9,15 +9,17 @@ from streamlev.errors import InputError
 from streamlev.options import Options, bound, choice, number, option, per_axis, switch, whole
 from streamlev.presets import PRESETS
 
+ELEMENTS = ("box", "disk", "lines")
+
 # Each marker, with the fields that it reads and their defaults.
-MARKERS: dict[str, dict[str, float]] = {
+MARKERS: dict[str, dict[str, float | str]] = {
     "gaussian": {"sigma": 2},
     "median": {"radius": 1},
     "motion": {"radius": 4, "strength": 1},
     "temporal": {"radius": 4, "strength": 1},
-    "opening": {"radius": 2},
-    "closing": {"radius": 2},
-    "alternating": {"radius": 2},
+    "opening": {"radius": 2, "element": "box"},
+    "closing": {"radius": 2, "element": "box"},
+    "alternating": {"radius": 2, "element": "box"},
     "lowered": {"height": 10},
     "raised": {"height": 10},
     "area": {"size": 64},
@@ -53,6 +55,11 @@ class Recipe(Options):
     )
     radius: int | Sequence[int] | None = option(
         per_axis(whole(0)), "N[,N,N]", "A marker's radius; in frames for motion and temporal."
+    )
+    element: str | None = option(
+        choice("element", ELEMENTS),
+        "|".join(ELEMENTS),
+        "The shape that the opening, closing and alternating markers probe with.",
     )
     strength: float | None = option(
         number, "N", "Scales how much the motion and temporal markers take for noise."

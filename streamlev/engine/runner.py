@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar
 import dask.threaded
 from dask.system import CPU_COUNT
 
+from streamlev.engine.memory import thread_count
 from streamlev.resources import Resources
 
 Item = TypeVar("Item")
@@ -81,7 +82,7 @@ def open_threads(workers: int | None) -> Iterator[Runner]:
 def open_runner(resources: Resources) -> Iterator[Runner]:
     """The cluster that `resources` names, or else threads."""
     if resources.scheduler is None:
-        with open_threads(resources.workers) as runner:
+        with open_threads(thread_count(resources)) as runner:
             yield runner
     else:
         from streamlev.engine.cluster import connect

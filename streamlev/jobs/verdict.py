@@ -1,6 +1,15 @@
-"""What `verify` found."""
+"""Checking a result block by block, and adding up what was found."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamlev.arrays import Array, Box
+from streamlev.morphology.checks import first_true
+from streamlev.morphology.error_bound import exceeds_error
+from streamlev.morphology.leveling import violations
 
 
 @dataclass(frozen=True)
@@ -39,3 +48,35 @@ class Verdict:
             self.moved_too_far + later.moved_too_far,
             self.mismatch or later.mismatch,
         )
+
+
+def judge(
+    reference: Array,
+    result: Array,
+    *,
+    core: Box,
+    connectivity: int,
+    slope: float,
+    max_error: float,
+    axes: Sequence[int] | None = None,
+    place: Callable[[tuple[int, ...]], dict[str, Any]],
+) -> Verdict:
+    """Check the `core` of a block that has one sample of halo.
+
+    `place` turns an index in the block into the position to report.
+    """
+
+    def breaches(mask: Array) -> Breaches:
+        if not (count := int(np.count_nonzero(mask))):
+            return Breaches()
+        offsets = zip(core, first_true(mask), strict=True)
+        return Breaches(count, place(tuple((side.start or 0) + n for side, n in offsets)))
+
+    before, after = reference[core], result[core]
+    unsettled = violations(reference, result, connectivity=connectivity, slope=slope, axes=axes)
+    return Verdict(
+        samples=before.size,
+        changed=int(np.count_nonzero(before != after)),
+        not_leveled=breaches(unsettled[core]),
+        moved_too_far=breaches(exceeds_error(before, after, max_error)),
+    )

@@ -12,6 +12,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,9 @@ from streamlev.errors import InputError
 from streamlev.kernels.flood import flood
 from streamlev.kernels.leveling import settle_by_sweeps, step_all
 from streamlev.morphology.checks import as_samples, cast_marker, leveled_axes
+from streamlev.morphology.error_bound import clip_error
 from streamlev.morphology.layout import Layout, aligned_like, read_only
+from streamlev.recipe import Recipe
 
 # Sweeps give way to the queue once they have cost about what it would.
 _VISITS_PER_SAMPLE = 1.5
@@ -55,7 +58,7 @@ def level(
     original = np.asarray(reference)
     f = as_samples(original, "the reference")
     m = cast_marker(_same_shape(f, marker, "the marker"), f.dtype)
-    leveler = Leveler(f, connectivity=connectivity, slope=slope, axes=axes)
+    leveler = Leveler(f, Rule(leveled_axes(f.ndim, axes), connectivity, slope))
     return leveler.settle(leveler.step(m)).astype(original.dtype, copy=False)
 
 
@@ -95,23 +98,46 @@ def violations(
     if common.itemsize > 4:
         common = np.dtype(np.float64)
     f, g = f.astype(common, copy=False), cast_marker(g, common, "the result")
-    moved: Array = Leveler(f, connectivity=connectivity, slope=slope, axes=axes).step(g) != g
+    rule = Rule(leveled_axes(f.ndim, axes), connectivity, slope)
+    moved: Array = Leveler(f, rule).step(g) != g
     return moved
 
 
-class Leveler:
-    """The two stages of a leveling, for arrays already checked to match the reference."""
+@dataclass(frozen=True)
+class Rule:
+    """What a result must obey, in the data's own units."""
 
-    def __init__(
-        self, reference: Array, *, connectivity: int, slope: float, axes: Sequence[int] | None
-    ) -> None:
-        if connectivity not in (1, 2, 3):
-            raise InputError(f"connectivity must be 1, 2 or 3, not {connectivity!r}")
-        if not isinstance(slope, numbers.Real) or not slope >= 0:
-            raise InputError(f"slope must be a number, 0 or more, not {slope!r}")
-        self._layout = Layout(reference.shape, reference.dtype, leveled_axes(reference.ndim, axes))
+    axes: tuple[int, ...]
+    connectivity: int = 1
+    slope: float = 0
+    max_error: float = math.inf
+
+    def __post_init__(self) -> None:
+        if self.connectivity not in (1, 2, 3):
+            raise InputError(f"connectivity must be 1, 2 or 3, not {self.connectivity!r}")
+        if not isinstance(self.slope, numbers.Real) or not self.slope >= 0:
+            raise InputError(f"slope must be a number, 0 or more, not {self.slope!r}")
+
+    @classmethod
+    def of(cls, recipe: Recipe, axes: tuple[int, ...], scale: int = 1) -> "Rule":
+        """The rule of a recipe whose levels are each `scale` of the data's."""
+        max_error = math.inf if recipe.max_error is None else recipe.max_error
+        return cls(axes, recipe.connectivity or 1, (recipe.slope or 0) * scale, max_error * scale)
+
+
+class Leveler:
+    """The stages of a leveling, for arrays already checked to match the reference."""
+
+    def __init__(self, reference: Array, rule: Rule) -> None:
+        self._reference, self._max_error = reference, rule.max_error
+        self._layout = Layout(reference.shape, reference.dtype, rule.axes)
         self._volumes = read_only(self._layout.pack(reference) if reference.size else reference)
-        self._rule = _typed_slope(slope, reference.dtype), int(connectivity), self._layout.z_reach
+        slope = _typed_slope(rule.slope, reference.dtype)
+        self._rule = slope, int(rule.connectivity), self._layout.z_reach
+
+    def bound(self, marker: Array) -> Array:
+        """The marker within `max_error` of the reference. It may overwrite `marker`."""
+        return clip_error(self._reference, marker, self._max_error)
 
     def step(self, g: Array) -> Array:
         """One simultaneous step, as a new array."""

@@ -1,0 +1,82 @@
+"""`streamlev verify`."""
+
+import math
+import time
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from streamlev.cli.console import Console
+from streamlev.cli.flags import console_flags, flags_for
+from streamlev.cli.stack import stack_flags
+from streamlev.recipe import Recipe
+from streamlev.resources import Resources
+
+if TYPE_CHECKING:
+    from streamlev.jobs.verdict import Breaches, Verdict
+
+
+@click.command()
+@click.argument("source", metavar="IN")
+@click.argument("result", metavar="OUT")
+@flags_for("recipe", Recipe, only=("preset", "slope", "max_error", "connectivity"))
+@stack_flags
+@flags_for("resources", Resources, without=("scratch",))
+@console_flags
+def verify(
+    source: str, result: str, recipe: Recipe, resources: Resources, console: Console, **stack: Any
+) -> int:
+    """Check that OUT is a leveling of IN.
+
+    The defaults are those of `video` and `stack`, so give the options that made OUT. A video must
+    be lossless to pass. Exits with 0 if it holds and 1 if not.
+    """
+    from streamlev.media.stack.names import is_stack
+
+    began = time.monotonic()
+    recipe = recipe.for_stack() if is_stack(source) else recipe.for_video()
+    rule = {name: getattr(recipe, name) for name in ("slope", "max_error", "connectivity")}
+    if is_stack(source):
+        from streamlev.jobs.verify_stack import verify_stack
+
+        verdict = verify_stack(
+            source, result, **rule, **stack, resources=resources, progress=console.progress
+        )
+    elif any(stack.values()):
+        raise click.UsageError("--axes, --series and --across-time are for stacks, not video.")
+    else:
+        from streamlev.jobs.verify_video import verify_video
+
+        verdict = verify_video(source, result, **rule, progress=console.progress)
+    summary = {
+        "passed": verdict.passed,
+        **asdict(verdict),
+        "recipe": {name: recipe.as_dict()[name] for name in rule},
+        "seconds": round(time.monotonic() - began, 3),
+        "warnings": [],
+    }
+    console.report(summary, _describe(verdict, source, result, rule["slope"], rule["max_error"]))
+    return 0 if verdict.passed else 1
+
+
+def _describe(verdict: "Verdict", source: str, result: str, slope: float, max_error: float) -> str:
+    if verdict.passed:
+        bound = "" if max_error == math.inf else f", within {max_error:g} levels"
+        return (
+            f"{result} is a leveling of {source} at slope {slope:g}{bound}:"
+            f" {verdict.changed:,} of {verdict.samples:,} samples changed"
+        )
+
+    def breach(found: "Breaches", rule: str) -> str | None:
+        if found.first is None:
+            return None
+        place = ", ".join(f"{name} {index}" for name, index in found.first.items())
+        return f"{found.count:,} of {verdict.samples:,} samples {rule}; the first is at {place}"
+
+    reasons = [
+        verdict.mismatch,
+        breach(verdict.not_leveled, f"break the rule at slope {slope:g}"),
+        breach(verdict.moved_too_far, f"moved by more than {max_error:g} levels"),
+    ]
+    return "\n  ".join([f"{result} is not a leveling of {source}:", *filter(None, reasons)])

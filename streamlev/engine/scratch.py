@@ -1,0 +1,147 @@
+"""Working arrays: uncompressed zarr, written a whole chunk at a time.
+
+A chunk of such an array is its samples in C order. In a local folder they are read and written
+directly, which saves zarr's two copies and lets a task read only the part that it needs.
+"""
+
+import math
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from streamlev.arrays import Array, Box, Shape
+from streamlev.engine.grid import Grid, Position, extent, overlap, whole, within
+from streamlev.engine.storage import filesystem, is_url
+from streamlev.errors import StreamlevError
+
+
+class ScratchArray:
+    """A zarr array at a path or URL. Writing a chunk is atomic."""
+
+    def __init__(
+        self, location: str, shape: Shape, chunks: Shape, dtype: np.dtype[Any], *, nested: bool
+    ) -> None:
+        """Create the array, or take over its chunks. `nested` spreads them over folders."""
+        self.location, self.shape, self.chunks, self.dtype = location, shape, chunks, dtype
+        self._grid = Grid(shape, chunks)
+        self._separator = "/" if nested else "."
+        with self._explaining_errors():
+            with suppress(FileNotFoundError):
+                filesystem(location).rm_file(f"{location}/zarr.json")
+            array = zarr.create_array(
+                location if is_url(location) else Path(location),
+                shape=shape,
+                chunks=chunks,
+                dtype=dtype,
+                compressors=None,
+                chunk_key_encoding={"name": "default", "separator": "/" if nested else "."},
+                config={"write_empty_chunks": True},
+            )
+        self._remote = array if is_url(location) else None
+
+    def __getitem__(self, box: Box) -> Array:
+        out = np.empty(extent(box), self.dtype)
+        self.read_into(out, box)
+        return out
+
+    def read_into(self, out: Array, box: Box) -> None:
+        with self._explaining_errors():
+            if self._remote is not None:
+                out[...] = self._remote[box]
+                return
+            for position in self._grid.touching(box):
+                chunk = self._grid.box_at(position)
+                part = overlap(box, chunk)
+                self._read_part(position, within(part, chunk), out[within(part, box)])
+
+    def __setitem__(self, box: Box, values: Array) -> None:
+        """`box` must be made of whole chunks."""
+        with self._explaining_errors():
+            if self._remote is not None:
+                self._remote[box] = values
+                return
+            for position in self._grid.touching(box):
+                self._write_chunk(position, values[within(self._grid.box_at(position), box)])
+
+    def drop(self, box: Box) -> None:
+        """Delete the chunks of `box`."""
+        files = filesystem(self.location)
+        for position in self._grid.touching(box):
+            with suppress(FileNotFoundError):
+                files.rm_file(self._file(position))
+
+    def _file(self, position: Position) -> str:
+        return self._separator.join([f"{self.location}/c", *map(str, position)])
+
+    def _read_part(self, position: Position, part: Box, out: Array) -> None:
+        strides = [math.prod(self.chunks[axis + 1 :]) for axis in range(len(part))]
+        first = sum(side.start * stride for side, stride in zip(part, strides, strict=True))
+        last = sum((side.stop - 1) * stride for side, stride in zip(part, strides, strict=True))
+        direct = last + 1 - first == out.size and out.flags.c_contiguous
+        span = out if direct else np.empty(last + 1 - first, self.dtype)
+        with open(self._file(position), "rb") as file:  # noqa: PTH123 (Path is slow in this loop)
+            file.seek(first * out.itemsize)
+            if file.readinto(span.data.cast("B")) != span.nbytes:
+                raise OSError(f"{file.name} is cut short")
+        if not direct:
+            steps = [stride * out.itemsize for stride in strides]
+            out[...] = np.ndarray(out.shape, self.dtype, span, strides=steps)
+
+    def _write_chunk(self, position: Position, values: Array) -> None:
+        if values.shape != self.chunks:
+            ragged, values = values, np.zeros(self.chunks, self.dtype)
+            values[whole(ragged.shape)] = ragged
+        file = Path(self._file(position))
+        if self._separator == "/":
+            # Not `parents=True`: a task that outlives its job must not bring scratch back.
+            for folder in reversed(file.parents[: len(position)]):
+                folder.mkdir(exist_ok=True)
+        draft = Path(f"{file}.{secrets.token_hex(4)}")
+        draft.write_bytes(np.ascontiguousarray(values, self.dtype).data.cast("B"))
+        draft.replace(file)
+
+    @contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StreamlevError(
+                f"cannot use scratch at {self.location}: {error.strerror or error};"
+                " choose another folder with --scratch"
+            ) from error
+
+
+@dataclass(frozen=True)
+class Span:
+    """A run of a scratch array's first axis, as an array of its own."""
+
+    array: ScratchArray
+    indices: range
+
+    @property
+    def shape(self) -> Shape:
+        return (len(self.indices), *self.array.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.array.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        return self.array.chunks
+
+    def __getitem__(self, box: Box) -> Array:
+        start = self.indices.start
+        return self.array[(slice(box[0].start + start, box[0].stop + start), *box[1:])]
+
+
+def remove(location: str) -> None:
+    """Delete a folder of scratch arrays."""
+    with suppress(FileNotFoundError):
+        filesystem(location).rm(location, recursive=True)

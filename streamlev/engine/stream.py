@@ -1,0 +1,201 @@
+"""The sliding window: frames go into scratch, and come out leveled.
+
+Three threads overlap. One stores the incoming frames. One moves the window: it has Dask level this
+window while it marks the next. The caller's reads the finished frames.
+"""
+
+import itertools
+import threading
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+
+from streamlev.arrays import Planes, Shape
+from streamlev.engine.ahead import ahead
+from streamlev.engine.clip import Clip, frame_at
+from streamlev.engine.grid import Grid
+from streamlev.engine.memory import fit_chunks, given_chunks, require_memory, task_budget
+from streamlev.engine.plan import solve_bytes
+from streamlev.engine.rounds import Ledger, run_rounds
+from streamlev.engine.runner import Runner
+from streamlev.engine.scratch import ScratchArray, Span, remove
+from streamlev.engine.volume import ChunkedLeveling, Volume
+from streamlev.engine.windows import ENDLESS, Schedule, Window
+from streamlev.morphology.frame_markers import FrameMarker, frame_marker, level_scale
+from streamlev.morphology.leveling import Rule
+from streamlev.recipe import Recipe
+from streamlev.resources import Resources
+
+_AXES = (0, 1, 2)
+# The most frames that one task marks, and how far storing and marking run before the window.
+_BATCH = 8
+_LEAD = 16
+# One worker levels about as fast as this many mark, so more of them need a plane cut up.
+_WORKERS_PER_CHUNK = 4
+_LEAST_CHUNK = 1 << 20
+
+
+def context_frames(recipe: Recipe) -> int:
+    """How many frames on either side of a segment have a say in it."""
+    return Schedule.of(recipe).lookahead + 1 + frame_marker(recipe, 8).reach
+
+
+def level_frames(
+    frames: Iterable[Planes],
+    recipe: Recipe,
+    *,
+    depth: int,
+    runner: Runner,
+    scratch: str,
+    resources: Resources,
+    first: int = 0,
+    wanted: range | None = None,
+) -> Generator[Planes]:
+    """Level frames by a resolved recipe. `first` is the number of the first one.
+
+    `wanted` starts at `first` or at a segment. Given `context_frames` on either side, or all that
+    the clip has, those frames come out exactly as in one pass over the clip.
+    """
+    marker = frame_marker(recipe, depth)
+    wanted = range(first, ENDLESS) if wanted is None else wanted
+    incoming = itertools.islice(frames, min(wanted.stop + context_frames(recipe) - first, ENDLESS))
+    if (head := next(incoming, None)) is None:
+        return
+    batch = _plan_batch(head, marker, resources, runner)
+    with ExitStack() as stack:
+        folder = f"{scratch}/frames-{first}"
+        stack.callback(remove, folder)
+        clip = Clip.like(head, folder)
+        numbered = enumerate(itertools.chain([head], incoming), first)
+        stored = stack.enter_context(ahead(itertools.starmap(clip.store, numbered), _LEAD))
+        drivers = stack.enter_context(ThreadPoolExecutor(1 + len(head)))
+        rule = Rule.of(recipe, _AXES, level_scale(depth))
+        slider = _Slider(clip, stored, marker, batch, rule, runner, resources, drivers, first)
+        del head
+        windows = slider.slide(Schedule.of(recipe), wanted, folder)
+        finished = stack.enter_context(ahead(windows, 1))
+        stack.callback(slider.stopped.set)
+        for window in finished:
+            yield from map(window.frame, window.window.kept)
+            remove(window.folder)
+
+
+@dataclass(frozen=True)
+class _Finished:
+    window: Window
+    planes: list[ScratchArray]
+    folder: str
+
+    def frame(self, index: int) -> Planes:
+        return tuple(frame_at(plane, index - self.window.frames.start) for plane in self.planes)
+
+
+@dataclass
+class _Slider:
+    """Moves the window along the clip. `drivers` are threads that only wait for Dask."""
+
+    clip: Clip
+    incoming: Iterator[None]
+    marker: FrameMarker
+    batch: int
+    rule: Rule
+    runner: Runner
+    resources: Resources
+    drivers: ThreadPoolExecutor
+    first: int
+
+    def __post_init__(self) -> None:
+        self.stopped = threading.Event()
+        self._stored = self._marked = self._dropped = self.first
+        self._settled: dict[int, Planes] = {}
+
+    def slide(self, schedule: Schedule, wanted: range, folder: str) -> Iterator[_Finished]:
+        self._marked = max(wanted.start - schedule.lookahead - 1, self.first)
+        last_marked = wanted.stop + schedule.lookahead
+        for number, window in enumerate(schedule.windows(self.first, wanted, self._reach)):
+            if window.is_seam and window.kept[0] in self._settled:
+                continue
+            self._mark(window.frames.stop)
+            lead = min(window.frames.stop + min(schedule.window, _LEAD), last_marked)
+            marking = self.drivers.submit(self._mark, lead)
+            finished = self._level(window, f"{folder}/window{number}")
+            marking.result()
+            self._settled[window.kept[-1]] = finished.frame(window.kept[-1])
+            if window.is_seam:
+                remove(finished.folder)
+            else:
+                self._forget_before(window.kept[-1])
+                yield finished
+
+    def _reach(self, stop: int) -> int:
+        """Wait for the frames before `stop`. Returns it, or the clip's end if that is sooner."""
+        for _ in itertools.islice(self.incoming, max(stop - self._stored, 0)):
+            self._check_running()
+            self._stored += 1
+        return min(stop, self._stored)
+
+    def _mark(self, stop: int) -> None:
+        available = range(self.first, self._reach(stop + self.marker.reach))
+        frames = range(self._marked, min(stop, available.stop))
+        size = min(-(-len(frames) // self.runner.workers), self.batch) or 1
+        batches = (frames[start : start + size] for start in range(0, len(frames), size))
+        for _ in self.runner.map(partial(self.clip.mark, self.marker, available), batches):
+            self._check_running()
+        self._marked += len(frames)
+
+    def _level(self, window: Window, folder: str) -> _Finished:
+        def level_plane(plane: int) -> ScratchArray:
+            frames, references = window.frames, self.clip.references[plane]
+            pinned = {n: frame_at(references, n) for n in window.open_ends}
+            pinned |= {n: self._settled[n][plane] for n in window.settled}
+            reference = Span(references, frames)
+            marker = Span(self.clip.markers[plane], frames)
+            volume = Volume(
+                reference, marker, self.rule, {n - frames.start: v for n, v in pinned.items()}
+            )
+            grid = Grid(reference.shape, self._chunks(reference))
+            leveling = ChunkedLeveling(volume, grid, f"{folder}/{plane}")
+            for _ in run_rounds(leveling, Ledger.fresh(len(grid)), self.runner):
+                self._check_running()
+            return leveling.result
+
+        planes = self.drivers.map(level_plane, range(len(self.clip.references)))
+        return _Finished(window, list(planes), folder)
+
+    def _chunks(self, span: Span) -> Shape:
+        def cost(chunks: Shape) -> int:
+            return solve_bytes(chunks, span.shape, span.dtype, _AXES)
+
+        share = cost(span.shape) / max(self.runner.workers // _WORKERS_PER_CHUNK, 1)
+        budget = max(min(task_budget(self.resources, self.runner), 1.2 * share), _LEAST_CHUNK)
+        chunks = given_chunks(self.resources, span.shape, _AXES) or fit_chunks(
+            span.shape, _AXES, lambda chunks: cost(chunks) <= budget
+        )
+        require_memory(cost(chunks), self.resources, self.runner, "chunks of this size")
+        return chunks
+
+    def _forget_before(self, frame: int) -> None:
+        self._settled = {n: planes for n, planes in self._settled.items() if n >= frame}
+        needed = max(min(frame, self._marked - self.marker.reach), self._dropped)
+        self.clip.drop(range(self._dropped, needed))
+        self._dropped = needed
+
+    def _check_running(self) -> None:
+        if self.stopped.is_set():
+            raise CancelledError
+
+
+def _plan_batch(frame: Planes, marker: FrameMarker, resources: Resources, runner: Runner) -> int:
+    """How many frames one task can mark."""
+    frame_bytes = sum(plane.nbytes for plane in frame)
+    # Each worker is charged for the frames that the window pins and hands on, too.
+    held = frame_bytes * 6 // runner.threads_per_process
+    costs = [
+        held + round((count + 2 * marker.reach) * frame_bytes * marker.copies)
+        for count in range(1, _BATCH + 1)
+    ]
+    height, width = frame[0].shape
+    require_memory(costs[0], resources, runner, f"{width}x{height} frames with this marker")
+    return max(sum(cost <= task_budget(resources, runner) for cost in costs), 1)

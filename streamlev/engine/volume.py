@@ -1,0 +1,110 @@
+"""The two tasks that level a volume chunk by chunk.
+
+Each settles one chunk together with a *ring* of its neighbours' samples. It keeps the chunk, and
+returns the neighbours whose part of the ring moved: they must settle again. Samples only ever
+move toward the reference, so a task may run twice, or see a stale ring, without harm.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamlev.arrays import Array, Box, Readable
+from streamlev.engine.borders import Borders
+from streamlev.engine.grid import Grid, Position, along, extent, grow, overlap, within
+from streamlev.engine.scratch import ScratchArray
+from streamlev.morphology.catalog import LocalMarker
+from streamlev.morphology.leveling import Leveler, Rule
+
+# A first solve that sees a little past its ring leaves less for the later rounds.
+FIRST_HALO = 4
+
+
+@dataclass(frozen=True)
+class Volume:
+    """What to level. `marker` is stored already, or made from the reference for each chunk.
+
+    `pinned` replaces planes of the first axis right after the simultaneous step. That is how a
+    video window takes in the frames before it, and allows for those after it.
+    """
+
+    reference: Readable
+    marker: Readable | LocalMarker
+    rule: Rule
+    pinned: Mapping[int, Array] = field(default_factory=dict)
+
+
+class ChunkedLeveling:
+    """A volume's leveling in scratch. `result` is final once no task names a neighbour."""
+
+    def __init__(self, volume: Volume, grid: Grid, folder: str) -> None:
+        self.volume, self.grid = volume, grid
+        dtype, axes = volume.reference.dtype, volume.rule.axes
+        nested = len(grid) > 1
+        self.result = ScratchArray(
+            f"{folder}/result", grid.shape, grid.chunks, dtype, nested=nested
+        )
+        is_cut = any(grid.counts[axis] > 1 for axis in axes)
+        self._borders = Borders(f"{folder}/borders", grid, axes, dtype) if is_cut else None
+
+    def start(self, number: int) -> list[int]:
+        """Build a chunk's marker, take the simultaneous step, and settle."""
+        block = self._around(number, FIRST_HALO)
+        reference, marker = self._reference_and_marker(block)
+        leveler = Leveler(reference, self.volume.rule)
+        leveled = leveler.step(leveler.bound(marker))
+        del marker
+        for index, plane in self.volume.pinned.items():
+            if block[0].start <= index < block[0].stop:
+                leveled[index - block[0].start] = plane[block[1:]]
+        return self._settle(number, block, reference, leveled, leveler)
+
+    def resettle(self, number: int) -> list[int]:
+        """Settle a chunk again, from its neighbours' borders as they are now."""
+        assert self._borders is not None
+        block, core = self._around(number, 1), self.grid.box(number)
+        reference, leveled = np.empty((2, *extent(block)), self.result.dtype)
+        reference[within(core, block)] = self.volume.reference[core]
+        leveled[within(core, block)] = self.result[core]
+        for position, part in self._ring(number).items():
+            place = within(part, block)
+            faces = self._borders.read(position, part, self.grid.position(number))
+            reference[place], leveled[place] = faces
+        return self._settle(number, block, reference, leveled, Leveler(reference, self.volume.rule))
+
+    def _settle(
+        self, number: int, block: Box, reference: Array, leveled: Array, leveler: Leveler
+    ) -> list[int]:
+        ring = {position: within(part, block) for position, part in self._ring(number).items()}
+        before = {position: leveled[part].copy() for position, part in ring.items()}
+        leveled = leveler.settle(leveled)
+        core = self.grid.box(number)
+        inner = within(core, block)
+        self.result[core] = leveled[inner]
+        if self._borders is not None:
+            self._borders.write(self.grid.position(number), reference[inner], leveled[inner])
+        return [
+            self.grid.number(position)
+            for position, part in ring.items()
+            if not np.array_equal(leveled[part], before[position])
+        ]
+
+    def _reference_and_marker(self, block: Box) -> tuple[Array, Array]:
+        reference, marker = self.volume.reference, self.volume.marker
+        if not isinstance(marker, LocalMarker):
+            return reference[block], marker[block]
+        reach = grow(block, marker.reach, self.grid.shape)
+        samples, inner = reference[reach], within(block, reach)
+        made = np.ascontiguousarray(marker(samples)[inner])
+        return np.ascontiguousarray(samples[inner]), made
+
+    def _around(self, number: int, halo: int) -> Box:
+        shape = self.grid.shape
+        return grow(self.grid.box(number), along(self.volume.rule.axes, halo, len(shape)), shape)
+
+    def _ring(self, number: int) -> dict[Position, Box]:
+        """The samples that touch a chunk, by the neighbour that owns them."""
+        block, own = self._around(number, 1), self.grid.position(number)
+        neighbours = (position for position in self.grid.touching(block) if position != own)
+        return {position: overlap(block, self.grid.box_at(position)) for position in neighbours}

@@ -1,0 +1,82 @@
+"""Which frames are leveled together, and what is assumed beyond them.
+
+A window holds the last committed frame, the frames to commit, and a lookahead. Under an open
+horizon its last frame is pinned to the reference: no future can ask for more detail than that, so
+committed frames never need to change.
+
+Segments must be leveled independently, yet agree where they meet. The last frame of a segment, its
+*seam*, is therefore leveled first, between two open horizons, and pinned for both sides.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from streamlev.recipe import Recipe
+
+ENDLESS = sys.maxsize // 2
+
+
+@dataclass(frozen=True)
+class Window:
+    """Level `frames`, and keep `kept`: as output, or as a seam for later windows.
+
+    Frames in `open_ends` are pinned to the reference, and those in `settled` to what an earlier
+    window kept of them.
+    """
+
+    frames: range
+    kept: range
+    is_seam: bool = False
+    open_ends: tuple[int, ...] = ()
+    settled: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Schedule:
+    window: int
+    lookahead: int
+    segment: int
+    is_open: bool
+
+    @classmethod
+    def of(cls, recipe: Recipe) -> "Schedule":
+        if recipe.exact:
+            return cls(ENDLESS, 0, ENDLESS, is_open=False)
+        assert recipe.window is not None
+        assert recipe.lookahead is not None
+        assert recipe.segment is not None
+        return cls(recipe.window, recipe.lookahead, recipe.segment, recipe.horizon == "open")
+
+    def windows(self, first: int, wanted: range, reach: Callable[[int], int]) -> Iterator[Window]:
+        """The windows that commit `wanted`, of a clip that begins at frame `first`.
+
+        `reach(stop)` is `stop`, or the end of the clip if that comes sooner.
+        """
+        start = wanted.start
+        has_past = self.is_open and start > first
+        if has_past and reach(start + 1) > start:
+            yield self._seam(start - 1, first, reach)
+        while start < wanted.stop and reach(start + 1) > start:
+            segment_stop = (start // self.segment + 1) * self.segment
+            stop = min(start + self.window, segment_stop)
+            horizon = stop + self.lookahead
+            if self.is_open:
+                horizon = min(horizon, segment_stop)
+            goes_on = reach(horizon + 1) > horizon
+            settled, open_ends = [start - 1] * has_past, []
+            if self.is_open and goes_on and horizon == segment_stop:
+                yield self._seam(horizon - 1, first, reach)
+                settled.append(horizon - 1)
+            elif self.is_open and goes_on:
+                open_ends.append(horizon - 1)
+            frames = range(start - has_past, reach(horizon))
+            kept = range(start, min(stop, wanted.stop, frames.stop))
+            yield Window(frames, kept, open_ends=tuple(open_ends), settled=tuple(settled))
+            start, has_past = stop, self.is_open or stop < segment_stop
+
+    def _seam(self, frame: int, first: int, reach: Callable[[int], int]) -> Window:
+        # Seeing past the next seam would assume less of it than its own window does.
+        margin = min(self.lookahead, self.segment)
+        frames = range(max(frame - margin, first), reach(frame + margin + 1))
+        return Window(frames, range(frame, frame + 1), True, (frames[0], frames[-1]))

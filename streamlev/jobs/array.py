@@ -1,0 +1,46 @@
+"""Simplifying an array that fits in memory."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamlev.arrays import Array
+from streamlev.errors import InputError
+from streamlev.morphology.catalog import whole_marker
+from streamlev.morphology.checks import as_samples, leveled_axes
+from streamlev.morphology.frame_markers import MOTION_MARKERS, frame_marker
+from streamlev.morphology.leveling import Leveler, Rule
+from streamlev.recipe import Recipe
+
+
+def simplify(
+    array: ArrayLike,
+    recipe: Recipe | None = None,
+    *,
+    axes: Sequence[int] | None = None,
+    spacing: Sequence[float] | None = None,
+) -> Array:
+    """Build the recipe's marker and level `array` toward it, giving the bits of `simplify_stack`.
+
+    The defaults are those of stacks, and all levels are in the array's own units. `axes` names the
+    1 to 3 axes to level over, by default all; `spacing` gives the voxel size along each of them.
+
+    >>> simplify(np.uint8([5, 5, 5, 9, 5, 5, 80, 80, 80]), Recipe(marker="median")).tolist()
+    [5, 5, 5, 5, 5, 5, 80, 80, 80]
+    """
+    recipe = (recipe or Recipe()).for_stack()
+    original = np.asarray(array)
+    reference = as_samples(original, "the array")
+    rule = Rule.of(recipe, leveled_axes(reference.ndim, axes))
+    if spacing is not None and len(spacing) != len(rule.axes):
+        raise InputError(f"spacing has {len(spacing)} sizes, but {len(rule.axes)} axes are leveled")
+    if recipe.marker not in MOTION_MARKERS:
+        marker = whole_marker(reference, recipe, rule.axes, spacing)
+    elif reference.ndim == 3:
+        make = frame_marker(recipe, depth=8 * reference.itemsize)
+        [marker] = make([np.ascontiguousarray(reference)], range(len(reference)))
+    else:
+        raise InputError(f"the {recipe.marker} marker needs a (frame, y, x) array")
+    leveler = Leveler(reference, rule)
+    return leveler.settle(leveler.step(leveler.bound(marker))).astype(original.dtype, copy=False)

@@ -1,0 +1,98 @@
+"""Simplifying frames that a program supplies."""
+
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from itertools import chain
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from streamlev.arrays import Planes
+from streamlev.engine.memory import thread_count
+from streamlev.engine.runner import open_threads
+from streamlev.engine.stream import level_frames
+from streamlev.engine.workspace import open_workspace
+from streamlev.errors import InputError
+from streamlev.morphology.checks import as_samples
+from streamlev.recipe import Recipe
+from streamlev.resources import Resources
+
+Frame = TypeVar("Frame")
+
+
+def simplify_frames(
+    frames: Iterable[Frame],
+    recipe: Recipe | None = None,
+    *,
+    depth: int | None = None,
+    resources: Resources | None = None,
+) -> Generator[Frame]:
+    """Simplify a stream of frames, holding only a window of them.
+
+    A frame is a (y, x) array, a (y, x, channel) array, or a tuple of 2D planes such as Y, U and V.
+    Each comes out in the form that it went in. `depth` is the bits in use in uint16 frames, 16
+    unless given; the recipe's slope and `max_error` count 8-bit levels. `frames` is drawn on
+    another thread, some way ahead of the output.
+
+    >>> frames = (np.full((4, 6), 100 + n % 2, np.uint8) for n in range(5))
+    >>> [int(frame[0, 0]) for frame in simplify_frames(frames, Recipe(marker="median"))]
+    [100, 100, 101, 100, 100]
+    """
+    recipe, resources = (recipe or Recipe()).for_video(), resources or Resources()
+    if resources.scheduler:
+        raise InputError("frames from a program are leveled on this machine; give no scheduler")
+    incoming = iter(frames)
+    if (head := next(incoming, None)) is None:
+        return
+    first = _split(head, 0)
+    as_planes, has_channels = isinstance(head, tuple | list), getattr(head, "ndim", 2) == 3
+    with (
+        open_workspace(resources.scratch) as workspace,
+        open_threads(thread_count(resources)) as runner,
+        closing(
+            level_frames(
+                chain([first], _alike(incoming, first)),
+                recipe,
+                depth=_depth(first, depth),
+                runner=runner,
+                scratch=workspace.location,
+                resources=resources,
+            )
+        ) as leveled,
+    ):
+        for planes in leveled:
+            joined = planes if as_planes else np.dstack(planes) if has_channels else planes[0]
+            yield cast(Frame, joined)
+
+
+def _split(frame: Any, number: int) -> Planes:
+    name = f"frame {number}"
+    if isinstance(frame, tuple | list):
+        planes = tuple(as_samples(plane, name) for plane in frame)
+    else:
+        samples = as_samples(frame, name)
+        planes = tuple(np.moveaxis(samples, 2, 0)) if samples.ndim == 3 else (samples,)
+    if not planes or any(p.ndim != 2 or not p.size or p.dtype != planes[0].dtype for p in planes):
+        raise InputError(
+            f"{name} must be a (y, x) or (y, x, channel) array, or a tuple of 2D planes of one dtype"
+        )
+    return planes
+
+
+def _alike(frames: Iterator[Any], first: Planes) -> Iterator[Planes]:
+    def form(planes: Planes) -> str:
+        return f"{planes[0].dtype} {', '.join(str(plane.shape) for plane in planes)}"
+
+    for number, frame in enumerate(frames, 1):
+        planes = _split(frame, number)
+        if form(planes) != form(first):
+            raise InputError(f"frame {number} is {form(planes)}, but frame 0 is {form(first)}")
+        yield planes
+
+
+def _depth(frame: Planes, depth: int | None) -> int:
+    dtype = frame[0].dtype
+    depths = range(9, 17) if dtype == np.uint16 else range(8, 9)
+    if depth is not None and depth not in depths:
+        raise InputError(f"{dtype} frames cannot have depth {depth}")
+    return depth or depths[-1]
