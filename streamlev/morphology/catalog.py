@@ -79,7 +79,7 @@ def local_marker(
         return LocalMarker(partial(median, radius=radius, axes=axes), radii, copies=3)
     # An opening or a closing is two passes of the element; a stage of `alternating` is four.
     passes = 4 * growing_radii(radii) if name == "alternating" else [radii, radii]
-    element = getattr(recipe, "element", None) or "box"
+    element = recipe.element or "box"
     build = partial(_BY_ELEMENT[name], radius=radius, element=element, axes=axes)
     copies = 7 if element == "box" else 12
     return LocalMarker(build, tuple(map(sum, zip(*passes, strict=True))), copies)

@@ -21,12 +21,12 @@ def lowered(array: ArrayLike, height: float) -> Array:
     [0, 4, 195]
     """
     samples = as_samples(array, "the array")
-    height = checked("height", height, number)
+    height = float(checked("height", height, number))
     if samples.dtype.kind == "b":
         return samples & (height < 1)
     if samples.dtype.kind == "f":
         with np.errstate(over="ignore"):
-            return samples - samples.dtype.type(min(height, float(np.finfo(samples.dtype).max)))
+            return np.asarray(samples - min(height, float(np.finfo(samples.dtype).max)))
     least, most = np.iinfo(samples.dtype).min, np.iinfo(samples.dtype).max
     levels = min(math.floor(height), most - least)
     result: Array = np.maximum(samples, least + levels)

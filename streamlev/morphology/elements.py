@@ -22,8 +22,7 @@ from streamlev.morphology.filtering import (
     sizes_along,
 )
 from streamlev.options import choice, whole
-
-ELEMENTS = ("box", "disk", "lines")
+from streamlev.recipe import ELEMENTS
 
 
 def opening(array: ArrayLike, radius: Radius, *, element: str = "box", axes: Axes = None) -> Array:

@@ -73,7 +73,7 @@ def kernel_input(samples: Array) -> Array:
     """Contiguous, numeric and read-only, so that a kernel is compiled once for each dtype."""
     # A true sample may be any byte but zero.
     numbers = np.minimum(as_numbers(samples), 1) if samples.dtype == bool else samples
-    return read_only(np.require(numbers, requirements="CA"))
+    return read_only(np.require(numbers, requirements=["C", "A"]))
 
 
 def filter_volumes(

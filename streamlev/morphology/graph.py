@@ -26,7 +26,7 @@ class Graph:
         self.offsets = np.array([np.dot(shift, strides) for shift in near], np.intp)
 
     def pack(self, array: Array | int, dtype: type, margin: int = 0) -> Array:
-        padded = np.full(self._shape, margin, dtype)
+        padded: Array = np.full(self._shape, margin, dtype)
         padded[self._inside] = array
         return padded.ravel()
 

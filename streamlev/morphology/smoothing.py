@@ -69,7 +69,7 @@ def _weights(sigma: float, length: int) -> Array:
     if len(bell) > length:
         # All of these fall on the two end samples.
         bell[length - 1 :] = [math.fsum(bell[length - 1 :])]
-    return np.array(bell) / total
+    return np.array([weight / total for weight in bell])
 
 
 def median(array: ArrayLike, radius: Radius, *, axes: Axes = None) -> Array:

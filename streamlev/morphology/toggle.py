@@ -1,7 +1,6 @@
 """The scale-space toggle: each sample goes to the nearer of its scaled dilation and erosion.
 
-From "A scale-space toggle operator" as it is used for multiscale image simplification; equation
-numbers are those of the toggle paper listed in docs/toolbox.md.
+The toggle paper, which the docstrings cite, is listed with the others in docs/toolbox.md.
 """
 
 from fractions import Fraction
@@ -13,7 +12,7 @@ from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.morphology.checks import as_samples
 from streamlev.morphology.elements import erode_box
-from streamlev.morphology.filtering import Axes, checked, sizes_along
+from streamlev.morphology.filtering import Axes, checked, complement, sizes_along
 from streamlev.options import bound, whole
 
 
@@ -36,7 +35,7 @@ def scaled_dilation(array: ArrayLike, sigma: float, iterations: int, *, axes: Ax
     [0.0, 5.0, 7.0, 9.0, 7.0]
     """
     pyramid = _Pyramid(array, sigma, iterations, axes)
-    return (0 - pyramid.erode(-pyramid.heights)) / pyramid.unit
+    return complement(pyramid.erode(-pyramid.heights)) / pyramid.unit
 
 
 def toggle(array: ArrayLike, sigma: float, iterations: int, *, axes: Axes = None) -> Array:

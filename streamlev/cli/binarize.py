@@ -1,0 +1,33 @@
+"""`streamlev binarize`."""
+
+from typing import Any
+
+import click
+
+from streamlev.cli.console import Console
+from streamlev.cli.flags import flags_for
+from streamlev.cli.scales import whole_stack_flags
+from streamlev.jobs.settings import Thresholding
+
+
+@click.command()
+@click.argument("source", metavar="IN")
+@click.argument("target", metavar="OUT")
+@flags_for("thresholding", Thresholding)
+@whole_stack_flags
+def binarize(source: str, target: str, console: Console, **options: Any) -> None:
+    """Turn an unevenly lit page, image or stack into black and white.
+
+    IN is anything that `stack` reads, and must fit in memory. Colour is taken as grey. OUT gets 0
+    and 255, in the format that its name asks for.
+    """
+    from streamlev.jobs.binarize import write_binary
+
+    summary = write_binary(source, target, **options, progress=console.progress)
+    about = summary.details
+    least, most = (f"{end(about['sigmas']):.3g}" for end in (min, max))
+    sigma = least if least == most else f"{least} to {most}"
+    console.report(
+        summary.as_dict(),
+        f"{target}: {about['black']:.1%} black at --sigma {sigma}, in {summary.seconds:.1f} s",
+    )

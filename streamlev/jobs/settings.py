@@ -1,0 +1,64 @@
+"""The settings of `scales`, `segment` and `binarize`, beyond their recipes."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+from streamlev.options import Options, choice, number, option, per_axis, switch, whole
+
+
+def _factors(value: Any) -> tuple[float, ...]:
+    expected = "growing numbers above 0, such as 1,2,4"
+    try:
+        parsed = per_axis(number)(value)
+    except ValueError:
+        raise ValueError(expected) from None
+    factors = parsed if isinstance(parsed, tuple) else (parsed,)
+    if not factors or any(low >= high for low, high in itertools.pairwise((0, *factors))):
+        raise ValueError(expected)
+    return factors
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scaling(Options):
+    factors: tuple[float, ...] = option(
+        _factors,
+        "N,N,...",
+        "One scale for each, with the marker's size multiplied by it.",
+        default="1,2,4,8",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Seeding(Options):
+    method: str = option(
+        choice("method", ("zones", "toggle")),
+        "zones|toggle",
+        "Grow regions from large flat zones, or from the extrema that a toggle leaves.",
+        default="zones",
+    )
+    tolerance: float | None = option(
+        number, "N", "Steps up to this count as flat; by default 1% of the image's range."
+    )
+    min_size: int = option(
+        whole(1), "N", "For zones: the fewest voxels that seed a region.", default=64
+    )
+    contrast: float | None = option(
+        number, "N", "For toggle: the contrast that seeds a region; by default 15% of the range."
+    )
+    iterations: int = option(whole(0), "N", "For toggle: how far it looks, in voxels.", default=3)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Thresholding(Options):
+    sigma: float | None = option(
+        number,
+        "N",
+        "Steps up to 1/N grey levels count as background; by default just above the noise.",
+    )
+    iterations: int = option(
+        whole(1), "N", "How far to look: at least the width of the thickest stroke.", default=15
+    )
+    bright: bool | None = option(
+        switch, "", "Objects are brighter than the background, which then comes out black."
+    )
