@@ -29,3 +29,11 @@ class Readable(Protocol):
         """The smallest box that is decoded as a whole: a chunk, a strip or a plane."""
 
     def __getitem__(self, box: Box, /) -> Array: ...
+
+
+def whole(shape: Shape) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def extent(box: Box) -> Shape:
+    return tuple(side.stop - side.start for side in box)

@@ -12,7 +12,7 @@ from streamlev.presets import PRESETS
 ELEMENTS = ("box", "disk", "lines")
 
 # Each marker, with the fields that it reads and their defaults.
-MARKERS: dict[str, dict[str, float | str]] = {
+MARKERS: dict[str, dict[str, Any]] = {
     "gaussian": {"sigma": 2},
     "median": {"radius": 1},
     "motion": {"radius": 4, "strength": 1},

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Shape
-from streamlev.engine.grid import Grid, Position, extent, overlap, within
+from streamlev.arrays import Array, Box, Shape, extent
+from streamlev.engine.grid import Grid, Position, overlap, within
 from streamlev.engine.scratch import ScratchArray
 
 

@@ -56,14 +56,6 @@ class Grid:
         return itertools.product(*(range(s.start // n, -(-s.stop // n)) for s, n in sides))
 
 
-def whole(shape: Shape) -> Box:
-    return tuple(slice(0, size) for size in shape)
-
-
-def extent(box: Box) -> Shape:
-    return tuple(side.stop - side.start for side in box)
-
-
 def grow(box: Box, halo: Shape, shape: Shape) -> Box:
     """`box` with its halo, as far as the array goes."""
     return tuple(

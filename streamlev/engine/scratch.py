@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from streamlev.arrays import Array, Box, Shape
-from streamlev.engine.grid import Grid, Position, extent, overlap, whole, within
+from streamlev.arrays import Array, Box, Shape, extent, whole
+from streamlev.engine.grid import Grid, Position, overlap, within
 from streamlev.engine.storage import filesystem, is_url
 from streamlev.errors import StreamlevError
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Readable
+from streamlev.arrays import Array, Box, Readable, extent
 from streamlev.engine.borders import Borders
-from streamlev.engine.grid import Grid, Position, along, extent, grow, overlap, within
+from streamlev.engine.grid import Grid, Position, along, grow, overlap, within
 from streamlev.engine.scratch import ScratchArray
 from streamlev.morphology.catalog import LocalMarker
 from streamlev.morphology.leveling import Leveler, Rule

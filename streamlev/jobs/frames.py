@@ -74,7 +74,7 @@ def _split(frame: Any, number: int) -> Planes:
         planes = tuple(np.moveaxis(samples, 2, 0)) if samples.ndim == 3 else (samples,)
     if not planes or any(p.ndim != 2 or not p.size or p.dtype != planes[0].dtype for p in planes):
         raise InputError(
-            f"{name} must be a (y, x) or (y, x, channel) array, or a tuple of 2D planes of one dtype"
+            f"{name} must be a (y, x) or (y, x, channel) array, or a tuple of like 2D planes"
         )
     return planes
 

@@ -1,6 +1,7 @@
-"""The error bound. A leveling lies between reference and marker, so clipping the marker keeps it."""
+"""The error bound. A leveling lies between reference and marker, so only the marker is clipped."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,24 +16,28 @@ def clip_error(reference: Array, marker: Array, max_error: float) -> Array:
     if max_error == math.inf:
         return marker
     clipped = np.require(marker, requirements=["C", "W"])
-    references, values = reference.reshape(-1), clipped.reshape(-1)
-    block = _BLOCK_BYTES // reference.itemsize
-    for start in range(0, values.size, block):
-        part = values[start : start + block]
-        low, high = _limits(references[start : start + block], max_error)
-        np.minimum(np.maximum(part, low, out=part), high, out=part)
+    for references, values in _blocks(reference, clipped):
+        low, high = _limits(references, max_error)
+        np.minimum(np.maximum(values, low, out=values), high, out=values)
     return clipped
 
 
 def exceeds_error(reference: Array, result: Array, max_error: float) -> Array:
     """True where `result` is farther than `max_error` from `reference`."""
-    if max_error == math.inf:
-        return np.zeros(reference.shape, bool)
-    if reference.dtype != result.dtype:
-        reference = reference.astype(np.float64)
-    low, high = _limits(reference, max_error)
-    outside: Array = (result < low) | (result > high)
+    outside = np.zeros(reference.shape, bool)
+    if max_error < math.inf:
+        common = np.result_type(reference, result)
+        for references, values, flags in _blocks(reference, result, outside):
+            low, high = _limits(references.astype(common, copy=False), max_error)
+            np.logical_or(values < low, values > high, out=flags)
     return outside
+
+
+def _blocks(*arrays: Array) -> Iterator[list[Array]]:
+    flat = [array.reshape(-1) for array in arrays]
+    step = _BLOCK_BYTES // flat[0].itemsize
+    for start in range(0, flat[0].size, step):
+        yield [array[start : start + step] for array in flat]
 
 
 def _limits(reference: Array, max_error: float) -> tuple[Array, Array]:
@@ -50,8 +55,13 @@ def _limits(reference: Array, max_error: float) -> tuple[Array, Array]:
 
 
 def _float_limit(reference: Array, offset: float) -> Array:
-    exact = reference.astype(np.float64)
+    """`reference + offset`, rounded toward the reference."""
+    wide = reference.astype(np.float64)
     with np.errstate(over="ignore", invalid="ignore"):
-        limit = (exact + offset).astype(reference.dtype)
-        rounded_outward = np.abs(limit - exact) > abs(offset)
-        return np.where(rounded_outward, np.nextafter(limit, reference), limit)
+        total = wide + offset
+        # Knuth's two-sum: what the rounding of `total` lost.
+        added = total - wide
+        lost = (wide - (total - added)) + (offset - added)
+        limit = total.astype(reference.dtype)
+        overshoots = limit - total > lost if offset > 0 else limit - total < lost
+        return np.where(overshoots, np.nextafter(limit, reference), limit)

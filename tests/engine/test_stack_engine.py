@@ -6,8 +6,9 @@ import pytest
 import zarr
 
 from streamlev import InputError, Recipe, Resources, StreamlevError, simplify
+from streamlev.arrays import whole
 from streamlev.engine import stack
-from streamlev.engine.grid import Grid, whole
+from streamlev.engine.grid import Grid
 from streamlev.engine.memory import BASELINE
 from streamlev.engine.rounds import Ledger
 from streamlev.engine.runner import open_runner
