@@ -6,6 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamlev.arrays import Array
+from streamlev.kernels.error_bound import clip_to_distance
+from streamlev.kernels.vectors import VECTOR_BYTES
+from streamlev.morphology.layout import read_only
 
 # Temporaries of this many bytes stay in cache.
 _BLOCK_BYTES = 1 << 18
@@ -16,6 +19,10 @@ def clip_error(reference: Array, marker: Array, max_error: float) -> Array:
     if max_error == math.inf:
         return marker
     clipped = np.require(marker, requirements=["C", "W"])
+    if reference.dtype.kind in "ui" and reference.nbytes >= VECTOR_BYTES:
+        distance = min(math.floor(max_error), 256**reference.itemsize - 1)
+        clip_to_distance(read_only(reference.ravel()), clipped.reshape(-1), distance)
+        return clipped
     for references, values in _blocks(reference, clipped):
         low, high = _limits(references, max_error)
         np.minimum(np.maximum(values, low, out=values), high, out=values)

@@ -16,8 +16,8 @@ def distance(first, second):
 @pytest.mark.parametrize("max_error", [0, 0.25, 1, 2.5, 200, 70_000, 2**33])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_the_bound_holds_in_exact_arithmetic_and_is_tight(dtype, max_error):
-    for seed in range(4):
-        reference, marker = random_samples(np.random.default_rng(seed), (2, 60), dtype)
+    for seed, size in enumerate([7, 64, 70, 131]):
+        reference, marker = random_samples(np.random.default_rng(seed), (2, size), dtype)
         too_far = [distance(f, m) > max_error for f, m in zip(reference, marker, strict=True)]
         assert exceeds_error(reference, marker, max_error).tolist() == too_far, seed
         clipped = clip_error(reference, marker.copy(), max_error)
