@@ -1,5 +1,6 @@
 """Give every axis a letter: the user's, else the file's, else the only sensible guess."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from streamlev.errors import InputError
@@ -8,6 +9,16 @@ from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack
 # Letters with no meaning of their own, for axes that are neither space, time nor colour.
 _SPARE = "ABDEFGHIJKLMNOPQRUVW"
 _MOST_COLORS = 4
+_BY_TYPE = {"time": "T", "channel": "C"}
+_NAMES = {
+    "T": "t time frame",
+    "C": "c ch channel channels band wavelength",
+    "S": "s sample rgb rgba",
+    "Z": "z depth plane slice",
+    "Y": "y row height",
+    "X": "x col column width",
+}
+_BY_NAME = {name: letter for letter, names in _NAMES.items() for name in names.split()}
 
 
 def labelled(stack: Stack, axes: str | None) -> Stack:
@@ -26,6 +37,29 @@ def distinct(letters: str) -> str:
         next(spare) if letter != UNLABELLED and letter in letters[index + 1 :] else letter
         for index, letter in enumerate(letters)
     )
+
+
+def letters_for(names: Sequence[str], types: Sequence[str | None]) -> str:
+    """The letters of axes that zarr names, and that OME-Zarr also gives a type."""
+    letters = [
+        _BY_TYPE.get(kind or "") or _BY_NAME.get(name.lower(), UNLABELLED)
+        for name, kind in zip(names, types, strict=True)
+    ]
+    if "space" in types or {"Y", "X"} <= set(letters):
+        # Space is accounted for, so any other axis with a name is something else.
+        spare = (letter for letter in _SPARE if letter not in letters)
+        for axis, (name, kind) in enumerate(zip(names, types, strict=True)):
+            if letters[axis] == UNLABELLED and name and kind != "space":
+                letters[axis] = name.upper() if _is_spare(name, letters) else next(spare)
+    free = [letter for letter in SPACE if letter not in letters]
+    for axis in reversed(range(len(letters))):
+        if letters[axis] == UNLABELLED and types[axis] is not None:
+            letters[axis] = free.pop()
+    return distinct("".join(letters))
+
+
+def _is_spare(name: str, taken: list[str]) -> bool:
+    return len(name) == 1 and name.upper() in _SPARE and name.upper() not in taken
 
 
 def _guessed(stack: Stack) -> Stack:
@@ -70,6 +104,7 @@ def _relabelled(stack: Stack, axes: str) -> Stack:
         )
     if axes == stack.axes:
         return stack
+    channels = stack.sizes.get("C", 1)
     # An axis keeps its calibration unless it changes from one kind to another.
     pairs = zip(stack.axes, axes, strict=True)
     kept = {old: new for old, new in pairs if old == new or {old, new} <= set(SPACE)}
@@ -79,7 +114,8 @@ def _relabelled(stack: Stack, axes: str) -> Stack:
         spacing={kept[old]: size for old, size in stack.spacing.items() if old in kept},
         units={kept[old]: unit for old, unit in stack.units.items() if old in kept},
     )
-    if "C" in kept:
+    if stack.sizes.get("C", 1) == channels:
         return stack
-    extras = {key: value for key, value in stack.extras.items() if key != Extra.OMERO}
+    extras = dict(stack.extras)
+    extras.pop(Extra.OMERO, None)
     return replace(stack, channel_names=(), channel_colors=(), extras=extras)

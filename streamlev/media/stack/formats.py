@@ -1,16 +1,16 @@
 """From a name to its reader or writer. A format's libraries load only when it is used."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from streamlev.errors import InputError
+from streamlev.media.locations import is_url
 from streamlev.media.stack.axes import labelled
 from streamlev.media.stack.model import UNLABELLED, Stack
-from streamlev.media.stack.names import PathLike, format_by_suffix, is_url, source_format
+from streamlev.media.stack.names import PathLike, format_by_suffix, source_format
 from streamlev.media.stack.series import choose_series
 from streamlev.media.stack.target import Target, copy_at_once
 from streamlev.media.stack.views import InMemory
@@ -24,19 +24,21 @@ def open_stack(source: Any, *, axes: str | None = None, series: int | str | None
     `axes` has one letter an axis, such as "CZYX", and overrides what the file says. `series`
     chooses by number or name among several images.
     """
+    return labelled(open_as_stored(source, series), axes)
+
+
+def open_as_stored(source: Any, series: int | str | None = None) -> Stack:
+    """The stack as its source describes it, with any unlabelled axes left so."""
     if isinstance(source, str | os.PathLike):
-        stack = open_location(os.fspath(source), series)
-    elif isinstance(source, np.ndarray):
-        stack = Stack(InMemory(source), UNLABELLED * source.ndim)
-    else:
-        from streamlev.media.stack.zarr_read import open_lazy_array
+        return _open_location(os.fspath(source), series)
+    if isinstance(source, np.ndarray):
+        return Stack(InMemory(source), UNLABELLED * source.ndim)
+    from streamlev.media.stack.zarr_read import open_lazy_array
 
-        stack = open_lazy_array(source)
-    return labelled(stack, axes)
+    return open_lazy_array(source)
 
 
-def open_location(location: str, series: int | str | None = None) -> Stack:
-    """The stack as its file describes it, with any unlabelled axes left so."""
+def _open_location(location: str, series: int | str | None) -> Stack:
     kind = source_format(location)
     if kind == "zarr" or (kind is None and is_url(location)):
         from streamlev.media.stack.zarr_read import open_zarr
@@ -54,7 +56,7 @@ def open_location(location: str, series: int | str | None = None) -> Stack:
         case "slices":
             from streamlev.media.stack.slices import open_slices
 
-            return open_slices(location, series, open_location)
+            return open_slices(location, series, open_as_stored)
         case "picture":
             from streamlev.media.stack.picture import open_picture as open_single
         case "mrc":
@@ -71,7 +73,6 @@ def plan_target(stack: Stack, target: PathLike, *, ome_zarr_version: str | None 
     """How `stack` will be written, in the format that the name asks for."""
     name = os.fspath(target)
     kind = format_by_suffix(name)
-    stack = replace(stack, warnings=())
     if kind == "zarr":
         from streamlev.media.stack.zarr_write import plan_zarr
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
-from streamlev.arrays import Array, Readable
+from streamlev.arrays import Array, Readable, whole
 from streamlev.media.stack.units import METRES
-from streamlev.media.stack.views import Arranged, InMemory, whole
+from streamlev.media.stack.views import Arranged, InMemory
 
 SPACE = "ZYX"
 UNLABELLED = "?"
@@ -49,6 +49,8 @@ class Stack:
     channel_names: tuple[str, ...] = ()
     channel_colors: tuple[str, ...] = ()
     """As RRGGBB."""
+    categorical: bool = False
+    """Whether the samples are labels, which must not be averaged."""
     extras: Mapping[Extra, Any] = field(default_factory=dict)
     layout: object = None
     """How the source was stored, for a writer of the same format to follow."""
@@ -81,23 +83,33 @@ class Stack:
             scales = {letter: METRES.get(self.units.get(letter, "")) for letter in known}
             known = {letter: known[letter] * scale for letter, scale in scales.items() if scale}
         finest = min(known.values(), default=1.0)
-        # Rounded, so that 0.1 and its nearest float32 or TIFF fraction are the same spacing.
-        return tuple(round(known.get(letter, finest) / finest, 6) for letter in letters)
+        return tuple(known.get(letter, finest) / finest for letter in letters)
 
     def read(self) -> Array:
         """The whole array, in memory."""
         return self.array[whole(self.array.shape)]
 
     def holding(self, array: Array, axes: str | None = None) -> "Stack":
-        """Other samples with this stack's metadata, or just its calibration if their kind differs."""
-        held, axes = InMemory(array), axes or self.axes
-        if (axes, held.shape, held.dtype) == (self.axes, self.array.shape, self.array.dtype):
+        """A filtered copy of this stack, with all its metadata if those still apply."""
+        held = InMemory(array)
+        if axes in (None, self.axes) and (held.shape, held.dtype) == (
+            self.array.shape,
+            self.array.dtype,
+        ):
             return replace(self, array=held)
+        return self.derived(array, axes)
+
+    def derived(
+        self, array: Array, axes: str | None = None, *, categorical: bool = False
+    ) -> "Stack":
+        """Samples of another kind, such as a mask, that lie where this stack's do."""
         placement = {key: value for key, value in self.extras.items() if key in _PLACEMENT}
-        stack = Stack(held, axes, self.spacing, self.units, extras=placement, name=self.name)
+        stack = Stack(
+            InMemory(array), axes or self.axes, self.spacing, self.units, extras=placement
+        )
         if stack.sizes.get("C") == self.sizes.get("C"):
             stack = replace(stack, channel_names=self.channel_names)
-        return replace(stack, files=self.files)
+        return replace(stack, categorical=categorical, name=self.name, files=self.files)
 
     def arranged(self, axes: str) -> "Stack":
         """The same image with its axes in another order. Axes of length 1 may come and go."""
@@ -111,7 +123,7 @@ class Stack:
         return replace(self, warnings=(*self.warnings, *named))
 
 
-_PLACEMENT = (Extra.GEOTIFF, Extra.ORIENTATION, Extra.ORIGIN)
+_PLACEMENT = (Extra.EXIF, Extra.GEOTIFF, Extra.ORIENTATION, Extra.ORIGIN)
 
 
 def is_spacing(value: object) -> bool:

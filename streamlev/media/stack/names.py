@@ -1,9 +1,10 @@
 """Which format a path or URL names. Nothing heavy is imported here."""
 
 import os
-import re
 from pathlib import Path
 from typing import TypeAlias
+
+from streamlev.media.locations import is_url
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -16,10 +17,6 @@ _SUFFIXES = {
 }
 ZARR_METADATA = ("zarr.json", ".zattrs", ".zarray", ".zgroup")
 SLICES_MARK = ".streamlev-slices"
-
-
-def is_url(location: PathLike) -> bool:
-    return re.match(r"[a-z][a-z0-9+.-]+://", os.fspath(location), re.IGNORECASE) is not None
 
 
 def format_by_suffix(location: PathLike) -> str | None:

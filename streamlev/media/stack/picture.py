@@ -1,5 +1,6 @@
 """Single PNG and JPEG images. Either is decoded, and a PNG is encoded, as a whole."""
 
+import io
 import struct
 import zlib
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import ImageFile, JpegImagePlugin, PngImagePlugin
+from PIL import Image, ImageFile, JpegImagePlugin, PngImagePlugin
 
 from streamlev.arrays import Array, Box, Shape
 from streamlev.errors import InputError
@@ -42,7 +43,7 @@ class PictureArray:
                 samples = imagecodecs.png_decode(Path(self.path).read_bytes())
             else:
                 samples = np.array(image.convert("RGB") if image.mode == "CMYK" else image)
-            return np.ascontiguousarray(samples.reshape(self.shape)[box])
+            return np.ascontiguousarray(samples.reshape(self.shape)[box], self.dtype)
 
 
 def _header(path: str) -> bytes:
@@ -84,7 +85,8 @@ def _samples(path: str, image: ImageFile.ImageFile) -> tuple[int, np.dtype[Any],
     header = _header(path)
     color_type = header[_COLOR_TYPE_AT]
     samples = _SAMPLES_BY_COLOR_TYPE[color_type] + ("transparency" in image.info)
-    dtype = np.dtype(np.uint16 if header[_BIT_DEPTH_AT] == 16 else np.uint8)
+    is_mask = header[_BIT_DEPTH_AT] == samples == 1
+    dtype = np.dtype(bool if is_mask else np.uint16 if header[_BIT_DEPTH_AT] == 16 else np.uint8)
     return samples, dtype, "palette" if color_type == _PALETTE_TYPE else None
 
 
@@ -95,8 +97,11 @@ class _PngFile:
     metadata: bytes
 
     def __setitem__(self, box: Box, block: Array, /) -> None:
-        samples = block.astype(np.uint8) * 255 if block.dtype == bool else block
-        encoded = memoryview(imagecodecs.png_encode(np.ascontiguousarray(samples), level=3))
+        if block.dtype.kind == "b":
+            Image.fromarray(block).save(buffer := io.BytesIO(), "PNG")
+            encoded = buffer.getbuffer()
+        else:
+            encoded = memoryview(imagecodecs.png_encode(np.ascontiguousarray(block), level=3))
         with Path(self.path).open("wb") as file:
             file.writelines([encoded[:_HEADER_END], self.metadata, encoded[_HEADER_END:]])
 
@@ -109,7 +114,7 @@ class PngTarget(Target):
         sizes = {letter: size for letter, size in stack.sizes.items() if size > 1}
         if not sizes.keys() <= set("YXS") or sizes.get("S", 1) > 4:
             raise self._refuse("PNG", "one grey or colour plane")
-        if stack.array.dtype not in (bool, np.uint8, np.uint16):
+        if stack.array.dtype not in (np.uint8, np.uint16, np.uint8 if "S" in sizes else bool):
             raise self._refuse("PNG", "uint8 or uint16")
         self._arrange("YXS" if "S" in sizes else "YX")
         lost = [name for name in self._calibration() if name != "spacing" or not self._density()]

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Shape
+from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.errors import InputError
-from streamlev.media.stack.views import decoding, extent, native
+from streamlev.media.stack.views import decoding, native
 
 # Less than this is not worth a system call of its own.
 _LEAST_RUN_BYTES = 1 << 14

@@ -3,13 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
 
-from streamlev.arrays import Array, Box, Readable, Shape
+from streamlev.arrays import Array, Box, Readable, Shape, whole
 from streamlev.errors import InputError
 from streamlev.media.stack.model import Extra, Stack
-from streamlev.media.stack.views import whole
+from streamlev.media.stack.views import Blank
 
 
 class Writable(Protocol):
@@ -56,7 +56,8 @@ class Target(ABC):
 
     def __init__(self, stack: Stack, name: str) -> None:
         self.name = name
-        self.stack = stack
+        # A plan may go to workers, so it holds no samples.
+        self.stack = replace(stack, array=Blank(stack.array.shape, stack.array.dtype))
         self.warnings: list[str] = []
 
     @property

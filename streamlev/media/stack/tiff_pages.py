@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from tifffile import TiffFrame, TiffPage
+from tifffile import TIFF, TiffFrame, TiffPage
 
-from streamlev.arrays import Array, Box, Shape
+from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.errors import InputError
 from streamlev.media.stack.raw import RawArray
-from streamlev.media.stack.views import cells, decoding, extent, native
+from streamlev.media.stack.views import cells, decoding, native
 
 Page: TypeAlias = TiffPage | TiffFrame
 
@@ -36,6 +36,7 @@ class PageArray:
         self.chunks = (1,) * len(outer) + _raw(pages[0]).chunks if key.is_final else self._coded()
         for page in pages:
             _check(page, key)
+            _prepare_decoder(key_of(page))
 
     def _coded(self) -> Shape:
         largest = max((_segment(key_of(page)) for page in self._pages), key=math.prod)
@@ -45,7 +46,7 @@ class PageArray:
         block = np.empty(extent(box), self.dtype)
         outer, inner = box[: len(self._outer)], box[len(self._outer) :]
         for index, _, place in cells(outer, (1,) * len(outer)):
-            page = self._pages[np.ravel_multi_index(index, self._outer) if index else 0]
+            page = self._pages[int(np.ravel_multi_index(index, self._outer)) if index else 0]
             plane = block[tuple(side.start for side in place)]
             if key_of(page).is_final and _is_unbroken(page):
                 plane[...] = _raw(page)[inner]
@@ -92,6 +93,17 @@ def _check(page: Page, first: TiffPage) -> None:
             f"{place} is truncated: the file ends at byte {size}, and the page at {end};"
             " copy it again"
         )
+
+
+def _prepare_decoder(key: TiffPage) -> None:
+    """A JPEG decoder looks into the file when it is first used, and by then that is closed."""
+    if key.compression in TIFF.IMAGE_COMPRESSIONS:
+        handle = key.parent.filehandle
+        was_closed = handle.closed
+        handle.open()
+        _ = key.decode
+        if was_closed:
+            handle.close()
 
 
 def _counts(key: TiffPage) -> Shape:

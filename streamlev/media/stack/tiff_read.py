@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 from tifffile import TiffFile, TiffPage, TiffPageSeries
@@ -29,6 +30,7 @@ from streamlev.media.stack.tiff_pages import Page, PageArray, key_of
 from streamlev.media.stack.tiff_tags import described
 from streamlev.media.stack.views import decoding, reshaped
 
+_DESCRIPTION_TAG = 270
 _UNLABELLED_CODES = str.maketrans("IQ", UNLABELLED * 2)
 
 
@@ -92,6 +94,7 @@ def _opened(path: str, **options: Any) -> Iterator[TiffFile]:
     try:
         with decoding(path), TiffFile(path, **options) as tiff:
             _check_chain(tiff, path)
+            _check_description(tiff, path)
             yield tiff
     finally:
         logger.removeFilter(from_elsewhere)
@@ -109,6 +112,29 @@ def _check_chain(tiff: TiffFile, path: str) -> None:
     raise InputError(f"{path} is truncated or damaged at page {count}; copy it again")
 
 
+def _check_description(tiff: TiffFile, path: str) -> None:
+    """OME-XML often comes last, and tifffile skips a tag whose value is cut short."""
+    page, form, file = tiff.pages.first, tiff.tiff, tiff.filehandle
+    file.seek(page.offset)
+    [count] = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
+    codes = [struct.unpack_from(form.tagformat1, file.read(form.tagsize))[0] for _ in range(count)]
+    if _DESCRIPTION_TAG in codes and _DESCRIPTION_TAG not in page.tags:
+        raise InputError(f"{path} is truncated or damaged in its description; copy it again")
+
+
+@contextmanager
+def _blaming_members(main: str, xml: Element) -> Iterator[None]:
+    """When a multi-file set fails, name the file of it that is damaged."""
+    try:
+        yield
+    except Exception:
+        for name in ome_xml.other_files(xml, Path(main).name):
+            if (member := Path(main).parent / name).is_file():
+                with _opened(str(member)):
+                    pass
+        raise
+
+
 def _parse(path: str, wanted: int | str | None) -> Stack:
     main, text = _find_metadata(path)
     with _opened(main, omexml=text) as tiff:
@@ -116,12 +142,12 @@ def _parse(path: str, wanted: int | str | None) -> Stack:
         missing = ome_xml.missing_files(xml, Path(main))
         if missing and wanted is None:
             raise _missing(path, missing)
-        found = _series(tiff, path, wanted)
-        names = [series.name for series in found]
-        holder = next((i for i, series in enumerate(found) if _holds(series, path)), 0)
-        index, notes = choose_series(path, names, wanted, holder)
-        series = found[index]
-        pages = _pages(series, path, missing)
+        with _blaming_members(main, xml):
+            found = _series(tiff, path, wanted)
+            holder = next((i for i, series in enumerate(found) if _holds(series, path)), 0)
+            index, notes = choose_series(path, [series.name for series in found], wanted, holder)
+            series = found[index]
+            pages = _pages(series, path, missing)
         files = dict.fromkeys([path, main, *(page.parent.filehandle.path for page in pages)])
         axes = distinct(series.axes.translate(_UNLABELLED_CODES))
         stack = Stack(_array(series, pages, path), axes, name=path, files=tuple(files))
@@ -162,6 +188,8 @@ def _series(tiff: TiffFile, path: str, wanted: int | str | None) -> list[TiffPag
     """tifffile's series, except that pages with nothing to say of each other make one stack."""
     found = list(tiff.series)
     kind = found[0].kind
+    if kind == "shaped":
+        found = [series for series in found if not series.keyframe.is_reduced] or found
     if kind in ("generic", "uniform") and (promised := _promised_planes(tiff)) > len(tiff.pages):
         raise InputError(
             f"{path} is truncated: it lacks some of the {promised} planes that it describes;"

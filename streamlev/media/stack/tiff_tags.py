@@ -57,7 +57,7 @@ def described(stack: Stack, tiff: TiffFile, series: TiffPageSeries, image: Eleme
 
 def _extras(key: TiffPage) -> dict[Extra, Any]:
     tags = (key.tags.get(code) for code in _GEOTIFF_TAGS)
-    found = {
+    found: dict[Extra, Any] = {
         Extra.GEOTIFF: [(tag.code, tag.dtype, tag.count, tag.value) for tag in tags if tag],
         Extra.ICC_PROFILE: key.iccprofile,
         Extra.INVERTED: key.photometric == PHOTOMETRIC.MINISWHITE,
@@ -88,7 +88,7 @@ def _from_resolution(stack: Stack, key: TiffPage) -> Stack:
 
 def _from_imagej(stack: Stack, key: TiffPage, notes: dict[str, Any]) -> Stack:
     unit = unit_named(notes.get("unit"))
-    spacing = _pixel_sizes(key)
+    spacing: dict[str, Any] = _pixel_sizes(key)
     if unit or "spacing" in notes:
         # ImageJ leaves out a spacing of 1.
         spacing["Z"] = notes.get("spacing", 1 if "Z" in stack.axes else None)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
@@ -15,7 +14,7 @@ from streamlev.errors import InputError
 from streamlev.media.stack.model import SPACE, Extra, Stack
 from streamlev.media.stack.ome_xml import SPACING_ATTRIBUTES
 from streamlev.media.stack.raw import RawArray
-from streamlev.media.stack.target import Copier, Copy, Target
+from streamlev.media.stack.target import Copier, Copy, Target, Writable
 from streamlev.media.stack.tiff_tags import ORIENTATION_TAG, RESOLUTION_UNITS, TiffLayout
 from streamlev.media.stack.units import METRES, SYMBOLS
 
@@ -72,57 +71,51 @@ class TiffTarget(Target):
 
     @property
     def unit(self) -> Shape:
-        """Bits are packed along rows, so those are written whole."""
-        packed = self.stack.array.dtype == bool
-        return tuple(n if packed and a in "XS" else 1 for a, n in self.stack.sizes.items())
+        """tifffile cannot lay out an empty file of single bits, so one task writes all of it."""
+        return self.stack.array.shape if self.stack.array.dtype.kind == "b" else super().unit
 
     def write(self, stack: Stack, location: str, copier: Copier) -> None:
         source = stack.arranged(self.stack.axes).array
-        copier("writing", Copy(source, self.create(location), self.unit))
+        sink: Writable
+        if source.dtype.kind == "b":
+            sink = _WholeFile(self, location, source.shape)
+        else:
+            sink = RawArray(location, self.create(location), source.shape, source.dtype)
+        copier("writing", Copy(source, sink, self.unit))
 
-    def create(self, path: str) -> "RawArray | _PackedRows":
-        """Write all but the samples, and return the place for those."""
+    def create(self, path: str, samples: Array | None = None) -> int:
+        """Write the file, or without `samples` all but them. Returns where they begin."""
         stack = self.stack
         shape, dtype = stack.array.shape, stack.array.dtype
-        metadata = {"imagej": _imagej_metadata, "ome": _ome_metadata, "shaped": lambda _: {}}
+        is_imagej, is_ome = self._flavor == "imagej", self._flavor == "ome"
+        metadata = _imagej_metadata(stack) if is_imagej else _ome_metadata(stack) if is_ome else {}
         row_bytes = math.prod(shape[stack.axes.index("X") :]) * dtype.itemsize
-        flavor = {"imagej": self._flavor == "imagej", "ome": self._flavor == "ome"}
-        with tifffile.TiffWriter(path, bigtiff=self._is_big(), **flavor) as writer:
-            place = writer.write(
+        with tifffile.TiffWriter(
+            path, bigtiff=self._is_big(), imagej=is_imagej, ome=is_ome
+        ) as tiff:
+            place = tiff.write(
+                samples,
                 shape=shape,
                 dtype=dtype,
-                metadata={"axes": stack.axes, **metadata[self._flavor](stack)},
-                rowsperstrip=None if flavor["imagej"] else max(_STRIP_BYTES // row_bytes, 1),
+                metadata={"axes": stack.axes, **metadata},
+                rowsperstrip=None if is_imagej else max(_STRIP_BYTES // row_bytes, 1),
                 software="streamlev",
                 extratags=_extra_tags(stack),
                 returnoffset=True,
                 **_color(stack),
-                **_resolution(stack, is_imagej=flavor["imagej"]),
+                **_resolution(stack, is_imagej=is_imagej),
             )
-        assert place is not None
-        if dtype.kind == "b":
-            return _PackedRows(place[0], path, shape, stack.axes.index("X"))
-        return RawArray(path, place[0], shape, dtype)
+        return place[0] if place else 0
 
 
 @dataclass(frozen=True)
-class _PackedRows:
-    """One bit a sample. A row takes in the axes from `row_axis` on."""
-
-    offset: int
+class _WholeFile:
+    target: TiffTarget
     path: str
-    shape: Shape
-    row_axis: int
-
-    @property
-    def chunks(self) -> Shape:
-        return (1,) * self.row_axis + self.shape[self.row_axis :]
+    chunks: Shape
 
     def __setitem__(self, box: Box, block: Array, /) -> None:
-        packed = np.packbits(block.reshape(*block.shape[: self.row_axis], -1), axis=-1)
-        shape = (*self.shape[: self.row_axis], packed.shape[-1])
-        rows = RawArray(self.path, self.offset, shape, packed.dtype)
-        rows[*box[: self.row_axis], slice(0, shape[-1])] = packed
+        self.target.create(self.path, block)
 
 
 def _planes_last(stack: Stack) -> str:
@@ -151,7 +144,7 @@ def _color(stack: Stack) -> dict[str, Any]:
     return options | {"photometric": "miniswhite" if inverted else "minisblack"}
 
 
-def _extra_tags(stack: Stack) -> list[tuple[int, int, int, Any, bool]]:
+def _extra_tags(stack: Stack) -> list[Any]:
     tags = [(*tag, True) for tag in stack.extras.get(Extra.GEOTIFF, ())]
     if orientation := stack.extras.get(Extra.ORIENTATION):
         tags.append((ORIENTATION_TAG, tifffile.DATATYPE.SHORT, 1, orientation, False))
@@ -162,12 +155,12 @@ def _resolution(stack: Stack, *, is_imagej: bool) -> dict[str, Any]:
     """The pixel size as every TIFF reader knows it. ImageJ names the unit in its description."""
     if not {"X", "Y"} <= stack.spacing.keys():
         return {}
-    sizes, units = ([values.get(a) for a in "XY"] for values in (stack.spacing, stack.units))
+    sizes, units = [stack.spacing[a] for a in "XY"], [stack.units.get(a, "") for a in "XY"]
     code = tifffile.RESUNIT.NONE
     if not is_imagej and set(units) <= METRES.keys():
         code = tifffile.RESUNIT.INCH if units[0] == "inch" else tifffile.RESUNIT.CENTIMETER
         base = METRES[RESOLUTION_UNITS[code]]
-        sizes = [stack.spacing[a] * (METRES[stack.units[a]] / base) for a in "XY"]
+        sizes = [size * (METRES[unit] / base) for size, unit in zip(sizes, units, strict=True)]
     if not all(2**-32 < size < 2**32 for size in sizes):
         return {}
     return {"resolution": tuple(1 / size for size in sizes), "resolutionunit": code}

@@ -8,16 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Readable, Shape
+from streamlev.arrays import Array, Box, Readable, Shape, extent
 from streamlev.errors import InputError, StreamlevError, explain
-
-
-def whole(shape: Shape) -> Box:
-    return tuple(slice(0, size) for size in shape)
-
-
-def extent(box: Box) -> Shape:
-    return tuple(side.stop - side.start for side in box)
 
 
 def cells(box: Box, chunks: Shape) -> Iterator[tuple[Shape, Box, Box]]:
@@ -37,7 +29,8 @@ def _overlaps(side: slice, size: int) -> Iterator[tuple[int, slice, slice]]:
 
 
 def native(dtype: Any) -> np.dtype[Any]:
-    return np.dtype(dtype).newbyteorder("=")
+    stored: np.dtype[Any] = np.dtype(dtype)
+    return stored.newbyteorder("=")
 
 
 @contextmanager
@@ -70,6 +63,21 @@ class InMemory:
 
     def __getitem__(self, box: Box, /) -> Array:
         return np.array(self.samples[box], self.dtype, order="C")
+
+
+@dataclass(frozen=True)
+class Blank:
+    """Zeros, to plan with before the samples exist."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+
+    @property
+    def chunks(self) -> Shape:
+        return (1,) * len(self.shape)
+
+    def __getitem__(self, box: Box, /) -> Array:
+        return np.zeros(extent(box), self.dtype)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,166 @@
+"""Level an image or stack of any size: open, plan, level in scratch, write."""
+
+import math
+import os
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamlev.arrays import Readable
+from streamlev.engine.memory import require_memory, task_budget
+from streamlev.engine.runner import open_runner
+from streamlev.engine.stack import level_stack, plan_stack
+from streamlev.engine.workspace import fingerprint, open_workspace
+from streamlev.errors import InputError
+from streamlev.jobs.stack_input import (
+    Converted,
+    aligned,
+    axes_to_level,
+    checked,
+    describe,
+    working_type,
+)
+from streamlev.jobs.stack_output import (
+    COPIES_WHILE_WRITING,
+    BoxCopier,
+    begin_writing,
+    check_output,
+    require_space,
+    staged_stack,
+)
+from streamlev.jobs.summary import Summary
+from streamlev.media.locations import is_url
+from streamlev.media.stack import Stack, open_stack, plan_target
+from streamlev.media.stack.formats import open_as_stored
+from streamlev.morphology.catalog import LocalMarker, local_marker
+from streamlev.progress import Progress, silent
+from streamlev.recipe import MARKERS, Recipe
+from streamlev.resources import Resources
+
+
+def simplify_stack(
+    source: Any,
+    target: str | os.PathLike[str],
+    recipe: Recipe | None = None,
+    *,
+    axes: str | None = None,
+    series: int | str | None = None,
+    across_time: bool = False,
+    marker_from: Any = None,
+    ome_zarr_version: str | None = None,
+    resources: Resources | None = None,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> Summary:
+    """Write the leveling of `source` to `target`, in the format that its name asks for.
+
+    `source` and `marker_from` are paths, zarr URLs, or NumPy, zarr or Dask arrays. The result has
+    the bits of the whole-array leveling, whatever the `resources`. Each channel is leveled alone,
+    and so is each time point unless `across_time`. `axes`, such as "CZYX", says what the axes
+    are, and `series` chooses among the images of a file. After a kill, the same call goes on from
+    where it was, provided that its inputs are files.
+    """
+    began, target, resources = time.perf_counter(), os.fspath(target), resources or Resources()
+    recipe = _resolved(recipe or Recipe(), has_own_marker=marker_from is not None)
+    stack = open_stack(source, axes=axes, series=series)
+    leveled_axes = axes_to_level(stack, across_time, recipe.sigma, recipe.radius, resources.chunks)
+    reference = checked(stack, working_type(stack))
+    marker, inputs = _marker(stack, marker_from, recipe, leveled_axes)
+    files = [file for opened in inputs for file in opened.files]
+    stack = _in_output_type(stack, recipe)
+    output = plan_target(stack, target, ome_zarr_version=ome_zarr_version)
+    check_output(target, files, overwrite)
+
+    # The runner closes first: no task may still be writing when its folder moves or goes.
+    with ExitStack() as storage, open_runner(resources) as runner:
+        plan = plan_stack(reference, marker, leveled_axes, resources, runner)
+        require_memory(COPIES_WHILE_WRITING * output.unit_bytes, resources, runner, target)
+        key = target.rstrip("/") if is_url(target) else str(Path(target).absolute())
+        folder = key.rpartition("/")[0] if is_url(key) else str(Path(key).parent)
+        identity = _identity(inputs, series, recipe, leveled_axes)
+        workspace = storage.enter_context(
+            open_workspace(resources.scratch or folder, key, identity)
+        )
+        staged = storage.enter_context(staged_stack(target, files, overwrite))
+        require_space(workspace, plan.scratch_bytes, output, staged)
+        for location in (
+            workspace.location,
+            *(opened.files[0] for opened in inputs if opened.files),
+        ):
+            runner.check_sees(location)
+        if not is_url(staged):
+            runner.check_sees(str(Path(staged).parent))
+
+        leveled = level_stack(
+            reference, marker, recipe, plan, runner=runner, workspace=workspace, progress=progress
+        )
+        begin_writing(staged)
+        result = replace(stack, array=Converted(leveled.array, stack.array.dtype))
+        output.write(result, staged, BoxCopier(runner, task_budget(resources, runner), progress))
+
+    details = {
+        "output": target,
+        "shape": list(stack.array.shape),
+        "dtype": stack.array.dtype.name,
+        "axes": stack.axes,
+        "leveled_axes": "".join(stack.axes[axis] for axis in leveled_axes),
+        "chunks": list(plan.chunks),
+        "rounds": leveled.rounds,
+        "solves": leveled.solves,
+        "resumed": leveled.resumed,
+    }
+    warnings = (*stack.warnings, *(w for other in inputs[1:] for w in other.warnings))
+    return Summary(recipe, time.perf_counter() - began, (*warnings, *output.warnings), details)
+
+
+def _resolved(recipe: Recipe, *, has_own_marker: bool) -> Recipe:
+    resolved = recipe.for_stack()
+    if not has_own_marker:
+        return resolved
+    unused = {"marker", *(field for fields in MARKERS.values() for field in fields)}
+    if clash := sorted(unused & recipe.given().keys()):
+        raise InputError(f"--marker-from replaces --{clash[0]}; give one or the other")
+    return Recipe(**{name: value for name, value in resolved.given().items() if name not in unused})
+
+
+def _marker(
+    stack: Stack, marker_from: Any, recipe: Recipe, axes: tuple[int, ...]
+) -> tuple[LocalMarker | Readable, list[Stack]]:
+    """The marker, and all the stacks that the job reads."""
+    if marker_from is None:
+        return local_marker(recipe, len(stack.axes), axes, stack.relative_spacing(axes)), [stack]
+    stored = open_as_stored(marker_from)
+    marker = aligned(stored, stack)
+    if marker is None:
+        raise InputError(
+            f"the marker {stored.name} is {describe(stored)}, and {stack.name} is"
+            f" {describe(stack)}; they must have one shape"
+        )
+    return checked(marker, working_type(stack)), [stack, marker]
+
+
+def _in_output_type(stack: Stack, recipe: Recipe) -> Stack:
+    """Rounding keeps order, and so a flat leveling; but it can break a slope or an error bound."""
+    if stack.array.dtype != np.float16 or (not recipe.slope and recipe.max_error == math.inf):
+        return stack
+    widened = replace(stack, array=Converted(stack.array, np.dtype(np.float32)))
+    return widened.warn("float16 cannot keep --slope or --max-error, so the output is float32")
+
+
+def _identity(
+    inputs: list[Stack], series: int | str | None, recipe: Recipe, axes: tuple[int, ...]
+) -> dict[str, Any] | None:
+    """What must be the same for a run to go on from another's scratch."""
+    if not all(stack.files for stack in inputs):
+        return None
+    return {
+        "inputs": [[fingerprint(file) for file in stack.files] for stack in inputs],
+        "series": series,
+        "axes": [inputs[0].axes, axes],
+        "spacing": inputs[0].relative_spacing(axes),
+        "recipe": recipe.as_dict(),
+    }

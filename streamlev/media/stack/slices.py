@@ -1,0 +1,196 @@
+"""A folder with one file a slice."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from natsort import natsorted, ns
+
+from streamlev.arrays import Array, Box, Shape, extent
+from streamlev.errors import InputError
+from streamlev.media.stack.model import UNLABELLED, Stack
+from streamlev.media.stack.names import SLICES_MARK, format_by_suffix
+from streamlev.media.stack.target import Copier, Copy, Target
+from streamlev.media.stack.tiff_read import is_part_of_set
+from streamlev.media.stack.tiff_write import TiffTarget
+from streamlev.media.stack.views import Blank, cells
+
+Opener: TypeAlias = Callable[..., Stack]
+
+# The letters that precede a number in a file name, for each axis.
+_PREFIXES = {"C": r"c|ch|chan|channel|w", "T": r"t|tp|time|frame", "Z": r"z|slice|plane"}
+
+
+@dataclass(frozen=True)
+class SliceArray:
+    """Files along the `outer` axes, in C order. Each is opened only while it is read."""
+
+    folder: str
+    names: tuple[str, ...]
+    outer: Shape
+    shape: Shape
+    dtype: np.dtype[Any]
+    chunks: Shape
+    open_file: Opener
+
+    def __getitem__(self, box: Box, /) -> Array:
+        block = np.empty(extent(box), self.dtype)
+        outer, inner = box[: len(self.outer)], box[len(self.outer) :]
+        for index, _, place in cells(outer, (1,) * len(outer)):
+            name = self.names[np.ravel_multi_index(index, self.outer)]
+            block[place] = self.open_file(str(Path(self.folder, name))).array[inner]
+        return block
+
+
+def open_slices(folder: str, series: int | str | None, open_file: Opener) -> Stack:
+    names, notes = _slice_names(folder)
+    path = str(Path(folder, names[0]))
+    if len(names) == 1 or (format_by_suffix(path) == "tiff" and is_part_of_set(path)):
+        return _whole_set(folder, names, open_file(path, series)).warn(*notes)
+    if series not in (None, 0, "0"):
+        raise InputError(f"{folder} is one series of slices, so it has no series {series!r}")
+    first = open_file(path)
+    chunks = first.array.chunks
+    for name in names[1:]:
+        other = open_file(str(Path(folder, name)))
+        if (other.array.shape, other.array.dtype) != (first.array.shape, first.array.dtype):
+            raise InputError(
+                f"{other.name} is {other.array.shape} {other.array.dtype}, and {names[0]} is"
+                f" {first.array.shape} {first.array.dtype}; the slices of a stack must be alike"
+            )
+        chunks = max(chunks, other.array.chunks, key=math.prod)
+    outer, letters, remarks = _numbering(names, first.axes)
+    array = SliceArray(
+        str(Path(folder).absolute()),
+        tuple(names),
+        outer,
+        outer + first.array.shape,
+        first.array.dtype,
+        (1,) * len(outer) + chunks,
+        open_file,
+    )
+    stack = replace(first, array=array, axes=letters + first.axes, name=folder, files=(folder,))
+    if "C" in letters:
+        stack = replace(stack, channel_names=(), channel_colors=())
+    return stack.warn(*notes, *remarks)
+
+
+def _slice_names(folder: str) -> tuple[list[str], list[str]]:
+    """The files of the commonest format, in natural order, and a warning about other images."""
+    files = (entry.name for entry in Path(folder).iterdir() if not entry.is_dir())
+    kinds = {name: format_by_suffix(name) for name in sorted(files) if not name.startswith(".")}
+    counts = Counter(kind for kind in kinds.values() if kind not in (None, "zarr"))
+    if not counts:
+        raise InputError(f"{folder} is not a zarr store, and holds no TIFF, PNG, JPEG or MRC files")
+    [(commonest, _)] = counts.most_common(1)
+    names = natsorted((name for name in kinds if kinds[name] == commonest), alg=ns.IGNORECASE)
+    others = [name for name, kind in kinds.items() if kind in counts and kind != commonest]
+    return names, [_left_out(others, "of another format")] if others else []
+
+
+def _left_out(names: Sequence[str], reason: str) -> str:
+    more = f" and {len(names) - 1} more" if len(names) > 1 else ""
+    return f"left out {names[0]}{more}, {reason}"
+
+
+def _whole_set(folder: str, names: Sequence[str], stack: Stack) -> Stack:
+    """A multi-file set, which its own metadata order. With several series, they are named."""
+    used = {Path(file).name for file in stack.files}
+    others = [name for name in names if name not in used]
+    stack = replace(stack, name=folder)
+    return stack.warn(_left_out(others, "not in this series")) if others else stack
+
+
+def _numbering(names: Sequence[str], taken: str) -> tuple[Shape, str, list[str]]:
+    """The sizes and letters of the axes that the numbers in the names count along."""
+    parts = [re.split(r"(\d+)", Path(name).stem) for name in names]
+    default = "T" if "Z" in taken or UNLABELLED in taken[:-2] else "Z"
+    default = UNLABELLED if default in taken else default
+    if len({tuple(part[::2]) for part in parts}) > 1:
+        note = f"its names follow no one pattern; stacked {names[0]} to {names[-1]} as one axis"
+        return (len(names),), default, [note]
+    fields = {
+        index: sorted({int(part[index]) for part in parts}) for index in range(1, len(parts[0]), 2)
+    }
+    counters = {index: values for index, values in fields.items() if len(values) > 1}
+    sizes = tuple(map(len, counters.values()))
+    letters = [_letter(parts[0][index - 1], taken) for index in counters]
+    if math.prod(sizes) != len(names):
+        if set(letters) & set("CT") and max(sizes) < len(names):
+            raise InputError(
+                f"the numbers from {names[0]} to {names[-1]} call for {math.prod(sizes)} files,"
+                f" and there are {len(names)}; restore the missing ones"
+            )
+        return (len(names),), default, []
+    if letters == [UNLABELLED] or len(set(letters)) < len(letters):
+        letters = [default] if len(letters) == 1 else [UNLABELLED] * len(letters)
+    return sizes, "".join(letters), [gap for values in counters.values() for gap in _gap(values)]
+
+
+def _letter(text_before: str, taken: str) -> str:
+    for letter, prefix in _PREFIXES.items():
+        if letter not in taken and re.search(f"(^|[^a-z])({prefix})[_-]?$", text_before.lower()):
+            return letter
+    return UNLABELLED
+
+
+def _gap(numbers: Sequence[int]) -> list[str]:
+    pairs = list(itertools.pairwise(numbers))
+    step = min(after - before for before, after in pairs)
+    jumps = [(before, after) for before, after in pairs if after - before > step]
+    return [f"its numbering jumps from {a} to {b}; is a slice missing?" for a, b in jumps[:1]]
+
+
+@dataclass(frozen=True)
+class _SliceFiles:
+    """Each box is a run of whole slices along the first axis."""
+
+    folder: str
+    letter: str
+    count: int
+    chunks: Shape
+    target: TiffTarget
+
+    def __setitem__(self, box: Box, block: Array, /) -> None:
+        digits = max(len(str(self.count - 1)), 4)
+        for number, plane in enumerate(block, box[0].start):
+            name = f"{self.letter.lower()}{number:0{digits}}.tif"
+            self.target.create(str(Path(self.folder, name)), plane)
+
+
+class SlicesTarget(Target):
+    """One TIFF for each step along Z, or else along the first axis."""
+
+    def __init__(self, stack: Stack, name: str) -> None:
+        super().__init__(stack, name)
+        outer = [a for a, size in stack.sizes.items() if a not in "YXS" and size > 1]
+        if not outer:
+            raise self._refuse("a folder of slices", "several planes")
+        letter = "Z" if "Z" in outer else outer.pop(0)
+        rest = "".join(a for a in outer if a != letter)
+        self._arrange(letter + rest + ("YXS" if stack.sizes.get("S", 1) > 1 else "YX"))
+        blank = Blank(self.stack.array.shape[1:], stack.array.dtype)
+        one = replace(self.stack, array=blank, axes=self.stack.axes[1:])
+        if letter == "C":
+            one = replace(one, channel_names=(), channel_colors=())
+        self._slice = TiffTarget(one, str(Path(name, "*.tif")))
+        self.warnings += self._slice.warnings
+        if letter == "C" and stack.channel_names:
+            self._warn("not kept from the input: channel names")
+
+    @property
+    def unit(self) -> Shape:
+        return (1, *self.stack.array.shape[1:])
+
+    def write(self, stack: Stack, location: str, copier: Copier) -> None:
+        source = stack.arranged(self.stack.axes).array
+        Path(location).mkdir(exist_ok=True)
+        Path(location, SLICES_MARK).write_text("1\n")
+        sink = _SliceFiles(location, self.stack.axes[0], source.shape[0], self.unit, self._slice)
+        copier("writing", Copy(source, sink, self.unit))
