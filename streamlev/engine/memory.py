@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import psutil
 from dask.system import CPU_COUNT
@@ -15,7 +15,7 @@ from streamlev.resources import Resources
 # Python, the libraries and the compiler, before any pixel is read.
 BASELINE = 360_000_000
 # The share of the rest that tasks may plan on; the allocator keeps some of what they free.
-_USABLE = 0.8
+USABLE = 0.8
 _DEFAULT_TASK = 500_000_000
 _LEAST_PER_WORKER = 100_000_000
 # Rows this much longer than a chunk's other sides keep reads and vectors efficient.
@@ -32,33 +32,46 @@ class Workers(Protocol):
         """The bytes that a worker's process is allowed, if something else limits it."""
 
 
+@runtime_checkable
+class Narrowable(Protocol):
+    def narrow(self, workers: int) -> None:
+        """Run at most this many tasks at once from now on."""
+
+
 def thread_count(resources: Resources) -> int:
     """`--workers`, or else one a core, as far as memory allows."""
-    affordable = int(_room(resources, None) // _LEAST_PER_WORKER)
+    affordable = _room(resources, None) // _LEAST_PER_WORKER
     return resources.workers or max(min(CPU_COUNT, affordable), 1)
 
 
-def task_limit(resources: Resources, workers: Workers) -> int:
-    """The bytes that one task can hold at most."""
-    return max(int(_room(resources, workers.memory_limit) / workers.threads_per_process), 0)
+def task_limit(resources: Resources, workers: Workers, reserved: int = 0) -> int:
+    """The bytes that one task can hold at most, when the rest of the job holds `reserved`."""
+    return _room(resources, workers.memory_limit, reserved) // workers.threads_per_process
 
 
-def task_budget(resources: Resources, workers: Workers) -> int:
+def task_budget(resources: Resources, workers: Workers, reserved: int = 0) -> int:
     """The bytes that one task should hold. Without `--memory`, the machine is not filled."""
-    limit = task_limit(resources, workers)
+    limit = task_limit(resources, workers, reserved)
     return limit if resources.memory else min(limit // 2, _DEFAULT_TASK)
 
 
-def require_memory(task_bytes: int, resources: Resources, workers: Workers, purpose: str) -> None:
-    """Refuse tasks that cannot fit, naming the least `--memory` with which they would."""
-    if task_bytes <= task_limit(resources, workers):
+def require_memory(
+    task_bytes: int, resources: Resources, workers: Workers, purpose: str, reserved: int = 0
+) -> None:
+    """Make room for tasks of this size, by running fewer at once unless `--workers` forbids it.
+
+    If they still cannot fit, the error names the least `--memory` with which they would.
+    """
+    if task_bytes <= task_limit(resources, workers, reserved):
         return
+    if isinstance(workers, Narrowable) and not resources.workers:
+        workers.narrow(max(_room(resources, workers.memory_limit, reserved) // task_bytes, 1))
+        if task_bytes <= task_limit(resources, workers, reserved):
+            return
     threads = workers.threads_per_process
-    if not resources.workers and not resources.scheduler:
-        threads = 1 if task_bytes <= _LEAST_PER_WORKER else CPU_COUNT
-    least = format_bytes(BASELINE + threads * (task_bytes + 1) / _USABLE)
+    least = format_bytes(BASELINE + reserved + threads * (task_bytes + 1) / USABLE)
     limit = format_bytes(_process_limit(resources, workers.memory_limit))
-    fewer = f" with {threads} workers; fewer --workers need less" if threads > 1 else ""
+    fewer = f" for {threads} workers, or fewer --workers" if threads > 1 else ""
     raise InputError(f"{limit} of memory is too little for {purpose}: give --memory {least}{fewer}")
 
 
@@ -103,5 +116,5 @@ def _process_limit(resources: Resources, imposed: int | None) -> int:
     return min(limits, default=psutil.virtual_memory().total)
 
 
-def _room(resources: Resources, imposed: int | None) -> float:
-    return (_process_limit(resources, imposed) - BASELINE) * _USABLE
+def _room(resources: Resources, imposed: int | None, reserved: int = 0) -> int:
+    return max(int((_process_limit(resources, imposed) - BASELINE - reserved) * USABLE), 0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from itertools import islice
 from typing import Protocol, TypeVar
@@ -49,9 +49,18 @@ class ThreadRunner:
 
     memory_limit = None
 
-    def __init__(self, pool: ThreadPoolExecutor, workers: int) -> None:
-        self._pool = pool
+    def __init__(self, workers: int) -> None:
+        self._pools: list[ThreadPoolExecutor] = []
+        self.narrow(workers)
+
+    def narrow(self, workers: int) -> None:
+        self._pools.append(ThreadPoolExecutor(workers, thread_name_prefix="streamlev"))
         self.workers = self.threads_per_process = workers
+
+    def close(self) -> None:
+        """Wait for the running tasks, and start no more."""
+        for pool in self._pools:
+            pool.shutdown(cancel_futures=True)
 
     def map(
         self, task: Callable[[Item], Result], items: Iterable[Item]
@@ -60,7 +69,7 @@ class ThreadRunner:
         while batch := list(islice(waiting, self.workers * _TASKS_PER_WORKER)):
             # Dask starts with the last key; `partial` keeps it from searching an item for keys.
             graph = {("task", -n): (partial(task, item),) for n, item in enumerate(batch)}
-            results = dask.threaded.get(graph, list(graph), pool=self._pool)
+            results = dask.threaded.get(graph, list(graph), pool=self._pools[-1])
             yield from zip(batch, results, strict=True)
 
     def check_sees(self, location: str) -> None:
@@ -70,12 +79,8 @@ class ThreadRunner:
 @contextmanager
 def open_threads(workers: int | None) -> Iterator[Runner]:
     """Threads that have all stopped when the block ends, so scratch can then be removed."""
-    count = workers or CPU_COUNT
-    pool = ThreadPoolExecutor(count, thread_name_prefix="streamlev")
-    try:
-        yield ThreadRunner(pool, count)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with closing(ThreadRunner(workers or CPU_COUNT)) as runner:
+        yield runner
 
 
 @contextmanager

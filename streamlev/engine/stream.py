@@ -12,34 +12,33 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
-from streamlev.arrays import Planes, Shape
+from streamlev.arrays import Planes
 from streamlev.engine.ahead import ahead
 from streamlev.engine.clip import Clip, frame_at
 from streamlev.engine.grid import Grid
-from streamlev.engine.memory import fit_chunks, given_chunks, require_memory, task_budget
-from streamlev.engine.plan import solve_bytes
 from streamlev.engine.rounds import Ledger, run_rounds
 from streamlev.engine.runner import Runner
 from streamlev.engine.scratch import ScratchArray, Span, remove
 from streamlev.engine.volume import ChunkedLeveling, Volume
+from streamlev.engine.window_plan import AXES, WindowPlan, least_bytes
 from streamlev.engine.windows import ENDLESS, Schedule, Window
 from streamlev.morphology.frame_markers import FrameMarker, frame_marker, level_scale
 from streamlev.morphology.leveling import Rule
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
 
-_AXES = (0, 1, 2)
-# The most frames that one task marks, and how far storing and marking run before the window.
-_BATCH = 8
+# How many frames storing runs ahead of marking, and marking ahead of the window.
 _LEAD = 16
-# One worker levels about as fast as this many mark, so more of them need a plane cut up.
-_WORKERS_PER_CHUNK = 4
-_LEAST_CHUNK = 1 << 20
 
 
 def context_frames(recipe: Recipe) -> int:
     """How many frames on either side of a segment have a say in it."""
     return Schedule.of(recipe).lookahead + 1 + frame_marker(recipe, 8).reach
+
+
+def least_stream_bytes(frame_bytes: int, recipe: Recipe) -> int:
+    """About the least memory, above the baseline, that frames of this size need."""
+    return least_bytes(frame_bytes, frame_marker(recipe, 8))
 
 
 def level_frames(
@@ -50,20 +49,22 @@ def level_frames(
     runner: Runner,
     scratch: str,
     resources: Resources,
+    reserved: int = 0,
     first: int = 0,
     wanted: range | None = None,
 ) -> Generator[Planes]:
     """Level frames by a resolved recipe. `first` is the number of the first one.
 
     `wanted` starts at `first` or at a segment. Given `context_frames` on either side, or all that
-    the clip has, those frames come out exactly as in one pass over the clip.
+    the clip has, those frames come out exactly as in one pass over the clip. `reserved` is the
+    memory that the caller holds.
     """
     marker = frame_marker(recipe, depth)
     wanted = range(first, ENDLESS) if wanted is None else wanted
     incoming = itertools.islice(frames, min(wanted.stop + context_frames(recipe) - first, ENDLESS))
     if (head := next(incoming, None)) is None:
         return
-    batch = _plan_batch(head, marker, resources, runner)
+    plan = WindowPlan(head, marker, resources, runner, reserved)
     with ExitStack() as stack:
         folder = f"{scratch}/frames-{first}"
         stack.callback(remove, folder)
@@ -71,8 +72,8 @@ def level_frames(
         numbered = enumerate(itertools.chain([head], incoming), first)
         stored = stack.enter_context(ahead(itertools.starmap(clip.store, numbered), _LEAD))
         drivers = stack.enter_context(ThreadPoolExecutor(1 + len(head)))
-        rule = Rule.of(recipe, _AXES, level_scale(depth))
-        slider = _Slider(clip, stored, marker, batch, rule, runner, resources, drivers, first)
+        rule = Rule.of(recipe, AXES, level_scale(depth))
+        slider = _Slider(clip, stored, marker, plan, rule, runner, drivers, first)
         del head
         windows = slider.slide(Schedule.of(recipe), wanted, folder)
         finished = stack.enter_context(ahead(windows, 1))
@@ -99,10 +100,9 @@ class _Slider:
     clip: Clip
     incoming: Iterator[None]
     marker: FrameMarker
-    batch: int
+    plan: WindowPlan
     rule: Rule
     runner: Runner
-    resources: Resources
     drivers: ThreadPoolExecutor
     first: int
 
@@ -139,7 +139,7 @@ class _Slider:
     def _mark(self, stop: int) -> None:
         available = range(self.first, self._reach(stop + self.marker.reach))
         frames = range(self._marked, min(stop, available.stop))
-        size = min(-(-len(frames) // self.runner.workers), self.batch) or 1
+        size = min(-(-len(frames) // self.runner.workers), self.plan.batch) or 1
         batches = (frames[start : start + size] for start in range(0, len(frames), size))
         for _ in self.runner.map(partial(self.clip.mark, self.marker, available), batches):
             self._check_running()
@@ -155,7 +155,7 @@ class _Slider:
             volume = Volume(
                 reference, marker, self.rule, {n - frames.start: v for n, v in pinned.items()}
             )
-            grid = Grid(reference.shape, self._chunks(reference))
+            grid = Grid(reference.shape, self.plan.chunks(reference))
             leveling = ChunkedLeveling(volume, grid, f"{folder}/{plane}")
             for _ in run_rounds(leveling, Ledger.fresh(len(grid)), self.runner):
                 self._check_running()
@@ -163,18 +163,6 @@ class _Slider:
 
         planes = self.drivers.map(level_plane, range(len(self.clip.references)))
         return _Finished(window, list(planes), folder)
-
-    def _chunks(self, span: Span) -> Shape:
-        def cost(chunks: Shape) -> int:
-            return solve_bytes(chunks, span.shape, span.dtype, _AXES)
-
-        share = cost(span.shape) / max(self.runner.workers // _WORKERS_PER_CHUNK, 1)
-        budget = max(min(task_budget(self.resources, self.runner), 1.2 * share), _LEAST_CHUNK)
-        chunks = given_chunks(self.resources, span.shape, _AXES) or fit_chunks(
-            span.shape, _AXES, lambda chunks: cost(chunks) <= budget
-        )
-        require_memory(cost(chunks), self.resources, self.runner, "chunks of this size")
-        return chunks
 
     def _forget_before(self, frame: int) -> None:
         self._settled = {n: planes for n, planes in self._settled.items() if n >= frame}
@@ -185,17 +173,3 @@ class _Slider:
     def _check_running(self) -> None:
         if self.stopped.is_set():
             raise CancelledError
-
-
-def _plan_batch(frame: Planes, marker: FrameMarker, resources: Resources, runner: Runner) -> int:
-    """How many frames one task can mark."""
-    frame_bytes = sum(plane.nbytes for plane in frame)
-    # Each worker is charged for the frames that the window pins and hands on, too.
-    held = frame_bytes * 6 // runner.threads_per_process
-    costs = [
-        held + round((count + 2 * marker.reach) * frame_bytes * marker.copies)
-        for count in range(1, _BATCH + 1)
-    ]
-    height, width = frame[0].shape
-    require_memory(costs[0], resources, runner, f"{width}x{height} frames with this marker")
-    return max(sum(cost <= task_budget(resources, runner) for cost in costs), 1)
