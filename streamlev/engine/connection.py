@@ -1,5 +1,6 @@
 """The link to a dask.distributed scheduler, which the jobs of a batch share."""
 
+import copy
 import logging
 import math
 import threading
@@ -32,7 +33,7 @@ class Connection:
     def __init__(self, client: Client, address: str, patience: float) -> None:
         self.client = client
         self.address = address
-        self.stopped_by: BaseException | None = None
+        self._stopped_by: BaseException | None = None
         self._patience = patience
         self._census_lock = threading.Lock()
         self._workers: list[dict[str, Any]] = []
@@ -42,13 +43,16 @@ class Connection:
         """Raise whatever has stopped the work on this connection."""
         if self.client.status != "running":
             self.lost()
-        if self.stopped_by is not None:
-            raise type(self.stopped_by)(*self.stopped_by.args)
+        if self._stopped_by is not None:
+            raise copy.copy(self._stopped_by)
+
+    def stop(self, reason: BaseException) -> None:
+        """Make every job on this connection raise `reason`."""
+        self._stopped_by = self._stopped_by or reason
 
     def lost(self, cause: str = "is gone") -> None:
-        self.stopped_by = self.stopped_by or ClusterLostError(
-            f"the scheduler at {self.address} {cause}; the same command goes on from here"
-        )
+        message = f"the scheduler at {self.address} {cause}; the same command goes on from here"
+        self.stop(ClusterLostError(message))
 
     @contextmanager
     def talking(self) -> Iterator[Client]:

@@ -1,17 +1,23 @@
 """What a cluster's workers run on a driver's behalf."""
 
+import signal
 from collections.abc import Callable
 from functools import lru_cache
 from importlib.metadata import version
 from typing import Any
 
-from streamlev.engine.storage import filesystem
 from streamlev.errors import InputError, StreamlevError
+from streamlev.media.locations import filesystem
 
 VERSION = version("streamlev")
 KEY_PREFIX = "streamlev-"
 
 _ENDED = ("memory", "error", "released")
+
+
+def dask_setup(worker: Any) -> None:
+    """Ctrl-C reaches the local workers too, but it is for the driver to stop them in order."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def run_task(

@@ -1,4 +1,4 @@
-"""Paths and URLs alike: reach them, and tell when they have changed."""
+"""Telling when a file, folder or store has changed, without reading all of it."""
 
 import hashlib
 import os
@@ -8,26 +8,10 @@ from typing import Any
 
 import fsspec
 
-from streamlev.errors import InputError, import_extra
 from streamlev.media.claims import MARK
+from streamlev.media.locations import filesystem, is_url
 
 _SAMPLE_BYTES = 1 << 16
-
-
-def is_url(location: object) -> bool:
-    return isinstance(location, str) and "://" in location
-
-
-def filesystem(location: str) -> Any:
-    """The fsspec file system of a path or URL. It caches no listing, as workers write too."""
-    if not is_url(location):
-        return fsspec.filesystem("file")
-    if location.startswith("s3://"):
-        import_extra("s3fs", "s3", location)
-    try:
-        return fsspec.url_to_fs(location, use_listings_cache=False)[0]
-    except (ImportError, ValueError) as error:
-        raise InputError(f"{location}: {error}") from error
 
 
 def fingerprint(location: str | os.PathLike[str]) -> dict[str, Any]:

@@ -23,10 +23,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from streamlev.engine.storage import filesystem, is_url
 from streamlev.engine.storage import fingerprint as fingerprint
 from streamlev.errors import ClusterLostError, InputError, Terminated, explain
 from streamlev.media.claims import MARK, BusyError, claim, digest, discard
+from streamlev.media.locations import filesystem, is_url, read_json, write_json
 from streamlev.options import format_bytes
 
 FORMAT_VERSION = 1
@@ -43,20 +43,11 @@ class Workspace:
 
     def load(self, name: str) -> Any:
         """What was last saved under `name`, or None."""
-        try:
-            return json.loads(filesystem(self.location).cat_file(self._file(name)))
-        except (FileNotFoundError, ValueError):
-            return None
+        return read_json(f"{self.location}/{name}.json")
 
     def save(self, name: str, value: Any) -> None:
         """Store JSON. A kill leaves the old value or the new one."""
-        file, data = self._file(name), json.dumps(value).encode()
-        if is_url(file):
-            filesystem(file).pipe_file(file, data)
-        else:
-            draft = Path(f"{file}.{secrets.token_hex(4)}")
-            draft.write_bytes(data)
-            draft.replace(file)
+        write_json(f"{self.location}/{name}.json", value)
 
     def require_space(self, nbytes: int) -> None:
         """Refuse a disk that cannot hold `nbytes` in all, counting what is already here."""
@@ -70,9 +61,6 @@ class Workspace:
                 f"{Path(self.location).parents[1]} has {format_bytes(room)} free, and scratch"
                 f" needs {format_bytes(nbytes)}; choose another folder with --scratch"
             )
-
-    def _file(self, name: str) -> str:
-        return f"{self.location}/{name}.json"
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import secrets
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeAlias
 
@@ -16,6 +17,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 FolderTest: TypeAlias = Callable[[Path], bool]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_witness: ContextVar[Callable[[Path], None] | None] = ContextVar("witness", default=None)
 
 
 def check_target(
@@ -49,6 +51,8 @@ def staged_output(
         try:
             yield staged
             _sync(staged)
+            if witness := _witness.get():
+                witness(staged)
             _publish(staged, target, overwrite, is_replaceable_folder)
         except OSError as error:
             if error.errno not in _NO_ROOM:
@@ -56,6 +60,16 @@ def staged_output(
             raise StreamlevError(
                 f"{target}: {os.strerror(error.errno).lower()}; make room for it and for --scratch"
             ) from error
+
+
+@contextmanager
+def before_publishing(witness: Callable[[Path], None]) -> Iterator[None]:
+    """Show `witness` each output that this thread finishes, just before it takes its name."""
+    token = _witness.set(witness)
+    try:
+        yield
+    finally:
+        _witness.reset(token)
 
 
 @contextmanager

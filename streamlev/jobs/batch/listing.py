@@ -1,0 +1,105 @@
+"""From a job's patterns to its pairs of input and output."""
+
+import glob
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+
+from streamlev.errors import InputError
+from streamlev.jobs.batch.job_file import Job, locate
+from streamlev.jobs.batch.records import Record
+from streamlev.media.claims import MARK
+from streamlev.media.locations import filesystem, is_url, reaching
+from streamlev.media.stack.names import is_stack
+
+
+@dataclass(frozen=True)
+class Pair:
+    source: str
+    target: str
+    is_stack: bool
+
+
+def list_pairs(job: Job) -> tuple[list[Pair], list[str]]:
+    """The job's files in order, and a warning for each pattern that found none."""
+    pairs: dict[str, Pair] = {}
+    warnings = []
+    for pattern in job.inputs:
+        found = list(_pairs_for(job, pattern))
+        pairs |= {pair.source: pair for pair in found if pair.source not in pairs}
+        if not found:
+            warnings.append(f"nothing matches {locate(job.folder, pattern)}")
+    if not pairs:
+        raise InputError(f"{warnings[0]}; a relative path starts from the job file's folder")
+    _refuse_clashes(job, pairs.values())
+    return list(pairs.values()), warnings
+
+
+def _pairs_for(job: Job, pattern: str) -> Iterator[Pair]:
+    base, names = _expand(job.folder, pattern)
+    for name in names:
+        source = f"{base}/{name}" if is_url(base) else str(Path(base, name))
+        if source != job.report and not _is_own_output(job, source, base):
+            yield Pair(source, job.output.target_for(PurePath(name)), is_stack(source))
+
+
+def _expand(folder: Path, pattern: str) -> tuple[str, list[str]]:
+    """The fixed part of a pattern, and what matches below it. A plain name stands, found or not."""
+    whole = locate(folder, pattern).rstrip("/")
+    wildcard = re.search(r"[^/\\]*[*?[]", pattern)
+    if wildcard is None or (not is_url(whole) and Path(whole).exists()):
+        base, name = os.path.split(whole)
+        return base, [name]
+    base, rest = locate(folder, pattern[: wildcard.start()]), pattern[wildcard.start() :]
+    if is_url(base):
+        with reaching(base):
+            matches = filesystem(base).glob(whole)
+        prefix = base.partition("://")[2]
+        return base.rstrip("/"), sorted(n.removeprefix(prefix) for n in matches if MARK not in n)
+    # Unlike `Path.glob`, this leaves out hidden files, as a shell does.
+    names = glob.glob(rest, root_dir=base, recursive=True)  # noqa: PTH207
+    wants_folders = rest.endswith(("/", os.sep))
+    return base, sorted(name for name in names if _is_input(base, Path(name), wants_folders))
+
+
+def _is_input(base: str, name: Path, wants_folders: bool) -> bool:
+    """A zarr store is one input. Any other folder is one only if the pattern asks for folders."""
+    if any(parent.suffix.lower() == ".zarr" for parent in name.parents):
+        return False
+    return wants_folders or name.suffix.lower() == ".zarr" or not Path(base, name).is_dir()
+
+
+def _is_own_output(job: Job, path: str, base: str) -> bool:
+    """Outputs may lie among the inputs, where the next run's patterns find them."""
+    if not path.startswith(f"{job.output.folder}{'/' if is_url(path) else os.sep}"):
+        return False
+    source = Record(path).source()
+    if source is None or not PurePath(source).is_relative_to(base):
+        return False
+    return job.output.target_for(PurePath(source).relative_to(base)).rstrip("/") == path
+
+
+def _refuse_clashes(job: Job, pairs: Iterable[Pair]) -> None:
+    read = {_spelling(pair.source): pair.source for pair in pairs}
+    read[_spelling(str(job.path))] = str(job.path)
+    written = {_spelling(job.report): "the report"}
+    for pair in pairs:
+        name = _spelling(pair.target)
+        if name in written:
+            raise InputError(
+                f"{written[name]} and {pair.source} would both be written to {pair.target};"
+                " tell them apart in output with {stem}, {name} or {folder}"
+            )
+        written[name] = pair.source
+    for name in written.keys() & read.keys():
+        raise InputError(f"the job would write over its input {read[name]}; choose another output")
+
+
+def _spelling(location: str) -> str:
+    """Equal for names that may be one file: through links, or on a disk that ignores case."""
+    if is_url(location):
+        return location.rstrip("/")
+    return unicodedata.normalize("NFC", os.path.realpath(location)).casefold()

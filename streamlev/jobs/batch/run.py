@@ -1,0 +1,97 @@
+"""A batch from end to end: list the files, find what is out of date, make it, report."""
+
+import itertools
+import logging
+import time
+from pathlib import Path
+
+from streamlev.errors import ClusterLostError, InputError, Terminated, explain
+from streamlev.jobs.batch.clusters import describe_cluster
+from streamlev.jobs.batch.item import assess, recipe_for
+from streamlev.jobs.batch.job_file import Job
+from streamlev.jobs.batch.listing import Pair, list_pairs
+from streamlev.jobs.batch.report import Outcome, Report, Status
+from streamlev.media.locations import is_url, reaching, read_json, write_json
+from streamlev.progress import Progress, silent
+
+_log = logging.getLogger(__name__)
+
+
+def run_batch(job: Job, *, dry_run: bool = False, progress: Progress = silent) -> Report:
+    """Bring the job's outputs up to date. However the run ends, the saved report says so."""
+    began = time.perf_counter()
+    pairs, report = _plan(job, dry_run, progress)
+    if dry_run:
+        return report
+    # A kill can write nothing, and must not leave last night's success standing.
+    report.stopped = "still running, or killed"
+    _save(report, job.report)
+    try:
+        _work(job, pairs, report, progress)
+        report.stopped = None
+    except ClusterLostError as error:
+        _log.error("error: %s", error)
+        report.stopped = str(error)
+    except BaseException as error:
+        by_signal = isinstance(error, KeyboardInterrupt | Terminated)
+        report.stopped = "stopped by a signal" if by_signal else explain(error)
+        raise
+    finally:
+        report.seconds = time.perf_counter() - began
+        _save(report, job.report)
+    return report
+
+
+def _plan(job: Job, dry_run: bool, progress: Progress) -> tuple[list[Pair], Report]:
+    try:
+        pairs, warnings = list_pairs(job)
+        recipes = [recipe_for(job, pair) for pair in pairs]
+        _check_report(job.report)
+    except InputError as error:
+        raise InputError(f"{job.path}: {error}") from None
+    outcomes: list[Outcome] = []
+    for pair in pairs:
+        progress("checking", len(outcomes), len(pairs), "files")
+        outcomes.append(_noted(assess(job, pair)))
+    cluster = describe_cluster(job.resources, job.slurm)
+    return pairs, Report(job.path, recipes[0], cluster, dry_run, outcomes, warnings)
+
+
+def _work(job: Job, pairs: list[Pair], report: Report, progress: Progress) -> None:
+    planned = zip(pairs, report.outcomes, strict=True)
+    sizes = {pair: plan.input_bytes for pair, plan in planned if plan.status is Status.TO_DO}
+    if not sizes:
+        return
+    from streamlev.jobs.batch.dispatch import dispatch
+
+    rows = {pair: row for row, pair in enumerate(pairs)}
+    counter = itertools.count(1)
+
+    def finished(pair: Pair, outcome: Outcome) -> None:
+        report.outcomes[rows[pair]] = _noted(outcome)
+        progress("simplifying", next(counter), len(sizes), "files")
+
+    progress("simplifying", 0, len(sizes), "files")
+    dispatch(job, sizes, finished)
+
+
+def _noted(outcome: Outcome) -> Outcome:
+    if outcome.status in (Status.FAILED, Status.BUSY):
+        _log.error("%s: %s", outcome.status, outcome.about(str(outcome.message)))
+    return outcome
+
+
+def _check_report(location: str) -> None:
+    """A report replaces nothing but a report."""
+    if is_url(location) or not Path(location).exists():
+        return
+    stored = read_json(location) if Path(location).is_file() else None
+    if not isinstance(stored, dict) or not {"version", "job", "files"} <= stored.keys():
+        raise InputError(f"{location} exists and is not a report; choose another report")
+
+
+def _save(report: Report, location: str) -> None:
+    with reaching(location):
+        if not is_url(location):
+            Path(location).parent.mkdir(parents=True, exist_ok=True)
+        write_json(location, report.as_dict(), indent=2)
