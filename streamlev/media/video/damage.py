@@ -26,7 +26,7 @@ _MOST_LISTED = 5
 class Flaw:
     """Frames lost or spoiled at one time."""
 
-    seconds: float
+    pts: int
     lost: int = 0
     spoiled: int = 0
     cut_short: bool = False
@@ -122,30 +122,34 @@ class DamageWatch:
         return missing if missing > Fraction(1, 4) else Fraction(0)
 
 
-def describe_damage(name: str, flaws: Iterable[Flaw]) -> str | None:
+def describe_damage(
+    name: str, flaws: Iterable[Flaw], time_base: Fraction, origin: Fraction
+) -> str | None:
     """One warning that says how much is gone and where, or `None` if all is well."""
-    if not (places := [_describe(spot) for spot in _merged(flaws)]):
+    spots = _merged(flaws, within=_NEARBY_SECONDS / time_base)
+    if not (
+        places := [_describe(spot, format_time(spot.pts * time_base - origin)) for spot in spots]
+    ):
         return None
     if len(places) > _MOST_LISTED:
         places[_MOST_LISTED - 1 : -1] = [f"{len(places) - _MOST_LISTED} more places"]
-    return f"{name} is damaged, and the output holds what could be read: {'; '.join(places)}"
+    return f"{name} is damaged: {'; '.join(places)}"
 
 
-def _merged(flaws: Iterable[Flaw]) -> list[Flaw]:
+def _merged(flaws: Iterable[Flaw], within: Fraction) -> list[Flaw]:
     spots: list[Flaw] = []
-    previous = 0.0
+    previous = 0
     for flaw in flaws:
-        if spots and flaw.seconds - previous <= _NEARBY_SECONDS and not flaw.cut_short:
+        if spots and flaw.pts - previous <= within and not flaw.cut_short:
             spot = spots[-1]
-            spots[-1] = Flaw(spot.seconds, spot.lost + flaw.lost, spot.spoiled + flaw.spoiled)
+            spots[-1] = Flaw(spot.pts, spot.lost + flaw.lost, spot.spoiled + flaw.spoiled)
         else:
             spots.append(flaw)
-        previous = flaw.seconds
+        previous = flaw.pts
     return spots
 
 
-def _describe(spot: Flaw) -> str:
-    time = format_time(spot.seconds)
+def _describe(spot: Flaw, time: str) -> str:
     if spot.cut_short:
         count = _frames(spot.lost) if spot.lost else "an unknown number of frames"
         return f"it is cut short at {time}, with {count} lost"

@@ -31,14 +31,16 @@ class Timing:
     time_base: Fraction
     rate: Fraction
     has_timestamps: bool
+    is_known: bool = True
 
     @classmethod
     def of(cls, source: Source, opened: Input) -> "Timing":
         stream = opened.stream
         is_images = opened.format == "image2" or opened.format.endswith("_pipe")
         if is_images or opened.has_flag(av.format.Flags.no_timestamps):
-            rate = source.fps or fraction(stream.codec_context.framerate) or DEFAULT_RATE
-            return cls(1 / rate, rate, has_timestamps=False)
+            known = source.fps or (None if is_images else fraction(stream.codec_context.framerate))
+            rate = known or DEFAULT_RATE
+            return cls(1 / rate, rate, has_timestamps=False, is_known=bool(known))
         # Either figure can be far too high: that of fields, or of the clock's ticks.
         guessed, average = fraction(stream.guessed_rate), fraction(stream.average_rate)
         rate = guessed or average or DEFAULT_RATE
@@ -60,8 +62,8 @@ class Stamp:
     lost_before: int = 0
     spoiled: bool = False
     retimed: bool = False
-    shift: int = 0
-    """The ticks added so far to join timelines that start over."""
+    jump: int | None = None
+    """If the timeline starts over here, the ticks that are added from now on."""
     lost_after: int = 0
     cut_short: bool = False
 
@@ -71,15 +73,17 @@ def decode(opened: Input, timing: Timing) -> Generator[tuple[av.VideoFrame, Stam
     watch, clock = DamageWatch(opened, timing.period), Clock()
     held = None
     for frame, claimed in _frames(opened, watch):
-        claimed = claimed if timing.has_timestamps else None
+        claimed = claimed if timing.has_timestamps or opened.format == "image2" else None
         duration = (timing.has_timestamps and frame.duration) or timing.period
         lost, spoiled = watch.saw_frame(frame, claimed)
+        shift = clock.shift
         is_reordered = None not in (claimed, frame.pts) and claimed != frame.pts
         frame.pts, frame.time_base = clock.tick(claimed, duration), timing.time_base
         if held:
             yield held
         ticks, retimed = max(round(duration), 1), clock.mended or is_reordered
-        held = frame, Stamp(frame.pts, ticks, lost, spoiled, retimed, clock.shift)
+        jump = clock.shift if clock.shift != shift else None
+        held = frame, Stamp(frame.pts, ticks, lost, spoiled, retimed, jump)
     if held:
         lost, cut_short = watch.at_end()
         yield held[0], replace(held[1], lost_after=lost, cut_short=cut_short)

@@ -32,13 +32,13 @@ _FASTEST_RATE = Fraction(240)
 
 @dataclass(frozen=True)
 class Settings:
-    """How the picture is stored. `options` are the user's; `threads` 0 means one a core."""
+    """How the picture is stored. `options` are the user's."""
 
     codec: Codec
     picture: Picture
     rate: Fraction
     options: Mapping[str, str] = field(default_factory=dict)
-    threads: int = 0
+    threads: int = 1
     economies: Mapping[str, str] = field(default_factory=dict)
     """Options that make the encoder fit in memory."""
 
@@ -106,6 +106,11 @@ class Encoder:
     def extradata(self) -> bytes:
         return self._context.extradata or b""
 
+    @property
+    def codec_tag(self) -> str:
+        """ProRes names its profile here."""
+        return self._context.codec_tag
+
     def encode(self, frame: av.VideoFrame, number: int) -> list[Packet]:
         frame = self._marked(frame)
         self._picture.colour.tag(frame)
@@ -164,13 +169,30 @@ def _options(settings: Settings) -> dict[str, str]:
         defaults.pop("crf", None)
     if picture.hidden.siting and subsampling(picture.pixel_format) == (2, 2):
         defaults["chroma_sample_location"] = picture.hidden.siting
-    layers = (defaults, _hdr_options(settings), settings.economies, settings.options)
+    layers = (
+        defaults,
+        _thread_options(settings),
+        _hdr_options(settings),
+        settings.economies,
+        settings.options,
+    )
     options = {key: value for layer in layers for key, value in layer.items()}
     if codec.params in options:
         options[codec.params] = ":".join(
             layer[codec.params] for layer in layers if codec.params in layer
         )
     return options
+
+
+def _thread_options(settings: Settings) -> dict[str, str]:
+    """x265 and SVT-AV1 size their pools by the machine, and not by FFmpeg's thread count."""
+    threads = settings.threads
+    return {
+        "x265": {
+            "x265-params": f"pools={threads}:frame-threads={1 + (threads > 3) + (threads > 7)}"
+        },
+        "av1": {"svtav1-params": f"lp={min(threads.bit_length(), 6)}"},
+    }.get(settings.codec.name, {})
 
 
 def _hdr_options(settings: Settings) -> dict[str, str]:

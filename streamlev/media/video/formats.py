@@ -112,6 +112,20 @@ class Container:
     holds: tuple[str, ...] | None = ()
     audio_codec: str | None = None
     subtitle_codec: str | None = None
+    data: tuple[str, ...] = ()
+    """The kinds of data stream that it holds."""
+
+    @property
+    def options(self) -> dict[str, str]:
+        # FFmpeg counts 360° layouts and TrueHD in MP4 as unofficial or experimental.
+        if self.is_quicktime:
+            return {"movflags": "+faststart", "strict": "experimental"}
+        return {"mpegts_copyts": "1"} if self.muxer == "mpegts" else {}
+
+    @property
+    def has_codec_header(self) -> bool:
+        """Whether it stores one header for the whole stream, apart from the frames."""
+        return self.is_quicktime or self.is_matroska or self.muxer == "flv"
 
     @property
     def is_quicktime(self) -> bool:
@@ -126,14 +140,15 @@ class Container:
         """Whether it holds nothing but a picture."""
         return self.audio_codec is None
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether it takes frames as they come, and not encoded segments."""
+        return CODECS[self.codecs[0]].encoder is None
+
     def codec(self, name: str) -> Codec:
         if name not in self.codecs:
             homes = [suffix for suffix, other in CONTAINERS.items() if name in other.codecs]
-            others = (
-                f"choose {' or '.join(self.codecs)}"
-                if CODECS[self.codecs[0]].encoder
-                else "drop --codec"
-            )
+            others = f"choose {' or '.join(self.codecs)}" if not self.is_direct else "drop --codec"
             raise InputError(
                 f"{self.label} cannot hold {name}; {others}, or write {', '.join(homes[:3])}"
             )
@@ -146,16 +161,18 @@ _IN_TS = (*_COMMON, "mp2", "aac_latm", "truehd", "s302m", "dvb_subtitle", "dvb_t
 _LOSSY = ("x264", "x265", "av1", "vp9")
 
 _MP4 = Container(
-    "MP4", "mp4", _LOSSY, (*_IN_MP4, "av1", "vp9", "mjpeg", "png", "bin_data"), "aac", "mov_text"
+    "MP4", "mp4", _LOSSY, (*_IN_MP4, "av1", "vp9", "mjpeg", "png"), "aac", "mov_text", ("bin_data",)
 )
-_TS = Container("MPEG-TS", "mpegts", _LOSSY[:2], (*_IN_TS, "klv", "timed_id3"), "aac")
+_TS = Container("MPEG-TS", "mpegts", _LOSSY[:2], _IN_TS, "aac", data=("klv", "timed_id3"))
 _H264, _HEVC = Container("raw H.264", "h264", ("x264",)), Container("raw HEVC", "hevc", ("x265",))
 Y4M = Container("Y4M", "yuv4mpegpipe", ("y4m",))
 
 CONTAINERS = {
     ".mkv": Container("Matroska", "matroska", (*_LOSSY, "ffv1", "prores"), None, "flac", "ass"),
     ".mp4": _MP4,
-    ".mov": Container("MOV", "mov", ("x264", "x265", "prores", "ffv1"), None, "aac", "mov_text"),
+    ".mov": Container(
+        "MOV", "mov", ("x264", "x265", "prores", "ffv1"), None, "aac", "mov_text", ("bin_data",)
+    ),
     ".webm": Container("WebM", "webm", ("vp9", "av1"), None, "libopus", "webvtt"),
     ".avi": Container("AVI", "avi", ("x264", "ffv1"), None, "ac3"),
     ".m4v": _MP4,

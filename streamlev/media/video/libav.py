@@ -13,10 +13,9 @@ from av.container import InputContainer, OutputContainer
 
 Packet: TypeAlias = "av.Packet[Any]"
 
-# Tags need not be UTF-8. From version 19, PyAV lets them through unasked.
-_ANY_TAGS: dict[str, Any] = (
-    {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
-)
+_IS_PYAV_18 = av.__version__.startswith("18.")
+# Tags need not be UTF-8. Later versions let them through unasked.
+_ANY_TAGS: dict[str, Any] = {"metadata_errors": "surrogateescape"} if _IS_PYAV_18 else {}
 _PIPE_BUFFER_BYTES = 1 << 20
 _log_lock = threading.Lock()
 

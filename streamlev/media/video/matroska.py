@@ -99,7 +99,7 @@ def open_template(
 
 
 def store_aspect(path: Path, display_aspect: Fraction) -> None:
-    """Give the track whose title ends in `TITLE_PADDING` its shape, which PyAV 18 cannot set."""
+    """Give the track whose title ends in `TITLE_PADDING` its shape, which PyAV cannot set."""
     with path.open("r+b") as file:
         header = file.read(_HEADER_BYTES)
         entries = _children(_find(header, _SEGMENT, _TRACKS))

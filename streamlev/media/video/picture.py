@@ -33,6 +33,7 @@ _EXTRAS = {
     "SPHERICAL": "360° projection",
     "STEREO3D": "stereo 3D layout",
 }
+PER_FRAME_EXTRAS = {name for name in _EXTRAS.values() if "dynamic" in name} | {CAPTIONS}
 
 
 class FieldOrder(IntEnum):
@@ -124,6 +125,11 @@ class Picture:
             hidden=hidden,
             extras=extras_of(frame) | ({DOLBY_VISION} if hidden.has_dolby_vision else set()),
         )
+
+
+def describe_loss(extra: str) -> str:
+    advice = "; x264 and x265 keep them" * (extra == CAPTIONS)
+    return f"the output does not keep the {extra}{advice}"
 
 
 def extras_of(frame: av.VideoFrame) -> frozenset[str]:

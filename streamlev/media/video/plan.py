@@ -22,18 +22,25 @@ from streamlev.media.video.planes import (
 _BT709 = 1
 
 
+def check_encoding(container: Container, encoding: Encoding) -> None:
+    """Refuse what would fail for every input."""
+    names = [encoding.codec] if encoding.codec else container.codecs[:2]
+    errors = []
+    for name in names:
+        try:
+            _user_options(container.codec(name), encoding)
+        except InputError as error:
+            errors.append(error)
+    if len(errors) == len(names):
+        raise errors[0]
+
+
 def plan_encoding(
     picture: Picture, rate: Fraction, container: Container, encoding: Encoding
 ) -> tuple[Settings, list[str]]:
     """The encoder's settings, and a warning for each thing that they cannot keep."""
     codec = container.codec(encoding.codec or _default_codec(picture, container))
-    options = dict(encoding.encoder_option or {})
-    asked = options.pop("pix_fmt", None) or options.pop("pixel_format", None)
-    if asked and asked not in codec.pixel_formats:
-        raise unknown(f"{codec.name} pixel format", asked, codec.pixel_formats)
-    if encoding.crf is not None:
-        options["crf"] = _checked_crf(codec, encoding.crf)
-    check_options(codec, options)
+    asked, options = _user_options(codec, encoding)
     # AVI has no timestamps to put reordered frames back with.
     base = {"bf": "0"} if container.muxer == "avi" and codec.max_crf else {}
     settings = _first_that_opens(picture, rate, codec, [asked] if asked else codec.pixel_formats)
@@ -48,6 +55,18 @@ def plan_encoding(
             " deinterlace them; x264, ffv1 and prores keep the field order"
         )
     return settings, warnings
+
+
+def _user_options(codec: Codec, encoding: Encoding) -> tuple[str | None, dict[str, str]]:
+    """The pixel format asked for, if any, and the options for the encoder."""
+    options = dict(encoding.encoder_option or {})
+    asked = options.pop("pix_fmt", None) or options.pop("pixel_format", None)
+    if asked and asked not in codec.pixel_formats:
+        raise unknown(f"{codec.name} pixel format", asked, codec.pixel_formats)
+    if encoding.crf is not None:
+        options["crf"] = _checked_crf(codec, encoding.crf)
+    check_options(codec, options)
+    return asked, options
 
 
 def _default_codec(picture: Picture, container: Container) -> str:

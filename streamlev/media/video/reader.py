@@ -103,45 +103,51 @@ class VideoReader:
         unread, self._unread = self._unread, None
         return islice(unread or self._from_start(), bookmark.index, None)
 
-    def predict_timestamps(self) -> list[int] | None:
-        """The excerpt's likely timestamps, from its packets. `None` if they cannot guide a seek."""
-        stamps = self._packet_timestamps()
-        first, end = self._tick(self.source.start), self._end_tick()
-        if stamps is None:
-            return None
-        return [pts for pts in stamps if (not self.source.start or pts >= first) and pts < end]
+    def packet_times(self) -> list[Fraction]:
+        """When the packets say that their frames are shown, in seconds, without decoding any."""
+        stamps = self._packet_stamps()
+        if not self.timing.has_timestamps:
+            return [index / self.timing.rate for index in range(len(stamps))]
+        ticks = (dts if pts is None else pts for pts, dts in stamps)
+        return sorted((tick or 0) * self.timing.time_base for tick in ticks)
 
-    def _packet_timestamps(self) -> list[int] | None:
+    def seekable_timestamps(self) -> list[int] | None:
+        """The excerpt's likely timestamps, from its packets. `None` if they cannot guide a seek."""
         if self.source.is_pipe or not (self.timing.has_timestamps or self.source.numbers):
             return None
         if self.source.numbers:
-            return list(range(len(self.source.numbers)))
-        stamps, last_dts = [], -math.inf
+            ticks = list(range(len(self.source.numbers)))
+        else:
+            stamps = self._packet_stamps()
+            stored = [dts for _, dts in stamps if dts is not None]
+            ticks = sorted(pts for pts, _ in stamps if pts is not None)
+            if stored != sorted(stored) or not 0 < len(ticks) == len(set(ticks)):
+                return None
+        first = self._tick(self.source.start) if self.source.start else -math.inf
+        end = self._end_tick()
+        return [pts for pts in ticks if first <= pts < end]
+
+    def _packet_stamps(self) -> list[tuple[int | None, int | None]]:
         with self.source.open() as opened:
-            for packet in packets(opened.container):
-                if packet.stream.index != opened.stream.index or packet.is_discard:
-                    continue
-                if packet.dts is not None:
-                    if packet.dts < last_dts:
-                        return None
-                    last_dts = packet.dts
-                if packet.pts is not None:
-                    stamps.append(packet.pts)
-        return sorted(stamps) if stamps and len(set(stamps)) == len(stamps) else None
+            return [
+                (packet.pts, packet.dts)
+                for packet in packets(opened.container)
+                if packet.stream.index == opened.stream.index and not packet.is_discard
+            ]
 
     def _from_start(self, further: Fraction = Fraction(0)) -> Iterator[Stamped]:
         if not (start := self.source.start + further):
             return self._until_end(self._decode())
         tick = self._tick(start)
         may_jump = self.input.has_flag(av.format.Flags.ts_discont)
-        can_seek = self.timing.has_timestamps and not self.source.is_pipe
-        if can_seek and (not may_jump or self._packet_timestamps()):
+        can_seek = (self.timing.has_timestamps or self.source.numbers) and not self.source.is_pipe
+        if can_seek and (not may_jump or self.seekable_timestamps()):
             return self._until_end(self._seek(tick))
         return self._until_end(dropwhile(lambda item: item[1].pts < tick, self._decode()))
 
     def _seek(self, tick: int) -> Iterator[Stamped]:
         """The frames at or after `tick`, decoded from a key frame that is not after it."""
-        for margin in _SEEK_MARGINS_SECONDS if self.timing.has_timestamps else ():
+        for margin in _SEEK_MARGINS_SECONDS:
             frames = self._decode(tick - math.ceil(margin / self.timing.time_base))
             first = next(frames, None)
             if first and first[0].key_frame and first[1].pts <= tick and not first[1].spoiled:
@@ -154,6 +160,8 @@ class VideoReader:
         if self._is_used:
             self._reopen()
         self._is_used = True
+        if near is not None and self.source.numbers:
+            near = min(max(near, 0), len(self.source.numbers) - 1)
         if near is not None:
             try:
                 self.input.container.seek(near, stream=self.input.stream)

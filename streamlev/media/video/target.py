@@ -1,0 +1,115 @@
+"""One output, planned from its source: how it is written, and what it cannot keep."""
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import BinaryIO
+
+from av.format import Flags
+
+from streamlev.encoding import Encoding
+from streamlev.errors import InputError, StreamlevError
+from streamlev.media.video import audit
+from streamlev.media.video.assemble import assemble
+from streamlev.media.video.direct import gif_picture, write_gif, write_y4m, y4m_picture
+from streamlev.media.video.formats import Y4M, Container
+from streamlev.media.video.joined import JoinedVideo
+from streamlev.media.video.journal import Journal
+from streamlev.media.video.picture import Picture
+from streamlev.media.video.plan import plan_encoding
+from streamlev.media.video.reader import VideoReader
+from streamlev.media.video.segments import Segment
+from streamlev.media.video.splitter import Split
+from streamlev.media.video.tags import Span
+from streamlev.media.video.tracks import plan_tracks
+from streamlev.progress import Progress
+
+# A broadcast's clock can stand at any hour. Elsewhere that would be hours of black.
+_LATEST_BROADCAST_START = 10
+
+
+class Target:
+    """Making one refuses what cannot work. `warnings` grows as the output is written."""
+
+    def __init__(self, reader: VideoReader, container: Container, encoding: Encoding) -> None:
+        self._reader, self._container = reader, container
+        self.picture = Picture.of(reader.input.stream, reader.first_frame)
+        self.settings, changes = plan_encoding(
+            self.picture, reader.timing.rate, container, encoding
+        )
+        self._routes, dropped = plan_tracks(reader.input, container)
+        self.warnings = changes + dropped
+        if not reader.timing.is_known:
+            self.warnings.append(
+                f"{reader.source.name} does not say its frame rate, so it is taken as"
+                f" {reader.timing.rate}; give --fps"
+            )
+
+    def write_frames(self, file: BinaryIO, frames: Iterable[Split]) -> tuple[Journal, int]:
+        """Returns what went in, and how many bytes that made."""
+        journal, timing = Journal(), self._reader.timing
+        frames = journal.noting(frames)
+        if self._container is Y4M:
+            size = write_y4m(file, frames, self.settings)
+            kept = y4m_picture(self.settings.picture)
+            shown = [index / timing.rate for index in range(len(journal.pts))]
+        else:
+            shown = write_gif(file, frames, self.settings, timing.time_base)
+            size, kept = file.tell(), gif_picture(self.settings.picture)
+        wanted = [pts * timing.time_base for pts in journal.pts]
+        self.warnings += audit.picture_losses(self.settings.picture, kept, self._container)
+        self.warnings += audit.timing_losses(wanted, shown, self._container)
+        if self._reader.input.container.chapters():
+            self.warnings.append(f"{self._container.label} does not keep the chapters")
+        return journal, size
+
+    def write_segments(
+        self, path: Path, segments: Sequence[Segment], progress: Progress
+    ) -> tuple[Journal, int]:
+        """Returns what went in, and how many bytes that made."""
+        journal, reader = Journal(), self._reader
+        for segment in segments:
+            journal.extend(segment.journal)
+        span = self._span(journal)
+        video = JoinedVideo(segments, journal, self.settings, self._container, reader.timing, span)
+        assemble(path, self._container, video, reader.source, self._routes, progress)
+        self._read_back(path, journal, span)
+        return journal, path.stat().st_size
+
+    def _span(self, journal: Journal) -> Span:
+        reader = self._reader
+        start, end = (tick * reader.timing.time_base for tick in (journal.pts[0], journal.end))
+        if reader.source.is_trimmed:
+            is_late = bool(reader.source.start)
+            return Span(
+                start if is_late else Fraction(0),
+                start if is_late else None,
+                end if reader.source.duration else None,
+            )
+        is_broadcast = reader.input.has_flag(Flags.ts_discont) and self._container.muxer != "mpegts"
+        if (is_broadcast and abs(reader.origin) > _LATEST_BROADCAST_START) or (
+            self._container.muxer == "avi" and reader.origin > 0
+        ):
+            self.warnings.append(
+                f"timestamps start at 0 in {self._container.label}, not at {float(reader.origin):.3f} s"
+            )
+            return Span(zero=reader.origin)
+        return Span()
+
+    def _read_back(self, path: Path, journal: Journal, span: Span) -> None:
+        source, container = self._reader.input, self._container
+        kept = {source.stream.index, *self._routes}
+        try:
+            with VideoReader(path) as written:
+                found = Picture.of(written.input.stream, written.first_frame)
+                self.warnings += audit.picture_losses(self.settings.picture, found, container)
+                self.warnings += audit.label_losses(source, written.input, kept, span, container)
+                shown = written.packet_times()
+        except InputError as error:
+            raise StreamlevError(f"the output cannot be read back ({error}); try .mkv") from None
+        if len(shown) != len(journal.pts):
+            raise StreamlevError(
+                f"{container.label} kept {len(shown)} of {len(journal.pts)} frames; try .mkv"
+            )
+        wanted = [pts * self._reader.timing.time_base - span.zero for pts in journal.pts]
+        self.warnings += audit.timing_losses(wanted, shown, container)
