@@ -1,0 +1,59 @@
+"""Running a command, and watching its time, memory and scratch."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+STREAMLEV = [sys.executable, "-m", "streamlev"]
+
+
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    peak_memory: int
+    peak_scratch: int
+
+
+def corpus():
+    return Path(os.environ["STREAMLEV_CORPUS"])
+
+
+def seconds(*command, repeats=3, **options):
+    """The best wall-clock time of a command."""
+
+    def once():
+        began = time.perf_counter()
+        subprocess.run([*map(str, command)], check=True, stdout=subprocess.DEVNULL, **options)
+        return time.perf_counter() - began
+
+    return min(once() for _ in range(repeats))
+
+
+def usage(*command, scratch=None):
+    """Samples the resident memory of a command and its children, and the size of `scratch`."""
+    began, memory, used = time.perf_counter(), 0, 0
+    with psutil.Popen([*map(str, command)], stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with suppress(psutil.Error, FileNotFoundError):
+                family = [process, *process.children(recursive=True)]
+                memory = max(memory, sum(member.memory_info().rss for member in family))
+                used = max(used, folder_bytes(scratch) if scratch else 0)
+            time.sleep(0.02)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return Usage(time.perf_counter() - began, memory, used)
+
+
+def folder_bytes(folder):
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(FileNotFoundError):
+                total += Path(parent, name).stat().st_size
+    return total
