@@ -21,7 +21,7 @@ _TOGGLE_BYTES = 60
 # The grey copy, and the result as it is held and written.
 _MASK_BYTES = 12
 # The background's steepest step, in deviations of the noise and in shares of the range.
-_DEVIATIONS, _LEAST_STEP, _MOST_STEP = 5, 0.04, 0.25
+_DEVIATIONS, _LEAST_STEP, _MOST_STEP = 7, 0.05, 0.25
 # The median difference of two samples of Gaussian noise, in deviations.
 _MEDIAN_DIFFERENCE = 0.954
 
@@ -57,7 +57,7 @@ def write_binary(
         binary *= 255
         warnings = save_stack(whole.categories(binary), staged, name=target)
 
-    if "Z" in whole.letters and "Z" not in whole.stack.spacing:
+    if whole.letters == whole.grey_axes == "ZYX" and "Z" not in whole.stack.spacing:
         pages = whole.stack.axes.replace("Z", "P")
         warnings.append(f"{whole.stack.name}: taken as a volume; for pages, give --axes {pages}")
     black = 1 - np.count_nonzero(binary) / binary.size

@@ -15,7 +15,8 @@ from streamlev.jobs.settings import Scaling
 from streamlev.jobs.summary import Summary
 from streamlev.media.preview import Viewer, contact_sheet
 from streamlev.media.stack import Stack, plan_target, save_stack
-from streamlev.media.stack.names import format_by_suffix, is_image_store
+from streamlev.media.stack.model import Extra
+from streamlev.media.stack.names import format_by_suffix, is_image_store, source_format
 from streamlev.morphology.catalog import whole_marker
 from streamlev.morphology.scale_space import cascade
 from streamlev.progress import Progress, silent
@@ -78,9 +79,9 @@ class _Folder:
     held_bytes = 0
 
     def __init__(self, stack: Stack, target: str, count: int) -> None:
-        source = Path(stack.name)
-        suffix = _SUFFIXES.get(format_by_suffix(source) or "", ".tif")
-        suffix = ".ome" * source.stem.lower().endswith(".ome") + suffix
+        suffix = _SUFFIXES.get(source_format(stack.name) or "", ".tif")
+        if suffix in (".tif", ".zarr") and (".ome." in stack.name or Extra.OME_XML in stack.extras):
+            suffix = f".ome{suffix}"
         self._stack = stack
         self.names = [str(Path(target, f"scale-{n}{suffix}")) for n in range(1, count + 1)]
         plan_target(stack, self.names[0])

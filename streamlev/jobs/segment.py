@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 from streamlev.arrays import Array
+from streamlev.errors import InputError
 from streamlev.jobs.array import simplify
 from streamlev.jobs.in_memory import WholeStack, picture_name, placeholder
 from streamlev.jobs.settings import Seeding
@@ -42,6 +43,8 @@ def write_segments(
 ) -> Summary:
     """Label the regions of each channel at each time, counting from 1 in each."""
     load_watershed()
+    if seeding.method == "zones" and seeding.contrast is not None:
+        raise InputError("--contrast is for --method toggle; zones are chosen by --min-size")
     if recipe.for_stack().marker == "gaussian" and recipe.sigma is None:
         recipe = replace(recipe, sigma=_SIGMA)
     whole = WholeStack(source, recipe.for_stack(), **reading)
@@ -85,15 +88,11 @@ def _with_defaults(seeding: Seeding, volume: Array) -> Seeding:
 def _segment(volume: Array, whole: WholeStack, seeding: Seeding) -> Array:
     leveled = simplify(volume, whole.recipe, spacing=whole.spacing)
     tolerance = max(seeding.tolerance or 0, whole.recipe.slope or 0)
-    connectivity = whole.recipe.connectivity or 1
+    shared = {"min_size": seeding.min_size, "connectivity": whole.recipe.connectivity or 1}
     if seeding.method == "zones":
-        return segment_by_zones(
-            leveled, seeding.min_size, slope=tolerance, connectivity=connectivity
-        )
+        return segment_by_zones(leveled, slope=tolerance, **shared)
     sigma = 1 / tolerance if tolerance else math.inf
-    return segment_by_toggle(
-        leveled, sigma, seeding.iterations, seeding.contrast or 0, connectivity=connectivity
-    )
+    return segment_by_toggle(leveled, sigma, seeding.iterations, seeding.contrast or 0, **shared)
 
 
 def _overlay(whole: WholeStack, samples: Array, labels: Array) -> Image.Image:

@@ -41,7 +41,7 @@ class Seeding(Options):
         number, "N", "Steps up to this count as flat; by default 1% of the image's range."
     )
     min_size: int = option(
-        whole(1), "N", "For zones: the fewest voxels that seed a region.", default=64
+        whole(1), "N", "The fewest voxels in a seed (zones) or a region (toggle).", default=64
     )
     contrast: float | None = option(
         number, "N", "For toggle: the contrast that seeds a region; by default 15% of the range."

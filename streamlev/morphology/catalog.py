@@ -68,7 +68,7 @@ def local_marker(
     if name == "gaussian":
         sigma = _in_voxels(recipe.sigma, spacing, float)
         reach = map(gaussian_reach, sizes_along("sigma", sigma, number, ndim, axes))
-        return LocalMarker(partial(gaussian, sigma=sigma, axes=axes), tuple(reach), copies=4)
+        return LocalMarker(partial(gaussian, sigma=sigma, axes=axes), tuple(reach), copies=5)
     if name != "median" and name not in _BY_ELEMENT:
         raise _not_local(name)
 
@@ -81,7 +81,7 @@ def local_marker(
     passes = 4 * growing_radii(radii) if name == "alternating" else [radii, radii]
     element = recipe.element or "box"
     build = partial(_BY_ELEMENT[name], radius=radius, element=element, axes=axes)
-    copies = 7 if element == "box" else 12
+    copies = 9 if element == "box" else 13
     return LocalMarker(build, tuple(map(sum, zip(*passes, strict=True))), copies)
 
 

@@ -70,10 +70,12 @@ def viscous_scale_space(
     >>> [int(g.sum()) for g in viscous_scale_space(np.full(7, 9, np.uint8), seed, [1, 2])]
     [63, 9]
     """
-    return [
-        viscous_leveling(reference, marker, radius, connectivity=connectivity)
-        for radius in ascending("radii", radii)
-    ]
+    scales = []
+    for radius in ascending("radii", radii):
+        # `id ∨ γδ` is no dilation, so only a cascade keeps the scales in order.
+        reference = viscous_leveling(reference, marker, radius, connectivity=connectivity)
+        scales.append(reference)
+    return scales
 
 
 def pyramid(

@@ -29,17 +29,22 @@ def segment_by_zones(
     """
     samples = as_samples(array, "the array")
     zones = flat_zones(samples, slope=slope, connectivity=connectivity)
-    large = np.bincount(zones.ravel()) >= checked("min_size", min_size, number)
-    zones *= large[zones]
-    return _grow(samples, renumbered(zones), connectivity)
+    return _grow(samples, _at_least(min_size, zones), connectivity)
 
 
 def segment_by_toggle(
-    array: ArrayLike, sigma: float, iterations: int, height: float, *, connectivity: int = 1
+    array: ArrayLike,
+    sigma: float,
+    iterations: int,
+    height: float,
+    *,
+    min_size: float = 0,
+    connectivity: int = 1,
 ) -> Array:
     """Simplify with `toggle`, then grow one region from each extremum of contrast above `height`.
 
-    The h-maxima seed bright regions, and the h-minima dark ones. The toggle paper, section 4.
+    The h-maxima seed bright regions, and the h-minima dark ones. A region of fewer than `min_size`
+    samples is shared out among its neighbours. The toggle paper, section 4.
 
     >>> segment_by_toggle(np.uint8([0, 3, 0, 20, 80, 99, 96, 99]), 1, 1, 10).tolist()
     [1, 1, 1, 1, 2, 2, 2, 2]
@@ -49,7 +54,9 @@ def segment_by_toggle(
     kinds -= extended_minima(simple, height, connectivity=connectivity)
     seeds = flat_zones(kinds, connectivity=connectivity)
     seeds *= kinds != 0
-    return _grow(simple, renumbered(seeds), connectivity)
+    regions = _grow(simple, renumbered(seeds), connectivity)
+    large = _at_least(min_size, regions)
+    return regions if large.all() else _grow(simple, large, connectivity)
 
 
 def load_watershed() -> Callable[..., Array]:
@@ -57,6 +64,12 @@ def load_watershed() -> Callable[..., Array]:
         "skimage.segmentation", "segment", "the watershed"
     ).watershed
     return watershed
+
+
+def _at_least(min_size: float, labels: Array) -> Array:
+    """The zones of at least `min_size` samples, and 0 elsewhere."""
+    is_large = np.bincount(labels.ravel()) >= checked("min_size", min_size, number)
+    return renumbered(labels * is_large[labels])
 
 
 def _grow(samples: Array, seeds: Array, connectivity: int) -> Array:

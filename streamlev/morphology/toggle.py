@@ -49,14 +49,13 @@ def toggle(array: ArrayLike, sigma: float, iterations: int, *, axes: Axes = None
     [0, 0, 1, 50, 99, 100, 100]
     """
     pyramid = _Pyramid(array, sigma, iterations, axes)
-    rise, fall = pyramid.rise_and_fall()
-    move = np.select([rise < fall, rise > fall], [rise, -fall])
-    move /= pyramid.unit
+    high, low, excess = pyramid.bounds()
+    nearer = np.select([excess < 0, excess > 0], [high, low], pyramid.heights)
     samples = pyramid.samples
     if samples.dtype.kind != "f":
-        np.rint(move, out=move)
-    move += samples
-    return move.astype(samples.dtype)
+        # Rounding the move, and not the value, treats bright and dark alike at a half.
+        nearer = samples + np.rint((nearer - pyramid.heights) / pyramid.unit)
+    return nearer.astype(samples.dtype)
 
 
 def binarize(array: ArrayLike, sigma: float, iterations: int, *, axes: Axes = None) -> Array:
@@ -69,9 +68,8 @@ def binarize(array: ArrayLike, sigma: float, iterations: int, *, axes: Axes = No
     >>> binarize(np.uint8([200, 190, 90, 170, 160, 150, 50, 130]), 0.05, 2).astype(int).tolist()
     [1, 1, 0, 1, 1, 1, 0, 1]
     """
-    rise, fall = _Pyramid(array, sigma, iterations, axes).rise_and_fall()
-    white: Array = rise <= fall
-    return white
+    _, _, excess = _Pyramid(array, sigma, iterations, axes).bounds()
+    return ~(excess > 0)
 
 
 class _Pyramid:
@@ -98,14 +96,11 @@ class _Pyramid:
             heights = np.minimum(eroded, heights, out=eroded)
         return heights
 
-    def rise_and_fall(self) -> tuple[Array, Array]:
-        """How far the dilation lies above each sample, and the erosion below."""
-        return self._drop(-self.heights), self._drop(self.heights)
+    def bounds(self) -> tuple[Array, Array, Array]:
+        """The dilation, the erosion, and by how much the dilation is the farther from the sample.
 
-    def _drop(self, heights: Array) -> Array:
-        eroded = self.erode(heights)
-        # An infinite sample that stays has dropped by 0, not by NaN.
-        drop: Array = np.subtract(
-            heights, eroded, out=np.zeros_like(heights), where=eroded != heights
-        )
-        return drop
+        That is NaN where infinities meet, which counts as a tie.
+        """
+        high, low = complement(self.erode(-self.heights)), self.erode(self.heights)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return high, low, (high - self.heights) - (self.heights - low)
