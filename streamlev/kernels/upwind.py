@@ -5,39 +5,50 @@
 
 import math
 
+import numpy as np
+
 from streamlev.arrays import Array
 from streamlev.kernels.jit import inline, kernel
+from streamlev.kernels.rows import extend_row
 
 
 @kernel
-def leveling_step(u: Array, reference: Array, after: Array, rates: Array, dt: float) -> float:
-    """One step of `u_t = −sign(u − f)·|∇u|`, which never crosses `f`. Returns the largest move."""
+def leveling_step(
+    u: Array, reference: Array, after: Array, rates: Array, dt: float, at_rest: float
+) -> int:
+    """One step of `u_t = −sign(u − f)·|∇u|`, which never crosses `f`.
+
+    Returns how many samples moved by more than `at_rest`.
+    """
     depth, height, width = u.shape
-    largest = 0.0
+    rate_z, rate_y, rate_x = rates[0], rates[1], rates[2]
+    line = np.empty(width + 2)
+    moving = 0
     for z in range(depth):
         for y in range(height):
-            row, f, new = u[z, y], reference[z, y], after[z, y]
+            f, new = reference[z, y], after[z, y]
             front, back = u[max(z - 1, 0), y], u[min(z + 1, depth - 1), y]
             above, below = u[z, max(y - 1, 0)], u[z, min(y + 1, height - 1)]
+            extend_row(u[z, y], 1, line)
             for x in range(width):
-                here = row[x]
+                here = line[x + 1]
                 sign = 1.0 if here < f[x] else -1.0
-                left, right = row[max(x - 1, 0)], row[min(x + 1, width - 1)]
                 squares = (
-                    _squares(sign * rates[0], front[x], here, back[x])
-                    + _squares(sign * rates[1], above[x], here, below[x])
-                    + _squares(sign * rates[2], left, here, right)
+                    _squares(sign * rate_z, front[x], here, back[x])
+                    + _squares(sign * rate_y, above[x], here, below[x])
+                    + _squares(sign * rate_x, line[x], here, line[x + 2])
                 )
-                gap, move = abs(f[x] - here), dt * math.sqrt(squares)
-                new[x] = f[x] if move >= gap else here + sign * move
-                largest = max(largest, abs(new[x] - here))
-    return largest
+                move = dt * math.sqrt(squares)
+                new[x] = moved = f[x] if move >= abs(f[x] - here) else here + sign * move
+                moving += abs(moved - here) > at_rest
+    return moving
 
 
 @inline
 def _squares(rate: float, before: float, here: float, after: float) -> float:
     """Only a neighbour that lies the way that the sample moves can pull it."""
-    return max(rate * (before - here), 0.0) ** 2 + max(rate * (after - here), 0.0) ** 2
+    backward, forward = max(rate * (before - here), 0.0), max(rate * (after - here), 0.0)
+    return backward * backward + forward * forward
 
 
 @kernel

@@ -111,15 +111,15 @@ def scale_space(
     f, u = _surfaces(reference, marker)
     rates, step = _grid(f.ndim, spacing, step)
     stops = ascending("times", [checked("time", time, bound) for time in times])
-    at_rest = _AT_REST * np.ptp(u) * step * rates.sum() if u.size else 0
+    at_rest = _AT_REST * float(np.ptp(u) * step * rates.sum()) if u.size else 0.0
     goal, now, after = _as_volume(f), _as_volume(u), _as_volume(np.empty_like(u))
     clock, scales = 0.0, []
     for stop in stops:
         while clock < stop:
             dt = min(step, stop - clock)
-            moved = leveling_step(now, goal, after, rates, dt)
+            moving = leveling_step(now, goal, after, rates, float(dt), at_rest)
             now, after = after, now
-            clock = math.inf if dt == step and moved <= at_rest else min(clock + step, stop)
+            clock = math.inf if dt == step and not moving else min(clock + step, stop)
         scales.append(now.reshape(f.shape).copy())
     return scales
 
