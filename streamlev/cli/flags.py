@@ -35,7 +35,7 @@ def flags_for(
         @functools.wraps(verb)
         def gathered(**values: Any) -> Any:
             typed = {setting.name: values.pop(setting.name) for setting in settings}
-            given = {name: value for name, value in typed.items() if value}
+            given = {name: value for name, value in typed.items() if value not in (False, ())}
             return verb(**values, **{argument: kind(**given)})
 
         for setting in reversed(settings):
@@ -43,7 +43,8 @@ def flags_for(
             default = f" [default: {setting.default}]" if setting.default else ""
             click.option(
                 f"--{setting.name.replace('_', '-')}",
-                is_flag=about["parse"] is switch,
+                # To click, False here would mean that the value may be left out.
+                is_flag=True if about["parse"] is switch else None,
                 multiple=about["repeated"],
                 metavar=about["metavar"],
                 help=about["help"] + default,

@@ -63,8 +63,9 @@ def plan_stack(
     axes: tuple[int, ...],
     resources: Resources,
     runner: Runner,
+    writing_bytes: int = 0,
 ) -> StackPlan:
-    """Plan from the shapes alone, without reading a sample."""
+    """Plan from the shapes alone. `writing_bytes` is what a task needs to write the output."""
     shape, dtype = source.shape, sample_type(source.dtype, "the stack")
     axes = leveled_axes(len(shape), axes)
     local = marker if isinstance(marker, LocalMarker) else None
@@ -85,7 +86,7 @@ def plan_stack(
     )
     copies = tuple(_plan_copy(array, axes, budget) for array in inputs)
     task_bytes = max(cost(chunks), *(copy.task_bytes for copy in copies))
-    require_memory(task_bytes, resources, runner, "this stack and marker")
+    require_memory(max(task_bytes, writing_bytes), resources, runner, "this stack and recipe")
 
     grid = Grid(shape, chunks)
     borders = sum(4 / chunks[axis] for axis in axes if grid.counts[axis] > 1)
