@@ -35,7 +35,7 @@ def flags_for(
         @functools.wraps(verb)
         def gathered(**values: Any) -> Any:
             typed = {setting.name: values.pop(setting.name) for setting in settings}
-            given = {name: value for name, value in typed.items() if value not in (False, ())}
+            given = {name: value for name, value in typed.items() if value not in (None, False, ())}
             return verb(**values, **{argument: kind(**given)})
 
         for setting in reversed(settings):

@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Protocol, runtime_checkable
 
 import psutil
@@ -36,6 +39,21 @@ class Workers(Protocol):
 class Narrowable(Protocol):
     def narrow(self, workers: int) -> None:
         """Run at most this many tasks at once from now on."""
+
+
+@cache
+def machine_memory() -> int:
+    """The machine's memory, or the limit of the container or batch job that we run in."""
+    # distributed.system does this too, but importing it would add a third to start-up.
+    limits = [psutil.virtual_memory().total]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2].lstrip("/"))
+            for folder in (group, *group.parents):
+                for file in (f"{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes"):
+                    with suppress(OSError, ValueError):
+                        limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
+    return min(limits)
 
 
 def thread_count(resources: Resources) -> int:
@@ -113,7 +131,7 @@ def samples_with_halo(chunks: Shape, halo: Shape, shape: Shape) -> int:
 
 def _process_limit(resources: Resources, imposed: int | None) -> int:
     limits = [int(limit) for limit in (resources.memory, imposed) if limit is not None]
-    return min(limits, default=psutil.virtual_memory().total)
+    return min(limits, default=machine_memory())
 
 
 def _room(resources: Resources, imposed: int | None, reserved: int = 0) -> int:
