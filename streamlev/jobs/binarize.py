@@ -22,8 +22,10 @@ _TOGGLE_BYTES = 60
 _MASK_BYTES = 12
 # The background's steepest step, in deviations of the noise and in shares of the range.
 _DEVIATIONS, _LEAST_STEP, _MOST_STEP = 7, 0.05, 0.25
-# The median difference of two samples of Gaussian noise, in deviations.
-_MEDIAN_DIFFERENCE = 0.954
+# A range of fewer deviations than this is only noise.
+_BLANK = 9
+# In Gaussian noise, the smallest 75% of the steps between neighbours average 0.728 deviations.
+_QUIET_SHARE, _QUIET_MEAN = 0.75, 0.728
 
 
 def write_binary(
@@ -72,6 +74,11 @@ def suggest_sigma(volume: Array) -> float:
     if low == high:
         return 1
     rows = volume.reshape(-1, volume.shape[-1]).astype(np.float64).clip(low, high)
-    steps = np.abs(np.diff(rows))
-    noise = float(np.median(steps)) / _MEDIAN_DIFFERENCE if steps.size else 0
-    return 1 / min(max(_DEVIATIONS * noise, _LEAST_STEP * (high - low)), _MOST_STEP * (high - low))
+    steps = np.abs(np.diff(rows)).ravel()
+    # The large steps are edges. Unlike a median, a mean still sees noise of under one grey level.
+    quiet = int(_QUIET_SHARE * steps.size)
+    noise = float(np.partition(steps, quiet)[:quiet].mean()) / _QUIET_MEAN if quiet else 0
+    step, span = _DEVIATIONS * noise, high - low
+    if span > _BLANK * noise:
+        step = min(max(step, _LEAST_STEP * span), _MOST_STEP * span)
+    return 1 / step

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import psutil
 
-from streamlev.arrays import Array, Shape
-from streamlev.engine.memory import BASELINE
+from streamlev.arrays import Array, Shape, whole
+from streamlev.engine.memory import BASELINE, machine_memory
 from streamlev.errors import InputError
 from streamlev.jobs.stack_input import axes_to_level, checked, working_type
 from streamlev.jobs.summary import Summary
@@ -68,7 +68,7 @@ class WholeStack:
         held = self.stack.nbytes + self.samples * self.dtype.itemsize
         needed = BASELINE + held + working + _DRAWING_BYTES * plane
         free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
-        limit = int(resources.memory or free)
+        limit = int(resources.memory or min(free, machine_memory()))
         if needed > limit:
             available = "--memory is" if resources.memory else "this machine has"
             raise InputError(
@@ -78,8 +78,7 @@ class WholeStack:
             )
 
     def read(self) -> Array:
-        box = tuple(slice(0, size) for size in self.stack.array.shape)
-        return checked(self.stack, self.dtype)[box]
+        return checked(self.stack, self.dtype)[whole(self.stack.array.shape)]
 
     def grey(self, samples: Array) -> Array:
         """The brightness of each pixel, with `grey_axes`."""

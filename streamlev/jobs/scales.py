@@ -130,7 +130,9 @@ def _enlarged(recipe: Recipe, factor: float) -> Recipe:
     sizes = [one * factor for one in (size if isinstance(size, tuple) else [size])]
     if field == "radius":
         sizes = [math.ceil(round(one, 9)) for one in sizes]
-    return Recipe(**recipe.given() | {field: sizes if isinstance(size, tuple) else sizes[0]})
+    return Recipe.from_mapping(
+        recipe.given() | {field: sizes if isinstance(size, tuple) else sizes[0]}
+    )
 
 
 def _caption(recipe: Recipe) -> str:

@@ -15,16 +15,18 @@ Window: TypeAlias = tuple[float, float]
 
 _MOST_SAMPLED = 1_000_000
 _MOST_CHANNELS = 4
+# Files mark missing samples with infinity, or with the largest float.
+_NO_DATA = 1e30
 _PAPER, _INK, _OUTLINE = (255, 255, 255), (20, 20, 20), (255, 214, 0)
 _GAP, _CAPTION, _FONT_SIZE = 6, 22, 15
 _TINT = 0.2
 
 
 def value_range(samples: Array) -> Window:
-    """The range of the finite values, without the odd hot or dead sample."""
+    """The range of the real values, without the odd hot or dead sample."""
     # An odd step is unlikely to divide the width, and so to pick only a few columns.
     some = samples.flat[:: samples.size // _MOST_SAMPLED | 1].astype(np.float64)
-    some = some[np.isfinite(some)]
+    some = some[np.abs(some) < _NO_DATA]
     if not some.size:
         return 0, 0
     low, high = np.percentile(some, (0.1, 99.9))

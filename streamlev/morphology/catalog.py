@@ -98,7 +98,7 @@ def whole_marker(
 
 def _in_voxels(size: Any, spacing: Sequence[float] | None, convert: Callable[[float], Any]) -> Any:
     """One size as the same length along every axis. Sizes given for each axis stay as they are."""
-    if isinstance(size, Sequence) or not spacing or not all(0 < s < math.inf for s in spacing):
+    if isinstance(size, Sequence) or spacing is None or not all(0 < s < math.inf for s in spacing):
         return size
     return tuple(convert(size * (min(spacing) / step)) for step in spacing)
 

@@ -54,7 +54,7 @@ def sizes_along(
         )
     if max(sizes) > LARGEST_SIZE:
         raise InputError(f"{name} must be at most {LARGEST_SIZE}, not {max(sizes):g}")
-    as_given = [axis % ndim for axis in axes] if isinstance(axes, Sequence) else leveled
+    as_given = leveled if axes is None else (np.atleast_1d(axes) % ndim).tolist()
     by_axis = dict(zip(as_given, sizes, strict=True))
     return tuple(by_axis.get(axis, 0) for axis in range(ndim))
 

@@ -63,6 +63,12 @@ def test_binarize_beats_otsu_under_uneven_light(seed, page):
     assert ours > max(0.9, f_measure(ink_by_peers(seen)["Otsu"], truth))
 
 
+@pytest.mark.parametrize("deviation", [0, 0.6, 1, 3])
+def test_a_blank_page_stays_blank(deviation):
+    page = np.random.default_rng(0).normal(220, deviation, (200, 200)).round().astype(np.uint8)
+    assert binarize(page, suggest_sigma(page), 15).mean() > 0.999
+
+
 @pytest.mark.parametrize(("sigma", "iterations"), [(0, 1), (-1, 1), (1, -1), (1, 1.5)])
 def test_bad_arguments_are_refused(sigma, iterations):
     with pytest.raises(InputError, match=r"(sigma|iterations) must be"):

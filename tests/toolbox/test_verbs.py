@@ -100,6 +100,15 @@ def test_odd_arrays_work(verb, dtype, shape):
     assert np.load("out.npy").shape[-len(shape) :] == shape
 
 
+def test_a_no_data_value_does_not_set_the_tolerance():
+    heights = np.zeros((60, 90), np.float32)
+    heights[10:50, 10:50], heights[:, -2:] = 5, np.finfo(np.float32).min
+    np.save("in.npy", heights)
+    run("segment", "in.npy", "out.npy")
+    labels = np.load("out.npy")
+    assert labels[30, 30] != labels[2, 2]
+
+
 def test_binarize_equals_the_function():
     page, _ = make_page(0)
     Image.fromarray(page).save("in.png")
