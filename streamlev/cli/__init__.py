@@ -1,5 +1,7 @@
 """The command line. A verb's module imports its job only when it runs, so help stays quick."""
 
+import atexit
+import gc
 import signal
 import sys
 from importlib import import_module
@@ -32,6 +34,9 @@ def streamlev() -> None:
 
 def main() -> NoReturn:
     """Run one verb, and turn whatever stops it into a line on stderr and an exit status."""
+    # Libraries make many objects that never die. Searching them less shortens start-up and exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGINT, _stop)
     signal.signal(signal.SIGTERM, _stop)
     try:

@@ -13,10 +13,14 @@ from typing import Any, TypeVar, cast
 import numba
 import platformdirs
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# `_QuickCache` leans on internals, so a newer numba gets its own, slower cache.
+_QUICK_CACHE_TESTED_UP_TO = (0, 68)
 
 
 def kernel(function: F) -> F:
@@ -28,7 +32,10 @@ def kernel(function: F) -> F:
     users_choice = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(root / _source_digest(Path(function.__code__.co_filename)))
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        if numba.version_info.short <= _QUICK_CACHE_TESTED_UP_TO and compiled is not function:
+            compiled._cache = _QuickCache(function)
+        return cast(F, compiled)
     finally:
         numba.config.CACHE_DIR = users_choice
 
@@ -37,6 +44,14 @@ def inline(function: F) -> F:
     """Compile a helper into the kernels that call it. It cannot allocate, so it counts no refs."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
     return cast(F, numba.njit(**_OPTIONS, **options)(function))
+
+
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """Loads machine code without first importing the whole compiler: a third of start-up."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
 
 @cache
