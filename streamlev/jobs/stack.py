@@ -5,13 +5,12 @@ import os
 import time
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from streamlev.arrays import Readable
-from streamlev.engine.memory import require_memory, task_budget
+from streamlev.engine.memory import task_budget
 from streamlev.engine.runner import open_runner
 from streamlev.engine.stack import level_stack, plan_stack
 from streamlev.engine.workspace import fingerprint, open_workspace
@@ -24,16 +23,8 @@ from streamlev.jobs.stack_input import (
     describe,
     working_type,
 )
-from streamlev.jobs.stack_output import (
-    COPIES_WHILE_WRITING,
-    BoxCopier,
-    begin_writing,
-    check_output,
-    require_space,
-    staged_stack,
-)
+from streamlev.jobs.stack_output import BoxCopier, Destination, require_space, writing_bytes
 from streamlev.jobs.summary import Summary
-from streamlev.media.locations import is_url
 from streamlev.media.stack import Stack, open_stack, plan_target
 from streamlev.media.stack.formats import open_as_stored
 from streamlev.morphology.catalog import LocalMarker, local_marker
@@ -66,39 +57,33 @@ def simplify_stack(
     """
     began, target, resources = time.perf_counter(), os.fspath(target), resources or Resources()
     recipe = _resolved(recipe or Recipe(), has_own_marker=marker_from is not None)
-    stack = open_stack(source, axes=axes, series=series)
-    leveled_axes = axes_to_level(stack, across_time, recipe.sigma, recipe.radius, resources.chunks)
+    stack = _in_output_type(open_stack(source, axes=axes, series=series), recipe)
+    over = axes_to_level(stack, across_time, recipe.sigma, recipe.radius, resources.chunks)
     reference = checked(stack, working_type(stack))
-    marker, inputs = _marker(stack, marker_from, recipe, leveled_axes)
-    files = [file for opened in inputs for file in opened.files]
-    stack = _in_output_type(stack, recipe)
+    marker, inputs = _marker(stack, marker_from, recipe, over)
     output = plan_target(stack, target, ome_zarr_version=ome_zarr_version)
-    check_output(target, files, overwrite)
+    destination = Destination(target, [file for each in inputs for file in each.files], overwrite)
+    destination.check()
 
     # The runner closes first: no task may still be writing when its folder moves or goes.
     with ExitStack() as storage, open_runner(resources) as runner:
-        plan = plan_stack(reference, marker, leveled_axes, resources, runner)
-        require_memory(COPIES_WHILE_WRITING * output.unit_bytes, resources, runner, target)
-        key = target.rstrip("/") if is_url(target) else str(Path(target).absolute())
-        folder = key.rpartition("/")[0] if is_url(key) else str(Path(key).parent)
-        identity = _identity(inputs, series, recipe, leveled_axes)
-        workspace = storage.enter_context(
-            open_workspace(resources.scratch or folder, key, identity)
+        plan = plan_stack(
+            reference, marker, over, resources, runner, writing_bytes=writing_bytes(output)
         )
-        staged = storage.enter_context(staged_stack(target, files, overwrite))
-        require_space(workspace, plan.scratch_bytes, output, staged)
-        for location in (
-            workspace.location,
-            *(opened.files[0] for opened in inputs if opened.files),
-        ):
+        scratch, identity = (
+            resources.scratch or destination.folder,
+            _identity(inputs, series, recipe, over),
+        )
+        workspace = storage.enter_context(open_workspace(scratch, destination.key, identity))
+        staged = storage.enter_context(destination.staged(runner))
+        for location in (workspace.location, *(file for each in inputs for file in each.files[:1])):
             runner.check_sees(location)
-        if not is_url(staged):
-            runner.check_sees(str(Path(staged).parent))
+        require_space(workspace, plan.scratch_bytes, output, staged)
 
         leveled = level_stack(
             reference, marker, recipe, plan, runner=runner, workspace=workspace, progress=progress
         )
-        begin_writing(staged)
+        destination.make_way()
         result = replace(stack, array=Converted(leveled.array, stack.array.dtype))
         output.write(result, staged, BoxCopier(runner, task_budget(resources, runner), progress))
 
@@ -107,14 +92,14 @@ def simplify_stack(
         "shape": list(stack.array.shape),
         "dtype": stack.array.dtype.name,
         "axes": stack.axes,
-        "leveled_axes": "".join(stack.axes[axis] for axis in leveled_axes),
+        "leveled_axes": "".join(stack.axes[axis] for axis in over),
         "chunks": list(plan.chunks),
         "rounds": leveled.rounds,
         "solves": leveled.solves,
         "resumed": leveled.resumed,
     }
-    warnings = (*stack.warnings, *(w for other in inputs[1:] for w in other.warnings))
-    return Summary(recipe, time.perf_counter() - began, (*warnings, *output.warnings), details)
+    warnings = (*(warning for each in inputs for warning in each.warnings), *output.warnings)
+    return Summary(recipe, time.perf_counter() - began, warnings, details)
 
 
 def _resolved(recipe: Recipe, *, has_own_marker: bool) -> Recipe:

@@ -12,23 +12,29 @@ from typing import Any
 from streamlev.engine.grid import Grid
 from streamlev.engine.runner import Runner
 from streamlev.engine.workspace import Workspace
-from streamlev.errors import InputError, StreamlevError, explain
+from streamlev.errors import InputError
 from streamlev.jobs.stack_boxes import cheapest_box, decoding_bytes
 from streamlev.media.claims import MARK
 from streamlev.media.locations import filesystem, is_url
 from streamlev.media.output import check_target, staged_output
+from streamlev.media.stack.decoders import decoding
 from streamlev.media.stack.names import ZARR_METADATA, is_image_store
 from streamlev.media.stack.target import Copy, Target
 from streamlev.options import format_bytes
 from streamlev.progress import Progress
 
 # The box as it is read, rearranged, cut into chunks, and encoded.
-COPIES_WHILE_WRITING = 4
+_COPIES = 4
 _LARGEST_BOX_BYTES = 1 << 26
 _SMALLEST_BOX_BYTES = 1 << 22
 _UNFINISHED = f"{MARK}-unfinished"
 
 _log = logging.getLogger(__name__)
+
+
+def writing_bytes(target: Target) -> int:
+    """The least memory with which a task can write."""
+    return _COPIES * target.unit_bytes
 
 
 @dataclass(frozen=True)
@@ -41,8 +47,8 @@ class BoxCopier:
 
     def __call__(self, stage: str, copy: Copy) -> list[Any]:
         source = copy.source
-        sample_bytes = source.dtype.itemsize * copy.weight
-        room = max(self.budget - copy.weight * decoding_bytes(source), self.budget / 2)
+        sample_bytes = source.dtype.itemsize
+        room = max(self.budget - decoding_bytes(source), self.budget / 2)
         share = max(
             math.prod(source.shape) * sample_bytes / self.runner.workers, _SMALLEST_BOX_BYTES
         )
@@ -51,7 +57,7 @@ class BoxCopier:
             [source.chunks, copy.sink.chunks],
             unit=copy.unit,
             halo=(0,) * len(copy.unit),
-            most_samples=min(room / COPIES_WHILE_WRITING, share, _LARGEST_BOX_BYTES) / sample_bytes,
+            most_samples=min(room / _COPIES, share, _LARGEST_BOX_BYTES) / sample_bytes,
         )
         grid, measured = Grid(source.shape, sides), []
         self.progress(stage, 0, len(grid), "chunks")
@@ -83,74 +89,86 @@ def require_space(workspace: Workspace, scratch_bytes: int, target: Target, stag
         )
 
 
-def check_output(target: str, sources: Sequence[str], overwrite: bool) -> None:
-    """Refuse an output that would destroy something."""
-    if not is_url(target):
-        check_target(
-            target, sources=sources, overwrite=overwrite, is_replaceable_folder=is_image_store
-        )
-        return
-    folder = target.rstrip("/") + "/"
-    for source in sources:
-        if folder.startswith(f"{source}/") or f"{source}/".startswith(folder):
-            raise InputError(f"{target} overlaps the input {source}; choose another output")
-    names = _names_in(target)
-    if not names or _UNFINISHED in names:
-        return
-    if not names & set(ZARR_METADATA):
-        raise InputError(f"{target} exists and is not a zarr store; choose another output")
-    if not overwrite:
-        raise InputError(f"{target} exists; give --overwrite to replace it")
+@dataclass(frozen=True)
+class Destination:
+    """A path or URL that holds a stack only once that stack is whole.
+
+    A path is written under another name and renamed. An object store has no rename, so it is
+    written in place, with a mark that tells the next run, if this one is killed, whose it is.
+    """
+
+    name: str
+    sources: Sequence[str]
+    overwrite: bool
+
+    @property
+    def key(self) -> str:
+        return self.name.rstrip("/") if is_url(self.name) else str(Path(self.name).absolute())
+
+    @property
+    def folder(self) -> str:
+        return self.key.rpartition("/")[0] if is_url(self.name) else str(Path(self.key).parent)
+
+    def check(self) -> None:
+        """Refuse an output that would destroy something."""
+        if not is_url(self.name):
+            check_target(self.name, **self._rules())
+            return
+        for source in self.sources:
+            if f"{self.key}/".startswith(f"{source}/") or source.startswith(f"{self.key}/"):
+                raise InputError(f"{self.name} overlaps the input {source}; choose another output")
+        names = _names_in(self.key)
+        if not names or _UNFINISHED in names:
+            return
+        if not names & set(ZARR_METADATA):
+            raise InputError(f"{self.name} exists and is not a zarr store; choose another output")
+        if not self.overwrite:
+            raise InputError(f"{self.name} exists; give --overwrite to replace it")
+
+    @contextmanager
+    def staged(self, runner: Runner) -> Iterator[str]:
+        """Where the workers write."""
+        if not is_url(self.name):
+            with staged_output(self.name, **self._rules()) as path:
+                runner.check_sees(str(path.parent))
+                yield str(path)
+            return
+        files, mark = filesystem(self.key), f"{self.key}/{_UNFINISHED}"
+        try:
+            yield self.key
+        except BaseException:
+            with suppress(Exception):
+                if files.exists(mark):
+                    _clear(self.key)
+                    files.rm_file(mark)
+            raise
+        files.rm_file(mark)
+
+    def make_way(self) -> None:
+        """In an object store, remove the old output: the new one is leveled and about to come."""
+        if is_url(self.name):
+            filesystem(self.key).pipe_file(f"{self.key}/{_UNFINISHED}", b"")
+            _clear(self.key)
+
+    def _rules(self) -> dict[str, Any]:
+        return {
+            "sources": self.sources,
+            "overwrite": self.overwrite,
+            "is_replaceable_folder": is_image_store,
+        }
 
 
 def _names_in(url: str) -> set[str]:
     files = filesystem(url)
-    try:
+    with decoding(url), suppress(FileNotFoundError):
         return {path.rpartition("/")[2] for path in files.ls(url, detail=False)}
-    except FileNotFoundError:
-        return set()
-    except StreamlevError:
-        raise
-    except Exception as error:  # Each store's client has errors of its own.
-        raise InputError(f"{url} cannot be reached: {explain(error)}") from error
-
-
-@contextmanager
-def staged_stack(target: str, sources: Sequence[str], overwrite: bool) -> Iterator[str]:
-    """Where to write. Unless the block succeeds, no stack is left under the name `target`."""
-    if not is_url(target):
-        with staged_output(
-            target, sources=sources, overwrite=overwrite, is_replaceable_folder=is_image_store
-        ) as path:
-            yield str(path)
-        return
-    url = target.rstrip("/")
-    files, mark = filesystem(url), f"{url}/{_UNFINISHED}"
-    try:
-        yield url
-    except BaseException:
-        with suppress(Exception):
-            if files.exists(mark):
-                _clear(url)
-                files.rm_file(mark)
-        raise
-    files.rm_file(mark)
-
-
-def begin_writing(staged: str) -> None:
-    """An object store has no rename, so an old output goes only now that the new one is leveled.
-
-    The mark tells the next run, if this one is killed, that what it finds here is ours.
-    """
-    if is_url(staged):
-        filesystem(staged).pipe_file(f"{staged}/{_UNFINISHED}", b"")
-        _clear(staged)
+    return set()
 
 
 def _clear(url: str) -> None:
+    """Metadata go first, so that a kill leaves no store with holes in it."""
     files = filesystem(url)
-    paths = [path for path in files.find(url) if not path.endswith(_UNFINISHED)]
-    metadata = [path for path in paths if path.rpartition("/")[2] in ZARR_METADATA]
-    for batch in (metadata, sorted(set(paths) - set(metadata))):
-        if batch:
-            files.rm(batch)
+    paths = {path for path in files.find(url) if not path.endswith(_UNFINISHED)}
+    metadata = {path for path in paths if path.rpartition("/")[2] in ZARR_METADATA}
+    for batch in filter(None, (metadata, paths - metadata)):
+        files.rm(sorted(batch))

@@ -10,6 +10,9 @@ import tifffile
 import zarr
 from ome_zarr_models import v04, v05
 
+# mrcfile's own reader does something that NumPy 2.5 deprecates.
+USES_MRCFILE = pytest.mark.filterwarnings("ignore:Setting the dtype:DeprecationWarning")
+
 UNITS = {"µm": "micrometer", "micron": "micrometer", "mm": "millimeter", "nm": "nanometer"}
 UNITS |= {"Å": "angstrom", "s": "second", "sec": "second"}
 

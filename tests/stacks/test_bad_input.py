@@ -1,6 +1,7 @@
 """Damage is an error that names the file and the place, and leaves nothing behind."""
 
 import os
+import zlib
 
 import mrcfile
 import numpy as np
@@ -69,6 +70,12 @@ def test_corrupt_tiff_strip(tmp_path, refused):
         file.seek(offset + 20)
         file.write(bytes(30))
     refused(path, r"in\.tif: page 4, strip 2 cannot be read")
+
+
+def test_tiff_strip_that_decodes_short(tmp_path, refused):
+    strips = [zlib.compress(rows.tobytes()) for rows in (SAMPLES[0, :12], SAMPLES[0, 12:20])]
+    layout = {"shape": (24, 30), "dtype": "uint16", "rowsperstrip": 12, "compression": "zlib"}
+    refused(write_tiff(tmp_path / "in.tif", iter(strips), **layout), "page 0, strip 1")
 
 
 @pytest.mark.parametrize(
@@ -157,12 +164,18 @@ def test_overwrite_spares_inputs_and_other_folders(tmp_path, refused):
         (tmp_path / name).mkdir()
         write_tiff(tmp_path / name / "0.tif", SAMPLES[0])
         refused(source, "is a folder", name, overwrite=True)
+    zarr.create_group(tmp_path / "climate.zarr").create_array("rain", data=SAMPLES)
+    for name in ("array.zarr", "image.ome.zarr", "slices"):
+        simplify_stack(source, tmp_path / name)
+        (tmp_path / name / "notes.txt").write_text("mine")
+    for name in ("climate.zarr", "array.zarr", "image.ome.zarr", "slices"):
+        refused(source, "is a folder", name, overwrite=True)
     refused(source, "is the input", "in.tif", overwrite=True)
     files = write_ome_set(tmp_path / "set", SAMPLES)
     refused(files[0], "is the input", files[4], overwrite=True)
 
 
-@pytest.mark.parametrize("name", ["out.ome.zarr", "out.tif", "out"])
+@pytest.mark.parametrize("name", ["out.ome.zarr", "out.zarr", "out.tif", "out"])
 def test_overwrite_replaces_an_earlier_output(tmp_path, refused, name):
     simplify_stack(SAMPLES, tmp_path / name)
     refused(SAMPLES, "--overwrite", name)

@@ -8,7 +8,7 @@ import zarr
 
 from streamlev import Recipe, level, markers, simplify_stack
 from streamlev.jobs.verify_stack import verify_stack
-from tests.stacks.readers import assert_calibrated, assert_same, contents, read
+from tests.stacks.readers import USES_MRCFILE, assert_calibrated, assert_same, contents, read
 
 
 def first_of_set(folder):
@@ -47,6 +47,7 @@ def test_every_item_is_a_case(corpus):
 
 
 @pytest.mark.parametrize("name", CASES)
+@USES_MRCFILE
 def test_to_ome_zarr_and_tiff(corpus, tmp_path, name):
     read_source, axes, spacing, unit, channels = CASES[name]
     source = corpus / "stacks" / name

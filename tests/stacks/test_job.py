@@ -23,7 +23,7 @@ from streamlev.jobs.verify_stack import verify_stack
 from streamlev.media.stack import open_stack, plan_target
 from streamlev.progress import silent
 from tests.stacks.makers import noise, write_ngff, write_tiff
-from tests.stacks.readers import assert_same, read
+from tests.stacks.readers import USES_MRCFILE, assert_same, read
 from tests.support import plain_level, run_cli
 
 SIGMA = Recipe(sigma=1)
@@ -85,6 +85,7 @@ def test_types_that_the_kernel_lacks(tmp_path, dtype, working):
     assert verify_stack(samples, tmp_path / "out.npy").passed
 
 
+@USES_MRCFILE
 def test_float16_with_a_slope_is_widened(tmp_path):
     samples, source = noise((5, 20, 30), "float16"), tmp_path / "in.mrc"
     mrcfile.write(source, samples)
@@ -95,6 +96,7 @@ def test_float16_with_a_slope_is_widened(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["o.tif", "o.npy", "o.mrc", "o.zarr", "o.ome.zarr", "slices"])
+@USES_MRCFILE
 def test_small_boxes_write_what_one_box_does(tmp_path, name):
     samples, stages = noise((6, 70, 50), "int16"), {}
     stack = open_stack(zarr.create_array({}, data=samples, chunks=(2, 8, 10), shards=(4, 24, 20)))

@@ -15,7 +15,7 @@ from streamlev.errors import InputError
 from streamlev.media.stack import open_stack
 from streamlev.media.stack.names import is_stack
 from tests.stacks.makers import noise, set_ome, write_ngff, write_ome_set, write_tiff
-from tests.stacks.readers import assert_same
+from tests.stacks.readers import USES_MRCFILE, assert_same
 
 
 def check(source, expected, letters, **options):
@@ -175,6 +175,7 @@ def test_npy(tmp_path, samples, axes):
 
 @pytest.mark.parametrize("dtype", ["int8", ">i2", "uint16", "float16", "float32"])
 @pytest.mark.parametrize("axes", ["YX", "ZYX", "TZYX"])
+@USES_MRCFILE
 def test_mrc(tmp_path, dtype, axes):
     samples = noise((2, 5, 6, 7)[-len(axes) :], dtype)
     mrcfile.write(tmp_path / "in.mrc", samples, voxel_size=(1, 2, 3))
@@ -182,6 +183,7 @@ def test_mrc(tmp_path, dtype, axes):
     assert stack.spacing == {a: size for a, size in {"X": 1, "Y": 2, "Z": 3}.items() if a in axes}
 
 
+@USES_MRCFILE
 def test_mrc_spacing_follows_the_axis_mapping(tmp_path):
     with mrcfile.new(tmp_path / "in.map", noise((5, 6, 7), "float32")) as mrc:
         mrc.voxel_size = (1, 2, 3)
@@ -189,6 +191,7 @@ def test_mrc_spacing_follows_the_axis_mapping(tmp_path):
     assert open_stack(tmp_path / "in.map").spacing == {"X": 3, "Y": 1, "Z": 2}
 
 
+@USES_MRCFILE
 def test_mrc_from_imod_may_be_unsigned_and_particles_are_no_volume(tmp_path):
     samples = noise((5, 6, 7))
     mrcfile.write(tmp_path / "in.mrcs", samples.view(np.int8))

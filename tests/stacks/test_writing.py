@@ -1,5 +1,6 @@
 """What each format holds after a write, as other readers see it."""
 
+import sys
 from dataclasses import replace
 
 import mrcfile
@@ -12,11 +13,12 @@ from PIL import Image, ImageCms
 
 from streamlev import InputError, simplify_stack
 from streamlev.arrays import whole
-from streamlev.media.stack import open_stack, save_stack
+from streamlev.media.stack import open_stack, plan_target, save_stack
 from streamlev.media.stack.pyramid import Level, Shrunk, halving_levels
 from streamlev.media.stack.views import Blank, InMemory
 from tests.stacks.makers import noise, set_ome, write_ngff, write_tiff
 from tests.stacks.readers import (
+    USES_MRCFILE,
     assert_calibrated,
     assert_same,
     contents,
@@ -26,6 +28,7 @@ from tests.stacks.readers import (
 )
 
 SPACING = {"Z": 2.5, "Y": 0.3, "X": 0.25}
+RAMP = np.outer((257, 0, 100), np.arange(256)).astype(np.uint16)
 
 
 def calibrated(shape, axes, dtype="uint16"):
@@ -100,6 +103,23 @@ def test_imagej_stays_imagej(tmp_path):
     assert "ImageJ display settings" in save_stack(stack, tmp_path / "out.ome.tif")[0]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs sparse files")
+def test_imagej_over_4_gb_becomes_bigtiff(tmp_path):
+    shape, corner = (1100, 2, 1024, 1024), np.s_[1099:1100, 1:2, 1020:1024, 1000:1024]
+    stored = tifffile.memmap(
+        tmp_path / "in.tif", shape=shape, dtype=">u2", imagej=True, truncate=True
+    )
+    stored[corner] = samples = noise((1, 1, 4, 24), "uint16")
+    del stored
+    stack = open_stack(tmp_path / "in.tif")
+    plan_target(stack, "out.tif").write(
+        stack, str(tmp_path / "out.tif"), lambda _, copy: [copy(corner)]
+    )
+    with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
+        assert (tiff.is_bigtiff, tiff.series[0].axes, tiff.series[0].shape) == (True, "ZCYX", shape)
+        assert_same(tiff.pages[2199].asarray()[corner[2:]], samples[0, 0])
+
+
 def test_tiff_tags_that_change_the_meaning_are_kept(tmp_path):
     tags = [(33550, "d", 3, (30.0, 30.0, 0.0)), (42113, "s", 0, "-1"), (274, "H", 1, 3)]
     options = {"photometric": "miniswhite", "resolution": (300, 300), "extratags": tags}
@@ -111,6 +131,26 @@ def test_tiff_tags_that_change_the_meaning_are_kept(tmp_path):
         assert (page.photometric, page.resolution, page.resolutionunit) == (0, (300, 300), 2)
     [warning] = save_stack(stack, tmp_path / "out.npy")
     assert all(name in warning for name in ("spacing", "GeoTIFF", "orientation", "white-is-zero"))
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "options"),
+    [
+        ((9, 8, 4), "uint8", {"photometric": "separated"}),
+        ((9, 8, 3), "uint8", {"photometric": "cielab"}),
+        ((9, 8, 4), "uint8", {"photometric": "rgb", "extrasamples": ["assocalpha"]}),
+        ((9, 8, 3), "int16", {"planarconfig": "contig"}),
+        ((9, 8), "uint8", {"photometric": "palette", "colormap": RAMP}),
+        ((9, 8), "uint8", {"photometric": "palette", "colormap": np.roll(RAMP, 9, 1), "ome": True}),
+        ((9, 8), "uint16", {"photometric": None, "colormap": RAMP, "imagej": True}),
+    ],
+)
+def test_tiff_colour_model_is_kept(tmp_path, shape, dtype, options):
+    source = write_tiff(tmp_path / "in.tif", noise(shape, dtype), **options)
+    assert not save_stack(open_stack(source), tmp_path / "out.tif")
+    with tifffile.TiffFile(source) as before, tifffile.TiffFile(tmp_path / "out.tif") as after:
+        for name in ("photometric", "extrasamples", "colormap", "shape"):
+            np.testing.assert_equal(*(getattr(t.pages.first, name) for t in (before, after)))
 
 
 def test_png_keeps_profile_rotation_and_density(tmp_path):
@@ -136,6 +176,7 @@ def test_grey_png(tmp_path, dtype):
 
 @pytest.mark.parametrize("axes", ["YX", "TYX", "ZYX", "TZYX"])
 @pytest.mark.parametrize("dtype", ["uint8", "int16", "float32"])
+@USES_MRCFILE
 def test_mrc(tmp_path, axes, dtype):
     stack = calibrated((2, 5, 6, 7)[-len(axes) :], axes, dtype)
     assert len(save_stack(stack, tmp_path / "out.mrc")) == (dtype == "uint8")
@@ -146,6 +187,7 @@ def test_mrc(tmp_path, axes, dtype):
     assert open_stack(tmp_path / "out.mrc").axes == axes
 
 
+@USES_MRCFILE
 def test_mrc_keeps_its_header(tmp_path):
     with mrcfile.new(tmp_path / "in.map", noise((5, 6, 7), ">f4")) as mrc:
         mrc.set_extended_header(np.frombuffer(b"X, Y, Z".ljust(80), "V1"))

@@ -1,16 +1,14 @@
 """The parts of an OME-Zarr store that go from input to output unchanged."""
 
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import zarr
 
 from streamlev.media.locations import filesystem, is_url
 from streamlev.media.stack import ngff
-from streamlev.media.stack.names import ZARR_METADATA
+from streamlev.media.stack.decoders import decoding
 from streamlev.media.stack.target import Copier, Copy
-from streamlev.media.stack.views import decoding
-from streamlev.media.stack.zarr_array import Chunking, NewArray, ZarrArray, store_at
+from streamlev.media.stack.zarr_array import Chunking, NewArray, ZarrArray, store_at, write_group
 
 
 def carry_labels(image: str, target: str, version: str, copier: Copier) -> None:
@@ -31,9 +29,8 @@ def carry_labels(image: str, target: str, version: str, copier: Copier) -> None:
 def carry_container(source: str, target: str) -> None:
     """Copy what bioformats2raw puts around an image: the OME-XML, and last the root's metadata."""
     _copy_folder(f"{source}/OME", f"{target}/OME")
-    for name in ZARR_METADATA:
-        if filesystem(source).exists(f"{source}/{name}"):
-            _copy_file(f"{source}/{name}", f"{target}/{name}")
+    root = zarr.open_group(store_at(source, read_only=True), mode="r")
+    write_group(target, root.metadata.zarr_format, root.attrs.asdict())
 
 
 def _copy_folder(source: str, target: str) -> None:
@@ -54,7 +51,7 @@ def _copy_file(source: str, target: str) -> None:
 
 def _convert(group: zarr.Group, source: str, target: str, version: str, copier: Copier) -> None:
     ome = ngff.ome_part(group.attrs)
-    zarr_format: Any = ngff.ZARR_FORMATS[version]
+    zarr_format = ngff.ZARR_FORMATS[version]
     for name in ome.get("labels", ()):
         with decoding(f"{source}/{name}"):
             label = zarr.open_group(group.store, path=f"{group.path}/{name}", mode="r")
@@ -68,7 +65,4 @@ def _convert(group: zarr.Group, source: str, target: str, version: str, copier: 
             sink = NewArray(f"{target}/{path}", array, Chunking(array.chunks), zarr_format, names)
             copier("labels", Copy(array, sink, sink.chunks))
             sink.finish()
-    attributes = ngff.as_attributes(ome, version)
-    zarr.create_group(
-        store_at(target, read_only=False), zarr_format=zarr_format, attributes=attributes
-    )
+    write_group(target, zarr_format, ngff.as_attributes(ome, version))

@@ -17,6 +17,7 @@ UNLABELLED = "?"
 class Extra(StrEnum):
     """Metadata that only some formats can hold, by the name that a warning gives it."""
 
+    COLOR_MODEL = "colour model (CMYK, Lab or YCbCr)"
     COLOR_TABLE = "colour table"
     EXIF = "EXIF data"
     GEOTIFF = "GeoTIFF tags"

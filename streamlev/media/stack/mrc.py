@@ -1,7 +1,6 @@
 """MRC and CCP4 maps. Sections, rows and columns are Z, Y and X, as viewers show them."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,15 +8,16 @@ from typing import Any
 import numpy as np
 from mrcfile import utils
 from mrcfile.constants import VOLUME_STACK_SPACEGROUP
+from mrcfile.dtypes import HEADER_DTYPE
 from mrcfile.mrcfile import MrcFile
 
 from streamlev.arrays import Array, Box
 from streamlev.errors import InputError
+from streamlev.media.stack.decoders import decoding
 from streamlev.media.stack.model import Extra, Stack, is_spacing
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.target import Copier, Copy, Target
 from streamlev.media.stack.units import METRES
-from streamlev.media.stack.views import decoding
 
 _MODES = (0, 1, 2, 6, 12)
 _IMAGE_STACK_SUFFIXES = (".mrcs", ".st", ".ali")
@@ -34,20 +34,12 @@ class MrcLayout:
 
 
 def open_mrc(path: str) -> Stack:
-    # Many real files lack the stamps of the 2014 standard; their size is checked below instead.
-    with (
-        warnings.catch_warnings(action="ignore", category=RuntimeWarning),
-        decoding(path),
-        MrcFile(path, permissive=True, header_only=True) as mrc,
-    ):
-        header, extended = mrc.header.copy(), mrc.extended_header
+    with decoding(path), Path(path).open("rb") as file:
+        header = _parse_header(file.read(HEADER_DTYPE.itemsize), path)
         shape = utils.data_shape_from_header(header)
-    if header.mode not in _MODES or min(shape) < 1 or extended is None:
-        raise InputError(
-            f"{path} is damaged, or its MRC mode {header.mode} is not one of {_MODES};"
-            " only real numbers can be leveled"
-        )
-    array = RawArray(path, header.nbytes + extended.nbytes, shape, _stored_type(header)).checked()
+        offset = header.nbytes + int(header.nsymbt)
+        array = RawArray(str(Path(path).absolute()), offset, shape, _stored_type(header)).checked()
+        extended = file.read(int(header.nsymbt))
     is_image_stack = header.ispg == 0 and header.mz == 1
     if len(shape) == 3 and (is_image_stack or Path(path).suffix.lower() in _IMAGE_STACK_SUFFIXES):
         axes = "TYX"
@@ -55,12 +47,26 @@ def open_mrc(path: str) -> Stack:
         axes = "TZYX"[-len(shape) :]
     spacing = {letter: size for letter, size in _spacing(header).items() if letter in axes}
     stack = Stack(array, axes, spacing, dict.fromkeys(spacing, "angstrom"), name=path)
-    stack = replace(stack, layout=MrcLayout(axes, header, extended.tobytes()), files=(path,))
+    stack = replace(stack, layout=MrcLayout(axes, header, extended), files=(array.path,))
     if _says_more(header):
         stack = replace(stack, extras={Extra.MRC_HEADER: None})
     if axes == "TYX" and shape[0] > 1:
         return stack.warn("it is marked as separate images; if it is a volume, give --axes ZYX")
     return stack
+
+
+def _parse_header(data: bytes, path: str) -> Any:
+    """In the byte order that makes sense of it, since many real files have no machine stamp."""
+    orders = "<>" if len(data) == HEADER_DTYPE.itemsize else ""
+    readings = (np.frombuffer(data, HEADER_DTYPE.newbyteorder(order)) for order in orders)
+    headers = (reading.reshape(()).view(np.recarray) for reading in readings)
+    sound = [h for h in headers if h.mode in _MODES and min(h.nx, h.ny, h.nz, h.nsymbt + 1) > 0]
+    if not sound:
+        raise InputError(
+            f"{path} is not an MRC file of real numbers (modes {', '.join(map(str, _MODES))});"
+            " it may be damaged, compressed, complex, colour or 4-bit"
+        )
+    return min(sound, key=lambda header: int(header.nx) * int(header.ny) * int(header.nz))
 
 
 def _stored_type(header: Any) -> np.dtype[Any]:
@@ -139,7 +145,7 @@ class MrcTarget(Target):
         sink = RawArray(location, header.nbytes + len(extended), source.shape, _stored_type(header))
         with Path(location).open("wb") as file:
             file.truncate(sink.end)
-        _set_statistics(header, copier("writing", Copy(source, sink, self.unit, 1, _statistics)))
+        _set_statistics(header, copier("writing", Copy(source, sink, self.unit, _statistics)))
         with Path(location).open("r+b") as file:
             file.write(header.tobytes() + extended)
 

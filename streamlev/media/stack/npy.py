@@ -6,10 +6,11 @@ from numpy.lib import format as npy
 
 from streamlev.arrays import Readable
 from streamlev.errors import InputError
+from streamlev.media.stack.decoders import decoding
 from streamlev.media.stack.model import UNLABELLED, Stack
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.target import Copier, Copy, Target
-from streamlev.media.stack.views import Arranged, decoding
+from streamlev.media.stack.views import Arranged
 
 
 def open_npy(path: str) -> Stack:
@@ -20,10 +21,11 @@ def open_npy(path: str) -> Stack:
         offset = file.tell()
     if dtype.kind not in "biuf":
         raise InputError(f"{path} holds {dtype}, and only real numbers can be leveled")
-    array: Readable = RawArray(path, offset, shape[::-1] if is_fortran else shape, dtype).checked()
+    full = str(Path(path).absolute())
+    array: Readable = RawArray(full, offset, shape[::-1] if is_fortran else shape, dtype).checked()
     if is_fortran:
         array = Arranged(array, tuple(reversed(range(len(shape)))))
-    return Stack(array, UNLABELLED * len(shape), name=path, files=(path,))
+    return Stack(array, UNLABELLED * len(shape), name=path, files=(full,))
 
 
 class NpyTarget(Target):

@@ -13,10 +13,10 @@ from PIL import Image, ImageFile, JpegImagePlugin, PngImagePlugin
 
 from streamlev.arrays import Array, Box, Shape
 from streamlev.errors import InputError
+from streamlev.media.stack.decoders import decoding, muted
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.target import Copier, Copy, Target
 from streamlev.media.stack.units import METRES
-from streamlev.media.stack.views import decoding
 
 _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _BIT_DEPTH_AT, _COLOR_TYPE_AT, _HEADER_END = 24, 25, 33
@@ -36,7 +36,7 @@ class PictureArray:
         return self.shape
 
     def __getitem__(self, box: Box, /) -> Array:
-        with decoding(self.path), _open(self.path) as image:
+        with decoding(self.path), muted("imagecodecs"), _open(self.path) as image:
             if image.format == "PNG":
                 image.verify()
                 # Pillow would cut 16-bit colour to 8 bits.
@@ -68,8 +68,8 @@ def open_picture(path: str) -> Stack:
     if conversion == "CMYK":
         del found[Extra.ICC_PROFILE]
     extras = {key: value for key, value in found.items() if value}
-    array = PictureArray(path, shape, dtype)
-    stack = Stack(array, "YXS"[: len(shape)], extras=extras, name=path, files=(path,))
+    array = PictureArray(str(Path(path).absolute()), shape, dtype)
+    stack = Stack(array, "YXS"[: len(shape)], extras=extras, name=path, files=(array.path,))
     dpi = dict(zip("XY", map(float, info.get("dpi", ())), strict=False))
     if dpi and all(value > 0 and round(value) not in _SCREEN_DPI for value in dpi.values()):
         spacing = {letter: 1 / value for letter, value in dpi.items()}

@@ -11,8 +11,10 @@ import numpy as np
 
 from streamlev.arrays import Array, Box, Readable, Shape, extent
 from streamlev.media.stack.model import Stack
+from streamlev.media.stack.views import pieces
 
 _SMALLEST_SIDE = 64
+_PIECE_SAMPLES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -75,14 +77,27 @@ class Shrunk:
 
     @property
     def chunks(self) -> Shape:
-        return tuple(-(-c // f) for c, f in zip(self.base.chunks, self.level.factors, strict=True))
+        """What comes from one chunk of `base`, or from a row of them if they are small."""
+        factors = self.level.factors
+        sides = [-(-side // f) for side, f in zip(self.base.chunks, factors, strict=True)]
+        for axis in reversed(range(len(sides))):
+            room = max(_PIECE_SAMPLES // math.prod((*sides, *factors)), 1)
+            sides[axis] = min(sides[axis] * room, self.shape[axis])
+        return tuple(sides)
 
     def __getitem__(self, box: Box, /) -> Array:
+        # Piece by piece, since all that `box` stands for is many times its size.
+        block = np.empty(extent(box), self.dtype)
+        for piece, in_box in pieces(box, self.chunks):
+            block[in_box] = self._shrink(piece)
+        return block
+
+    def _shrink(self, box: Box) -> Array:
         factors = self.level.factors
         sides = zip(box, factors, self.base.shape, strict=True)
         block = self.base[tuple(slice(s.start * f, min(s.stop * f, n)) for s, f, n in sides)]
         if self.categorical:
-            return block[tuple(slice(None, None, factor) for factor in factors)].copy()
+            return block[tuple(slice(None, None, factor) for factor in factors)]
         wanted = [size * factor for size, factor in zip(extent(box), factors, strict=True)]
         if wanted != list(block.shape):
             padding = [(0, size - has) for size, has in zip(wanted, block.shape, strict=True)]

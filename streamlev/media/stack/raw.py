@@ -11,7 +11,8 @@ import numpy as np
 
 from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.errors import InputError
-from streamlev.media.stack.views import decoding, native
+from streamlev.media.stack.decoders import decoding
+from streamlev.media.stack.views import native
 
 # Less than this is not worth a system call of its own.
 _LEAST_RUN_BYTES = 1 << 14

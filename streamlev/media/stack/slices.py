@@ -52,7 +52,13 @@ def open_slices(folder: str, series: int | str | None, open_file: Opener) -> Sta
     names, notes = _slice_names(folder)
     path = str(Path(folder, names[0]))
     if len(names) == 1 or (format_by_suffix(path) == "tiff" and is_part_of_set(path)):
-        return _whole_set(folder, names, open_file(path, series)).warn(*notes)
+        stack = replace(open_file(path, series), name=folder)
+        used = {Path(file).name for file in stack.files}
+        others = [name for name in names if name not in used]
+        # Where there are several series, the other files are theirs.
+        if others and series is None and not stack.warnings:
+            notes.append(_left_out(others, f"not in the set of {names[0]}"))
+        return stack.warn(*notes)
     if series not in (None, 0, "0"):
         raise InputError(f"{folder} is one series of slices, so it has no series {series!r}")
     first = open_file(path)
@@ -75,7 +81,9 @@ def open_slices(folder: str, series: int | str | None, open_file: Opener) -> Sta
         (1,) * len(outer) + chunks,
         open_file,
     )
-    stack = replace(first, array=array, axes=letters + first.axes, name=folder, files=(folder,))
+    stack = replace(
+        first, array=array, axes=letters + first.axes, name=folder, files=(array.folder,)
+    )
     if "C" in letters:
         stack = replace(stack, channel_names=(), channel_colors=())
     return stack.warn(*notes, *remarks)
@@ -97,14 +105,6 @@ def _slice_names(folder: str) -> tuple[list[str], list[str]]:
 def _left_out(names: Sequence[str], reason: str) -> str:
     more = f" and {len(names) - 1} more" if len(names) > 1 else ""
     return f"left out {names[0]}{more}, {reason}"
-
-
-def _whole_set(folder: str, names: Sequence[str], stack: Stack) -> Stack:
-    """A multi-file set, which its own metadata order. With several series, they are named."""
-    used = {Path(file).name for file in stack.files}
-    others = [name for name in names if name not in used]
-    stack = replace(stack, name=folder)
-    return stack.warn(_left_out(others, "not in this series")) if others else stack
 
 
 def _numbering(names: Sequence[str], taken: str) -> tuple[Shape, str, list[str]]:

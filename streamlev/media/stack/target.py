@@ -26,14 +26,12 @@ class Writable(Protocol):
 class Copy:
     """A task that copies one box.
 
-    Boxes are multiples of `unit`, which therefore has one writer. `weight` is how many samples
-    are read for each one written, and `measure` gives the task's result.
+    Boxes are multiples of `unit`, which therefore has one writer. `measure` gives the result.
     """
 
     source: Readable
     sink: Writable
     unit: Shape
-    weight: int = 1
     measure: Callable[[Box, Array], Any] | None = None
 
     def __call__(self, box: Box) -> Any:

@@ -1,5 +1,6 @@
 """The samples of a TIFF series, read a strip or tile at a time."""
 
+import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,8 +11,9 @@ from tifffile import TIFF, TiffFrame, TiffPage
 
 from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.errors import InputError
+from streamlev.media.stack.decoders import decoding, muted
 from streamlev.media.stack.raw import RawArray
-from streamlev.media.stack.views import cells, decoding, native
+from streamlev.media.stack.views import cells, native
 
 Page: TypeAlias = TiffPage | TiffFrame
 
@@ -123,8 +125,16 @@ def _decode(page: Page, box: Box, out: Array) -> None:
                 continue
             with decoding(f"{_path(page)}: page {page.index}, {kind} {number}"):
                 file.seek(offset)
-                segment, _, _ = key.decode(
-                    file.read(count), number, jpegtables=page.jpegtables, jpegheader=key.jpegheader
-                )
-                assert segment is not None
-                out[in_box] = segment[in_segment[1:]]
+                out[in_box] = _decoded(page, file.read(count), number)[in_segment[1:]]
+
+
+def _decoded(page: Page, data: bytes, number: int) -> Array:
+    key = key_of(page)
+    with muted("tifffile") as remarks:
+        segment, *_ = key.decode(
+            data, number, jpegtables=page.jpegtables, jpegheader=key.jpegheader
+        )
+    # Newer tifffile pads a segment that decodes short, and only logs it.
+    if segment is None or any(remark.levelno >= logging.ERROR for remark in remarks):
+        raise ValueError("it is truncated or damaged")
+    return segment

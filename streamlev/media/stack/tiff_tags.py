@@ -6,15 +6,14 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage, TiffPageSeries
+from tifffile import PHOTOMETRIC, RESUNIT, TIFF, TiffFile, TiffPage, TiffPageSeries
 
-from streamlev.errors import InputError
 from streamlev.media.stack import ome_xml
 from streamlev.media.stack.model import Extra, Stack, is_spacing
 from streamlev.media.stack.units import unit_named
 from streamlev.media.stack.views import Colored
 
-RESOLUTION_UNITS = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "centimeter"}
+RESOLUTION_UNITS: dict[int, str] = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "centimeter"}
 ORIENTATION_TAG = 274
 
 _GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844)
@@ -24,19 +23,19 @@ _PLACEHOLDER_RESOLUTIONS = (1, 72, 96)
 _IMAGEJ_GEOMETRY = re.compile(
     r"ImageJ|images|channels|slices|frames|hyperstack|order|loop|spacing|finterval|[yzt]?unit"
 )
-_JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.APERIO_JP2000_YCBC)
 
 
 @dataclass(frozen=True)
 class TiffLayout:
     is_imagej: bool
     photometric: int
+    extra_samples: tuple[int, ...]
 
 
 def described(stack: Stack, tiff: TiffFile, series: TiffPageSeries, image: Element | None) -> Stack:
     """`stack` with the metadata of its series, whose OME-XML element is `image`."""
     key = series.keyframe
-    layout = TiffLayout(series.kind == "imagej", key.photometric)
+    layout = TiffLayout(series.kind == "imagej", key.photometric, key.extrasamples)
     stack = replace(stack, layout=layout, extras=_extras(key))
     if image is not None:
         stack = ome_xml.described(stack, image)
@@ -48,7 +47,7 @@ def described(stack: Stack, tiff: TiffFile, series: TiffPageSeries, image: Eleme
         stack = replace(stack, spacing=spacing, units=dict.fromkeys(spacing, "micrometer"))
     else:
         stack = _from_resolution(stack, key)
-    if tiff.is_ome and series.kind != "ome":
+    if tiff.is_ome and image is None:
         stack = stack.warn("its OME-XML does not describe its pages, and was ignored; see --axes")
     if series.kind == "shaped" and stack.axes == "SYX":
         stack = stack.warn("its tags say colour planes; if they are slices, give --axes ZYX")
@@ -62,6 +61,11 @@ def _extras(key: TiffPage) -> dict[Extra, Any]:
         Extra.ICC_PROFILE: key.iccprofile,
         Extra.INVERTED: key.photometric == PHOTOMETRIC.MINISWHITE,
     }
+    is_ycbcr = (
+        key.photometric == PHOTOMETRIC.YCBCR and key.compression not in TIFF.IMAGE_COMPRESSIONS
+    )
+    if is_ycbcr or key.photometric in (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB):
+        found[Extra.COLOR_MODEL] = key.photometric
     if (orientation := key.tags.valueof(ORIENTATION_TAG, 1)) != 1:
         found[Extra.ORIENTATION] = int(orientation)
     return {name: value for name, value in found.items() if value}
@@ -82,7 +86,7 @@ def _from_resolution(stack: Stack, key: TiffPage) -> Stack:
         _PLACEHOLDER_RESOLUTIONS
     ):
         return stack
-    unit = RESOLUTION_UNITS.get(RESUNIT(key.resolutionunit))
+    unit = RESOLUTION_UNITS.get(key.resolutionunit)
     return replace(stack, spacing=spacing, units=dict.fromkeys(spacing, unit) if unit else {})
 
 
@@ -128,10 +132,8 @@ def _imagej_channel_colors(stack: Stack, tables: object) -> tuple[str, ...]:
 
 def _with_color(stack: Stack, key: TiffPage, *, is_measurement: bool) -> Stack:
     """A palette either tints measured values, or stands for colours in no order."""
-    if key.photometric == PHOTOMETRIC.YCBCR and key.compression not in _JPEG and key.is_subsampled:
-        raise InputError(f"{stack.name} holds subsampled YCbCr; save it as RGB first")
     table = key.colormap
-    if key.photometric != PHOTOMETRIC.PALETTE or table is None:
+    if table is None or not (is_measurement or key.photometric == PHOTOMETRIC.PALETTE):
         return stack
     steps = np.diff(table.astype(np.int32))
     is_ramp = ((steps >= 0).all(axis=1) | (steps <= 0).all(axis=1)).all()

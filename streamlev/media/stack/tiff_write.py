@@ -21,8 +21,9 @@ from streamlev.media.stack.units import METRES, SYMBOLS
 _SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 _OME_TYPES = (*_IMAGEJ_TYPES, "int8", "uint32", "int32", "float64")
-_IMAGEJ_UNITS = {"micrometer": "micron", "second": "sec", "angstrom": "\\u00C5"}
-_KEPT = (Extra.GEOTIFF, Extra.ICC_PROFILE, Extra.ORIENTATION, Extra.INVERTED, Extra.COLOR_TABLE)
+_IMAGEJ_UNITS = {"micrometer": "micron", "second": "sec"}
+_IMAGEJ_UNICODE_KEYS = ("Info", "Labels")
+_KEPT = (Extra.GEOTIFF, Extra.ICC_PROFILE, Extra.ORIENTATION, Extra.INVERTED, Extra.COLOR_MODEL)
 _STRIP_BYTES = 1 << 20
 _CLASSIC_LIMIT = (1 << 32) - (1 << 25)
 _PAGE_OVERHEAD = 1 << 10
@@ -37,15 +38,31 @@ class TiffTarget(Target):
             raise InputError(f"{name}: that format is only read; write .tif or .ome.tif")
         self._arrange(_planes_last(stack))
         self._flavor = self._choose_flavor()
+        kept = [*_KEPT, Extra.IMAGEJ] if self._flavor == "imagej" else [*_KEPT]
+        self._color = _color(self.stack)
+        if self._holds_color_table():
+            kept.append(Extra.COLOR_TABLE)
+            self._color["colormap"] = stack.extras[Extra.COLOR_TABLE]
+            # For ImageJ, tifffile knows which sample types take which interpretation.
+            self._color["photometric"] = None if self._flavor == "imagej" else PHOTOMETRIC.PALETTE
+        self._keep_only(kept, lost=self._lost_calibration())
+
+    def _holds_color_table(self) -> bool:
+        table, dtype = self.stack.extras.get(Extra.COLOR_TABLE), self.stack.array.dtype
+        entries = 256 if self._flavor == "imagej" else 1 << 8 * dtype.itemsize
+        return table is not None and dtype.kind == "u" and table.shape == (3, entries)
+
+    def _lost_calibration(self) -> list[str]:
+        spacing, units = self.stack.spacing, self.stack.units
+        if self._flavor == "shaped":
+            in_tags = spacing.keys() <= set("YX")
+            return [name for name in self._calibration() if name != "spacing" or not in_tags]
         if self._flavor == "imagej":
-            self._keep_only((*_KEPT, Extra.IMAGEJ))
-        elif self._flavor == "ome":
-            odd = sorted(set(stack.units.values()) - SYMBOLS.keys())
-            self._keep_only(_KEPT, lost=[f"the unit {unit!r}" for unit in odd])
-        else:
-            in_tags = stack.spacing.keys() <= set("YX")
-            lost = [name for name in self._calibration() if name != "spacing" or not in_tags]
-            self._keep_only(_KEPT, lost=lost)
+            return []
+        lost = [f"the unit {unit!r}" for unit in sorted(set(units.values()) - SYMBOLS.keys())]
+        return (
+            [*lost, "the time step"] if "T" in spacing and units.get("T") not in SYMBOLS else lost
+        )
 
     def _choose_flavor(self) -> str:
         stack, asks_ome = self.stack, ".ome" in map(str.lower, Path(self.name).suffixes)
@@ -102,7 +119,7 @@ class TiffTarget(Target):
                 software="streamlev",
                 extratags=_extra_tags(stack),
                 returnoffset=True,
-                **_color(stack),
+                **self._color,
                 **_resolution(stack, is_imagej=is_imagej),
             )
         return place[0] if place else 0
@@ -128,20 +145,16 @@ def _planes_last(stack: Stack) -> str:
 
 def _color(stack: Stack) -> dict[str, Any]:
     """Always explicit, or 3 and 4 slices or columns would be taken for colour."""
-    samples = stack.sizes.get("S", 1)
-    options: dict[str, Any] = {"iccprofile": stack.extras.get(Extra.ICC_PROFILE)}
-    was = stack.layout.photometric if isinstance(stack.layout, TiffLayout) else None
-    if samples > 1:
-        options["planarconfig"] = "contig" if stack.axes.endswith("S") else "separate"
-    if was == PHOTOMETRIC.SEPARATED and samples == 4:
-        return options | {"photometric": was}
-    if samples in (3, 4) and was != PHOTOMETRIC.MINISBLACK:
-        return options | {"photometric": "rgb"}
-    table = stack.extras.get(Extra.COLOR_TABLE)
-    if table is not None and table.shape == (3, 1 << 8 * stack.array.dtype.itemsize):
-        return options | {"photometric": "palette", "colormap": table}
-    inverted = Extra.INVERTED in stack.extras
-    return options | {"photometric": "miniswhite" if inverted else "minisblack"}
+    samples, extras = stack.sizes.get("S", 1), stack.extras
+    was = stack.layout if isinstance(stack.layout, TiffLayout) else None
+    grey = PHOTOMETRIC.MINISWHITE if Extra.INVERTED in extras else PHOTOMETRIC.MINISBLACK
+    options = {"iccprofile": extras.get(Extra.ICC_PROFILE), "photometric": grey}
+    if samples == 1:
+        return options
+    options["planarconfig"] = "contig" if stack.axes.endswith("S") else "separate"
+    if samples >= 3 and (samples <= 4 if was is None else was.photometric != grey):
+        options["photometric"] = extras.get(Extra.COLOR_MODEL, PHOTOMETRIC.RGB)
+    return options | {"extrasamples": (was and was.extra_samples) or None}
 
 
 def _extra_tags(stack: Stack) -> list[Any]:
@@ -173,10 +186,19 @@ def _imagej_metadata(stack: Stack) -> dict[str, Any]:
             metadata[key] = stack.spacing[letter]
     for letter, unit in stack.units.items():
         if letter == "X" or unit != stack.units.get("X"):
-            spelled = _IMAGEJ_UNITS.get(unit, SYMBOLS.get(unit, unit))
-            escaped = "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in spelled)
-            metadata["unit" if letter == "X" else f"{letter.lower()}unit"] = escaped
-    return metadata
+            key = "unit" if letter == "X" else f"{letter.lower()}unit"
+            metadata[key] = _IMAGEJ_UNITS.get(unit, SYMBOLS.get(unit, unit))
+    return {
+        _escaped(key): value if key in _IMAGEJ_UNICODE_KEYS else _escaped(value)
+        for key, value in metadata.items()
+    }
+
+
+def _escaped(value: Any) -> Any:
+    """Text in an ImageJ description is ASCII, with Java's escapes."""
+    if not isinstance(value, str):
+        return value
+    return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in value)
 
 
 def _ome_metadata(stack: Stack) -> dict[str, Any]:

@@ -2,14 +2,12 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from streamlev.arrays import Array, Box, Readable, Shape, extent
-from streamlev.errors import InputError, StreamlevError, explain
 
 
 def cells(box: Box, chunks: Shape) -> Iterator[tuple[Shape, Box, Box]]:
@@ -18,6 +16,13 @@ def cells(box: Box, chunks: Shape) -> Iterator[tuple[Shape, Box, Box]]:
     for overlaps in itertools.product(*sides):
         index, in_chunk, in_box = zip(*overlaps, strict=True) if overlaps else ((), (), ())
         yield index, in_chunk, in_box
+
+
+def pieces(box: Box, chunks: Shape) -> Iterator[tuple[Box, Box]]:
+    """`box` cut at the borders of chunks: each piece within the array, and within `box`."""
+    for _, _, in_box in cells(box, chunks):
+        sides = zip(box, in_box, strict=True)
+        yield tuple(slice(a.start + b.start, a.start + b.stop) for a, b in sides), in_box
 
 
 def _overlaps(side: slice, size: int) -> Iterator[tuple[int, slice, slice]]:
@@ -31,18 +36,6 @@ def _overlaps(side: slice, size: int) -> Iterator[tuple[int, slice, slice]]:
 def native(dtype: Any) -> np.dtype[Any]:
     stored: np.dtype[Any] = np.dtype(dtype)
     return stored.newbyteorder("=")
-
-
-@contextmanager
-def decoding(place: str) -> Iterator[None]:
-    """Blame `place` for whatever a decoder raises: on damaged data, that can be anything."""
-    try:
-        yield
-    except (StreamlevError, MemoryError):
-        raise
-    except Exception as error:
-        cause = error.strerror if isinstance(error, OSError) and error.strerror else explain(error)
-        raise InputError(f"{place} cannot be read: {cause.splitlines()[0]}") from error
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """One zarr array, read and written by boxes."""
 
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -14,7 +15,8 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.errors import InputError
 from streamlev.media.locations import filesystem, is_url
-from streamlev.media.stack.views import cells, decoding, native
+from streamlev.media.stack.decoders import decoding
+from streamlev.media.stack.views import native, pieces
 
 AnyZarr: TypeAlias = "zarr.Array[Any]"
 
@@ -27,6 +29,11 @@ def store_at(location: str, *, read_only: bool) -> Store:
     filesystem(location)  # Names the extra, if one is missing.
     options = {"use_listings_cache": False}
     return FsspecStore.from_url(location, storage_options=options, read_only=read_only)
+
+
+def write_group(location: str, zarr_format: int, attributes: dict[str, Any]) -> None:
+    store = store_at(location, read_only=False)
+    zarr.create_group(store, zarr_format=2 if zarr_format == 2 else 3, attributes=attributes)
 
 
 class _WholeBloscChunks(WrapperStore[Store]):
@@ -70,15 +77,12 @@ class ZarrArray:
             raise
 
     def _blame_chunk(self, box: Box) -> None:
-        array = self._array
-        for index, _, in_box in cells(box, array.shards or array.chunks):
-            part = tuple(
-                slice(side.start + inner.start, side.start + inner.stop)
-                for side, inner in zip(box, in_box, strict=True)
-            )
-            key, first = array.metadata.encode_chunk_key(index), [side.start for side in part]
-            with decoding(f"{self._name}: chunk {key}, at {tuple(first)},"):
-                array[part]
+        array, unit = self._array, self._array.shards or self._array.chunks
+        for piece, _ in pieces(box, unit):
+            corner = tuple(side.start for side in piece)
+            key = array.metadata.encode_chunk_key(tuple(map(operator.floordiv, corner, unit)))
+            with decoding(f"{self._name}: chunk {key}, at {corner},"):
+                array[piece]
 
 
 @dataclass(frozen=True)

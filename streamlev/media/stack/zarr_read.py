@@ -17,9 +17,10 @@ from streamlev.errors import InputError
 from streamlev.media.locations import is_url
 from streamlev.media.stack import ngff
 from streamlev.media.stack.axes import letters_for
+from streamlev.media.stack.decoders import decoding
 from streamlev.media.stack.model import UNLABELLED, Extra, Stack
 from streamlev.media.stack.series import choose_series
-from streamlev.media.stack.views import decoding, native
+from streamlev.media.stack.views import native
 from streamlev.media.stack.zarr_array import AnyZarr, Chunking, ZarrArray, store_at
 
 CALIBRATION_KEY = "streamlev"

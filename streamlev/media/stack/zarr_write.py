@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import zarr
 
 from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.errors import unknown
@@ -16,11 +15,11 @@ from streamlev.media.stack.carry import carry_container, carry_labels
 from streamlev.media.stack.model import SPACE, Extra, Stack
 from streamlev.media.stack.pyramid import Shrunk, halving_levels, levels_shaped
 from streamlev.media.stack.target import Copier, Copy, Target
-from streamlev.media.stack.zarr_array import Chunking, NewArray, store_at
+from streamlev.media.stack.zarr_array import Chunking, NewArray, write_group
 from streamlev.media.stack.zarr_read import CALIBRATION_KEY, XARRAY_KEY, ZarrLayout
 
-_CHUNK_VOXELS = 1 << 21
-_LARGEST_FILE_BYTES = 1 << 26
+_CHUNK_VOXELS = 1 << 20
+_LARGEST_FILE_BYTES = 1 << 25
 
 
 def plan_zarr(stack: Stack, name: str, version: str | None) -> Target:
@@ -48,10 +47,11 @@ class _ChunkedTarget(Target):
     def _default_chunking(self) -> Chunking:
         """Near-cubes of space, for one channel and time point."""
         sizes = [n if a in SPACE else 1 for a, n in self.stack.sizes.items()]
-        side = 1024
-        while math.prod(min(size, side) for size in sizes) > _CHUNK_VOXELS:
-            side //= 2
-        return Chunking(tuple(min(size, side) for size in sizes))
+        while math.prod(sizes) > _CHUNK_VOXELS:
+            longest = sizes.index(max(sizes))
+            # The largest power of two below it.
+            sizes[longest] = 1 << (sizes[longest] - 1).bit_length() - 1
+        return Chunking(tuple(sizes))
 
     def _source_chunking(self, source: Chunking) -> Chunking | None:
         """The source's chunks and shards, with the shards halved until a task can hold one."""
@@ -129,10 +129,6 @@ class OmeZarrTarget(_ChunkedTarget):
             raise self._refuse("OME-Zarr", "2 or 3 axes of space, time and one more axis")
         return "T" * ("T" in sizes) + "".join(others + space)
 
-    @property
-    def unit_bytes(self) -> int:
-        return super().unit_bytes * max((math.prod(x.factors) for x in self._levels), default=1)
-
     def write(self, stack: Stack, location: str, copier: Copier) -> None:
         stack, layout = stack.arranged(self.stack.axes), self._layout
         image = f"{location}/0" if self._container else location
@@ -150,11 +146,7 @@ class OmeZarrTarget(_ChunkedTarget):
             "omero": ngff.omero(stack, ranges),
         }
         attributes = stack.extras.get(Extra.ZARR_ATTRIBUTES, {})
-        zarr.create_group(
-            store_at(image, read_only=False),
-            zarr_format=2 if self._format == 2 else 3,
-            attributes=attributes | ngff.as_attributes(ome, self._version),
-        )
+        write_group(image, self._format, attributes | ngff.as_attributes(ome, self._version))
         if self._container:
             carry_container(self._container, location)
 
@@ -173,8 +165,7 @@ class OmeZarrTarget(_ChunkedTarget):
         for number, level in enumerate(self._levels, 1):
             source = Shrunk(finer, level, stack.categorical)
             sink = level_like(source, number)
-            weight = math.prod(level.factors)
-            copier(f"pyramid level {number}", Copy(source, sink, sink.chunks, weight))
+            copier(f"pyramid level {number}", Copy(source, sink, sink.chunks))
             finer = sink.finish()
         ends: dict[int, list[float]] = {}
         for channel, low, high in itertools.chain.from_iterable(measured):

@@ -1,0 +1,40 @@
+"""Keeping other libraries' failures and chatter in check."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from streamlev.errors import InputError, StreamlevError, explain
+
+_diverted: ContextVar[list[logging.LogRecord] | None] = ContextVar("diverted", default=None)
+
+
+@contextmanager
+def decoding(place: str) -> Iterator[None]:
+    """Blame `place` for whatever a decoder raises: on damaged data, that can be anything."""
+    try:
+        yield
+    except (StreamlevError, MemoryError):
+        raise
+    except Exception as error:
+        cause = error.strerror if isinstance(error, OSError) and error.strerror else explain(error)
+        raise InputError(f"{place} cannot be read: {cause.splitlines()[0]}") from error
+
+
+@contextmanager
+def muted(library: str) -> Iterator[list[logging.LogRecord]]:
+    """Collect what a library logs from this thread, most of which is no concern of the user's."""
+    logging.getLogger(library).addFilter(_divert)
+    records: list[logging.LogRecord] = []
+    token = _diverted.set(records)
+    try:
+        yield records
+    finally:
+        _diverted.reset(token)
+
+
+def _divert(record: logging.LogRecord) -> bool:
+    if (records := _diverted.get()) is not None:
+        records.append(record)
+    return records is None
