@@ -1,10 +1,53 @@
-"""Markers that average each frame with its neighbours in time."""
+"""Markers that average each frame with its neighbours in time.
 
+Each 16 × 16 tile is found in the frames around it by block matching on a pyramid, and refined to
+a fraction of a sample. The matches are then averaged, each as far as its misfit looks like the
+footage's noise. What is left out is what an encoder cannot predict, and so pays most for.
+"""
+
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
 
 import numpy as np
 
-from streamlev.arrays import Array
+from streamlev.arrays import Array, Shape
+from streamlev.errors import InputError
+from streamlev.kernels.motion_blend import blend, measure
+from streamlev.kernels.motion_rows import TILE
+from streamlev.kernels.motion_search import BORDER, add_border, halve, match, refine
+from streamlev.morphology.checks import as_samples
+from streamlev.morphology.motion_noise import Grain, judge_grain, spread_tiles
+from streamlev.recipe import Recipe
+
+# Overlapping tiles and more neighbours take twice the time. That is not worth it where a short
+# radius asks for speed, nor in HD, where a tile is small beside the things that move.
+_OVERLAP = 4
+_QUICK_RADIUS = 2
+_LARGE_FRAME = 500_000
+_SMALLEST_TO_HALVE = 3 * TILE
+# An encoder has already paid for the past, so leaning toward it saves more.
+_TRUST_IN_PAST, _TRUST_IN_FUTURE = 1.5, 1.25
+
+
+def motion(array: Array, radius: int = 4, strength: float = 1) -> Array:
+    """Average each frame with up to `radius` frames on either side, following motion.
+
+    `array` is uint8 or uint16, with axes (frames, y, x). The noise is measured, and `strength`
+    scales how large a difference is taken for it.
+
+    >>> noisy = np.random.default_rng(0).normal(128, 5, (9, 32, 32)).astype(np.uint8)
+    >>> bool(motion(noisy).std() < noisy.std() / 1.5)
+    True
+    """
+    return _one_plane(array, radius, strength, search=True)
+
+
+def temporal(array: Array, radius: int = 4, strength: float = 1) -> Array:
+    """Like `motion`, but each place is compared only with the same place in other frames."""
+    return _one_plane(array, radius, strength, search=False)
 
 
 def motion_planes(
@@ -16,24 +59,151 @@ def motion_planes(
     strength: float,
     search: bool,
 ) -> list[Array]:
-    """The markers of the frames in `wanted`, for each (frames, y, x) array of `planes`."""
-    limit = strength * 8 * 2.0 ** (depth - 8)
-    markers = [np.empty((len(wanted), *plane.shape[1:]), plane.dtype) for plane in planes]
-    for plane, marker in zip(planes, markers, strict=True):
-        for slot, frame in enumerate(wanted):
-            near = plane[max(frame - radius, 0) : frame + radius + 1].astype(np.float32)
-            alike = np.abs(near - plane[frame]) <= limit
-            marker[slot] = np.rint((near * alike).sum(0) / alike.sum(0))
+    """The markers of the frames in `wanted`, for each (frames, y, x) array of `planes`.
+
+    The first plane guides the motion of all. A frame's marker depends only on the frames within
+    `radius` of it.
+    """
+    markers = [plane[wanted.start : wanted.stop].copy() for plane in planes]
+    thorough = radius > _QUICK_RADIUS and math.prod(planes[0].shape[1:]) < _LARGE_FRAME
+    tiled = [_Tiled.of(plane, TILE - _OVERLAP if thorough else TILE, depth) for plane in planes]
+    guide = tiled[0]
+    pyramid = [*_pyramid(planes[0], depth), guide] if search else []
+    for slot, frame in enumerate(wanted):
+        others = _neighbours(frame, radius, len(guide.frames), thorough)
+        if not len(others):
+            continue
+        field = _find_motion(pyramid, frame, others) if search else guide.no_motion(others)
+        for plane, marker in zip(tiled, markers, strict=True):
+            matches = _Matches(plane, frame, others, _fit_field(field, guide, plane))
+            grain = matches.grain()
+            if plane is guide and grain.is_smooth:
+                break
+            if limit := grain.error_limit(strength, plane.level):
+                matches.average(limit, marker[slot])
     return markers
 
 
-def motion(array: Array, radius: int = 4, strength: float = 1) -> Array:
-    """Average each frame of a (frames, y, x) array with its neighbours, following motion."""
-    options = {"depth": 8 * array.itemsize, "radius": radius}
-    return motion_planes([array], range(len(array)), **options, strength=strength, search=True)[0]
+@dataclass(frozen=True)
+class _Tiled:
+    """Frames of one `shape`, with the border that the kernels need, and tiles `stride` apart."""
+
+    frames: Array
+    shape: Shape
+    stride: int
+    depth: int
+
+    @classmethod
+    def of(cls, plane: Array, stride: int, depth: int) -> Self:
+        count, height, width = plane.shape
+        frames = np.empty((count, height + 2 * BORDER, width + 2 * BORDER), plane.dtype)
+        add_border(_read_only(plane), frames)
+        return cls(frames, (height, width), stride, depth)
+
+    @property
+    def grid(self) -> Shape:
+        return tuple(math.ceil(length / self.stride) for length in self.shape)
+
+    @property
+    def level(self) -> int:
+        """One 8-bit level."""
+        return 1 << self.depth - 8
+
+    def no_motion(self, others: Array) -> Array:
+        return np.zeros((len(others), *self.grid, 2), np.int32)
 
 
-def temporal(array: Array, radius: int = 4, strength: float = 1) -> Array:
-    """Like `motion`, for a scene that stands still."""
-    options = {"depth": 8 * array.itemsize, "radius": radius}
-    return motion_planes([array], range(len(array)), **options, strength=strength, search=False)[0]
+@dataclass(frozen=True)
+class _Matches:
+    """Where the tiles of one `frame` lie in each of the `others`."""
+
+    plane: _Tiled
+    frame: int
+    others: Array
+    field: Array
+
+    def grain(self) -> Grain:
+        details, variances = measure(*self._arguments(), spread_tiles(self.plane.grid))
+        return judge_grain(details, variances, self.others - self.frame)
+
+    def average(self, limit: float, marker: Array) -> None:
+        trusts = np.where(self.others < self.frame, _TRUST_IN_PAST, _TRUST_IN_FUTURE)
+        peak = (1 << self.plane.depth) - 1
+        blend(*self._arguments(), trusts, limit, _ramp(self.plane.stride), peak, marker)
+
+    def _arguments(self) -> tuple[Array, int, Array, int, Array]:
+        return self.plane.frames, self.frame, self.others, self.plane.stride, self.field
+
+
+def _read_only(array: Array) -> Array:
+    """numba would compile a kernel again for each of writable and read-only arrays."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def _neighbours(frame: int, radius: int, count: int, thorough: bool) -> Array:
+    """Frames to average with, nearest first. Every other one serves nearly as well as all."""
+    gaps = range(1, min(radius, count) + 1)
+    used = [gap for gap in gaps if (radius - gap) % 2 == 0 or (thorough and gap <= 2)]
+    around = [other for gap in used for other in (frame - gap, frame + gap)]
+    return np.array([other for other in around if 0 <= other < count], np.int64)
+
+
+def _pyramid(plane: Array, depth: int) -> list[_Tiled]:
+    """Ever smaller copies of `plane`, the smallest first."""
+    count, height, width = plane.shape
+    if min(height, width) < _SMALLEST_TO_HALVE:
+        return []
+    half = np.empty((count, height // 2, width // 2), plane.dtype)
+    halve(_read_only(plane), half)
+    return [*_pyramid(half, depth), _Tiled.of(half, TILE, depth)]
+
+
+def _find_motion(pyramid: Sequence[_Tiled], frame: int, others: Array) -> Array:
+    field = np.zeros((len(others), 1, 1, 2), np.int32)
+    for plane in pyramid:
+        coarse, field = field, plane.no_motion(others)
+        match(plane.frames, frame, others, plane.stride, coarse, field)
+    refine(plane.frames, frame, others, plane.stride, plane.level, field)
+    return field
+
+
+def _fit_field(field: Array, guide: _Tiled, plane: _Tiled) -> Array:
+    """Give each tile of `plane` the vector of the guide's tile at its centre, to scale."""
+    if plane.shape == guide.shape:
+        return field
+    scales = np.divide(plane.shape, guide.shape)
+    for axis, scale in enumerate(scales):
+        centres = (np.arange(plane.grid[axis]) + 0.5) / scale
+        field = field.take(centres.astype(int), axis + 1, mode="clip")
+    # Along a whole row, since NumPy is slow to broadcast over an axis of two.
+    rows = field.reshape(-1, 2 * plane.grid[1]) * np.tile(scales, plane.grid[1])
+    scaled: Array = np.rint(rows, out=rows).astype(np.int32)
+    return scaled.reshape(field.shape)
+
+
+@cache
+def _ramp(stride: int) -> Array:
+    """Each sample's share along a tile. The shares of overlapping tiles add up to 1."""
+    from_edge = np.minimum(np.arange(TILE), np.arange(TILE)[::-1]) + 0.5
+    return (from_edge / np.maximum(TILE - stride, from_edge)).astype(np.float32)
+
+
+def _one_plane(array: Array, radius: int, strength: float, *, search: bool) -> Array:
+    frames = as_samples(array, "array")
+    if frames.ndim != 3 or frames.dtype not in (np.uint8, np.uint16):
+        raise InputError(
+            "the motion and temporal markers take a uint8 or uint16 array of (frames, y, x),"
+            f" not {frames.dtype} of shape {frames.shape}"
+        )
+    checked = Recipe(radius=radius, strength=strength)
+    if not isinstance(checked.radius, int) or checked.strength is None:
+        raise InputError("radius must be one number of frames, and strength a number")
+    if not frames.size:
+        return frames.copy()
+    # 16-bit containers often hold 10 or 12 bits.
+    depth = max(8, int(frames.max()).bit_length())
+    settings = {"depth": depth, "radius": checked.radius}
+    wanted = range(len(frames))
+    return motion_planes([frames], wanted, **settings, strength=checked.strength, search=search)[0]
