@@ -23,7 +23,7 @@ from streamlev.media.video.plan import check_encoding
 from streamlev.media.video.reader import VideoReader
 from streamlev.media.video.source import Source
 from streamlev.media.video.target import Target
-from streamlev.morphology.frame_markers import frame_marker
+from streamlev.morphology.frame_markers import MOTION_MARKERS, frame_marker
 from streamlev.progress import Progress, silent
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
@@ -139,7 +139,7 @@ def _recipe_warnings(recipe: Recipe) -> list[str]:
             "with a closed horizon, the promise holds everywhere but between two frames at a"
             " window's seam; --exact keeps it there too"
         ]
-    if frame_marker(recipe, 8).reach == 0:
+    if recipe.marker not in MOTION_MARKERS and frame_marker(recipe, 8).reach == 0:
         return [
             "an open horizon restores any detail that stands still, since this marker looks at"
             " one frame at a time; give --horizon closed"

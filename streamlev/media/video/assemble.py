@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from fractions import Fraction
 from pathlib import Path
 
 from av.container import OutputContainer
@@ -15,9 +16,12 @@ from streamlev.media.video.formats import Container
 from streamlev.media.video.joined import JoinedVideo
 from streamlev.media.video.libav import Packet, fraction, open_output, time_base_of
 from streamlev.media.video.source import Input, Source
-from streamlev.media.video.tags import chapters_in, file_tags, stream_tags, tag_options
+from streamlev.media.video.tags import chapters_in, file_tags, needs_free_tags, stream_tags
 from streamlev.media.video.tracks import Route, Track
 from streamlev.progress import Progress
+
+# Of the sound that an edit list hides, a decoder needs no more seconds than this to start.
+_PRIMING = Fraction(1, 10)
 
 
 def assemble(
@@ -30,7 +34,11 @@ def assemble(
 ) -> None:
     with ExitStack() as stack:
         opened = None if source.is_pipe else stack.enter_context(source.open())
-        options = container.options | video.muxer_options() | tag_options(container, opened)
+        options = container.options | video.muxer_options()
+        if container.is_quicktime:
+            options["movflags"] = "+faststart" + "+use_metadata_tags" * bool(
+                opened and needs_free_tags(opened)
+            )
         output = stack.enter_context(open_output(path, container.muxer, options))
         tracks: dict[int, Track] = {}
         if opened is None:
@@ -38,7 +46,7 @@ def assemble(
         else:
             tracks = _add_streams(output, container, video, opened, routes)
         output.start_encoding()
-        others = _other_packets(opened, tracks, video, output) if opened and tracks else ()
+        others = _other_packets(opened, tracks, video, container) if opened and tracks else ()
         for packet in heapq.merge(video.packets(progress), others, key=_decoding_time):
             output.mux(packet)
     video.finish(path)
@@ -51,9 +59,11 @@ def _add_streams(
     opened: Input,
     routes: Mapping[int, Route],
 ) -> dict[int, Track]:
-    """Streams keep their order, tags and dispositions."""
+    """Streams keep their tags, dispositions and order, but the main video precedes any other."""
     tracks = {}
-    for stream in opened.container.streams:
+    streams = [stream for stream in opened.container.streams if stream is not opened.stream]
+    streams.insert(opened.container.streams.video[0].index, opened.stream)
+    for stream in streams:
         if stream.index == opened.stream.index:
             video.add_to(output, stream_tags(stream, video.span), stream.disposition)
         elif stream.index in routes and (track := routes[stream.index](output, stream, container)):
@@ -72,10 +82,10 @@ def _decoding_time(packet: Packet) -> float:
 
 
 def _other_packets(
-    opened: Input, tracks: Mapping[int, Track], video: JoinedVideo, output: OutputContainer
+    opened: Input, tracks: Mapping[int, Track], video: JoinedVideo, container: Container
 ) -> Iterator[Packet]:
     timelines = {
-        index: _Timeline(opened.container.streams[index], track, video, output)
+        index: _Timeline(opened.container.streams[index], track, video, container)
         for index, track in tracks.items()
     }
     for packet in packets(opened.container):
@@ -89,17 +99,20 @@ class _Timeline:
     """Moves one stream's packets to the output's time, in step with the picture."""
 
     def __init__(
-        self, source: Stream, track: Track, video: JoinedVideo, output: OutputContainer
+        self, source: Stream, track: Track, video: JoinedVideo, container: Container
     ) -> None:
         self._track, self._span = track, video.span
         self._source_base, self._output_base = time_base_of(source), time_base_of(track.stream)
         shifts = (round(shift / self._source_base) for shift in video.shifts)
         self._joiner = Clock(step=0, shifts=shifts)
-        self._spacer = Clock(step=int(not output.format.flags & Flags.ts_nonstrict.value))
+        self._spacer = Clock(
+            step=int(not track.stream.container.format.flags & Flags.ts_nonstrict.value)
+        )
         self._is_cover = bool(source.disposition & Disposition.attached_pic)
         self._is_cue = source.type == "subtitle"
         self._can_jump = bool(source.container.format.flags & Flags.ts_discont.value)
         self._needs_key = source.type == "video"
+        self._has_edit_list = container.is_quicktime
 
     def carry(self, packet: "Packet | None") -> Iterator[Packet]:
         if packet is not None and not self._is_cover and not self._move_into_span(packet):
@@ -115,6 +128,8 @@ class _Timeline:
             dts = self._joiner.tick(claimed, duration)
         pts = dts + (0 if packet.pts is None or claimed is None else packet.pts - claimed)
         if not self._span.overlaps(pts * self._source_base, duration * self._source_base):
+            return False
+        if packet.is_discard and not self._has_edit_list and pts * self._source_base < -_PRIMING:
             return False
         if self._needs_key and not packet.is_keyframe:
             return False

@@ -89,10 +89,11 @@ def label_losses(
     wanted, found = (chapters_in(*pair) for pair in ((source, span), (output, Span())))
     if len(found) < len(wanted):
         lost.append("the chapters")
-    if missing := _missing_tags(file_tags(source, span), file_tags(output, Span())):
+    of_file = file_tags(output, Span())
+    if missing := _missing_tags(file_tags(source, span), of_file):
         lost.append(f"the tags {missing}")
     for before, after in _pairs(source, output, kept):
-        if missing := _missing_tags(stream_tags(before, span), after.metadata):
+        if missing := _missing_tags(stream_tags(before, span), of_file | after.metadata):
             lost.append(f"the tags {missing} of {describe(before)}")
         if flags := before.disposition & ~after.disposition & ~_implied(before):
             lost.append(f"the disposition {flags.name} of {describe(before)}")
@@ -111,6 +112,7 @@ def _pairs(source: Input, output: Input, kept: Collection[int]) -> Iterator[tupl
             [s for s in opened.container.streams if s.type == kind and not is_cover(s)]
             for opened in (source, output)
         )
+        before.sort(key=lambda stream: stream is not source.stream)
         yield from zip((s for s in before if s.index in kept), after, strict=False)
 
 

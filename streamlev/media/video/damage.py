@@ -1,15 +1,16 @@
 """Noticing what a damaged file has lost. FFmpeg mostly carries on in silence."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import takewhile
 
 import av
 
 from streamlev.media.video.clock import format_time
 from streamlev.media.video.libav import Packet, codec_name, time_base_of
 from streamlev.media.video.source import Input
+from streamlev.media.video.truncation import declared_end, frames_past_the_end, is_truncated
 
 # In these, each packet of a progressive stream must yield a frame. Others have hidden frames.
 _ONE_FRAME_A_PACKET = {"h264", "hevc", "mpeg1video", "mpeg2video"}
@@ -17,7 +18,8 @@ _ONE_FRAME_A_PACKET = {"h264", "hevc", "mpeg1video", "mpeg2video"}
 _MEMORY = 16
 # Matroska's own bookkeeping between two blocks is shorter than this.
 _MATROSKA_SLACK = 256
-_TS_PACKET_SIZES = (188, 192, 204)
+# A sound file may still end this much before its header says.
+_HEADER_SLACK_SECONDS = Fraction(1, 2)
 _NEARBY_SECONDS = 1
 _MOST_LISTED = 5
 
@@ -36,16 +38,17 @@ class DamageWatch:
     """Sees every packet and frame of one pass, and compares them with what the file promises."""
 
     def __init__(self, opened: Input, period: Fraction) -> None:
-        self._input, self._format, self._period = opened, opened.format, period
+        self._input, self._period = opened, period
         self._time_base = time_base_of(opened.stream)
         self._is_strict = codec_name(opened.stream) in _ONE_FRAME_A_PACKET
         self._awaited: set[int] = set()
         self._refused = 0
         self._since_trouble = _MEMORY
+        self._last_stamp = -math.inf
         self._video_end: int | None = None
         self._last_seconds = Fraction(0)
         self._last_byte: int | None = None
-        self._last_is_cut = False
+        self._is_cut = self._has_errors = False
 
     def saw_packet(self, packet: Packet) -> None:
         stamp = packet.dts if packet.pts is None else packet.pts
@@ -54,12 +57,12 @@ class DamageWatch:
             self._last_seconds = max(self._last_seconds, end)
         if packet.pos is not None:
             skipped = packet.pos - (self._last_byte or packet.pos)
-            if self._format == "matroska" and skipped > _MATROSKA_SLACK:
+            if self._input.format == "matroska" and skipped > _MATROSKA_SLACK:
                 self._since_trouble = 1
             extra = sum(side_data.data_size for side_data in packet.iter_sidedata())
             self._last_byte = max(packet.pos, self._last_byte or 0) + packet.size + extra
         if packet.stream.index == self._input.stream.index:
-            self._last_is_cut = packet.is_corrupt
+            self._is_cut = packet.is_corrupt
             if packet.is_corrupt:
                 self._since_trouble = 1
             if packet.pts is not None and not packet.is_discard:
@@ -67,6 +70,7 @@ class DamageWatch:
 
     def saw_error(self) -> None:
         self._refused += 1
+        self._has_errors = True
         self._since_trouble = 0
 
     def saw_frame(self, frame: av.VideoFrame, stamp: int | None) -> tuple[int, bool]:
@@ -74,7 +78,7 @@ class DamageWatch:
         expected = self._video_end
         refused, self._refused = self._refused, 0
         if frame.is_corrupt:
-            self._since_trouble = 0
+            self._since_trouble, self._has_errors = 0, True
         troubled = self._since_trouble < _MEMORY
         self._since_trouble += 1
         self._is_strict &= not frame.interlaced_frame
@@ -82,7 +86,8 @@ class DamageWatch:
             return refused, frame.is_corrupt
         self._video_end = stamp + (frame.duration or round(self._period))
         self._awaited.discard(stamp)
-        passed = {pts for pts in self._awaited if pts < stamp}
+        previous, self._last_stamp = self._last_stamp, stamp
+        passed = {pts for pts in self._awaited if previous <= pts < stamp}
         self._awaited -= passed
         lost = 0
         if troubled and expected is not None and not (passed and self._is_strict):
@@ -91,35 +96,26 @@ class DamageWatch:
             lost = len(passed)
         return lost, frame.is_corrupt or (refused > 0 and not lost and not self._is_strict)
 
+    def saw_last_packet(self) -> None:
+        """Gaps among the frames that the decoder still holds are losses, if the file is cut."""
+        self._is_cut = self._is_cut or is_truncated(self._input)
+        if self._is_cut:
+            self._since_trouble = 0
+
     def at_end(self) -> tuple[int, bool]:
         """How many frames are missing after the last one, and whether the file is cut short."""
-        lost = max(self._refused, len(self._awaited) * self._is_strict)
-        missing = self._missing_seconds() / (self._period * self._time_base)
-        if missing >= 1:
-            return lost + round(missing), True
-        if self._format == "yuv4mpegpipe" and self._input.size > (self._last_byte or 0) + len(
-            "FRAME\n"
-        ):
-            return 1, True
-        if self._format == "mpegts" and all(self._input.size % size for size in _TS_PACKET_SIZES):
-            return lost, True
-        return lost, self._last_is_cut
-
-    def _missing_seconds(self) -> Fraction:
-        """How far the data stops short of the length in the file's header."""
-        stream, size = self._input.stream, self._input.size
-        if self._format == "mov":
-            entries = stream.index_entries
-            beyond = takewhile(lambda n: entries[n].pos >= size, reversed(range(len(entries))))
-            return sum(not entries[n].is_discard for n in beyond) * self._period * self._time_base
-        if self._format in ("avi", "ivf"):
-            declared = stream.frames * self._time_base
-        elif self._format in ("matroska", "flv", "asf", "mxf"):
-            declared = Fraction(self._input.container.duration or 0, av.time_base)
+        opened = self._input
+        if opened.format == "yuv4mpegpipe":
+            is_cut = opened.size > (self._last_byte or 0) + len("FRAME\n")
+            return int(is_cut), is_cut
+        undecoded = max(self._refused, len(self._awaited) * self._is_strict)
+        if opened.format == "mov":
+            unread = frames_past_the_end(opened)
         else:
-            return Fraction(0)
-        missing = declared - self._last_seconds
-        return missing if missing > Fraction(1, 4) else Fraction(0)
+            short = (declared_end(opened) or 0) - self._last_seconds
+            is_loss = short > (0 if self._is_cut or self._has_errors else _HEADER_SLACK_SECONDS)
+            unread = round(short / self._time_base / self._period) if is_loss else 0
+        return undecoded + unread, self._is_cut or unread > 0
 
 
 def describe_damage(

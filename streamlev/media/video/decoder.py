@@ -111,7 +111,9 @@ def _frames(opened: Input, watch: DamageWatch) -> Iterator[tuple[av.VideoFrame, 
     # Some muxers stamp reordered frames in the order stored. The stamps then go out as they came.
     in_stored_order: deque[int] | None = deque() if decoder.reorder_depth else None
     for packet in chain(packets(opened.container, watch), [None]):
-        if packet is not None:
+        if packet is None:
+            watch.saw_last_packet()
+        else:
             watch.saw_packet(packet)
             if packet.stream.index != opened.stream.index:
                 continue
@@ -140,6 +142,8 @@ def _decoder_for(stream: av.VideoStream) -> av.VideoCodecContext:
     tags = {key.lower(): value for key, value in stream.metadata.items()}
     if name in _ALPHA_DECODERS and tags.get("alpha_mode") == "1":
         decoder = av.Codec(_ALPHA_DECODERS[name], "r").create("video")
+        for tag in ("color_range", "color_primaries", "color_trc", "colorspace"):
+            setattr(decoder, tag, getattr(stream.codec_context, tag))
     is_threaded = name in _SLICE_THREADED or decoder.codec.intra_only
     decoder.thread_count = 0 if is_threaded else 1
     decoder.options = PIXEL_GUARD | ({"max_frame_delay": "1"} if decoder.name == "libdav1d" else {})

@@ -27,6 +27,13 @@ _HDR_KEYS = {
     "x265": ("master-display", "max-cll"),
     "av1": ("mastering-display", "content-light"),
 }
+# x264 prints its own complaint about these, so we look first.
+_X264_NAMES = {
+    "preset": "ultrafast superfast veryfast faster fast medium slow slower veryslow placebo",
+    "tune": "film animation grain stillimage psnr ssim fastdecode zerolatency",
+}
+# Below this, FFV1's version 3 cannot cut a frame into its slices.
+_SMALLEST_SLICED_SIDE = 16
 _FASTEST_RATE = Fraction(240)
 
 
@@ -75,6 +82,10 @@ def check_options(codec: Codec, options: Mapping[str, str]) -> None:
             raise unknown(
                 f"{codec.name} option", key, sorted(private | {"pix_fmt", "threads", "g"})
             )
+
+    for key in _X264_NAMES.keys() & options.keys() if codec.name == "x264" else ():
+        for name in set(options[key].split(",")) - set(known := _X264_NAMES[key].split()):
+            raise unknown(f"x264 {key}", name, known)
 
 
 def refusal(settings: Settings) -> str | None:
@@ -167,6 +178,8 @@ def _options(settings: Settings) -> dict[str, str]:
     defaults = dict(codec.options)
     if _RATE_CONTROLS & settings.options.keys():
         defaults.pop("crf", None)
+    if codec.name == "ffv1" and min(picture.width, picture.height) < _SMALLEST_SLICED_SIDE:
+        del defaults["level"]
     if picture.hidden.siting and subsampling(picture.pixel_format) == (2, 2):
         defaults["chroma_sample_location"] = picture.hidden.siting
     layers = (

@@ -119,7 +119,10 @@ class Container:
     def options(self) -> dict[str, str]:
         # FFmpeg counts 360° layouts and TrueHD in MP4 as unofficial or experimental.
         if self.is_quicktime:
-            return {"movflags": "+faststart", "strict": "experimental"}
+            return {"strict": "experimental"}
+        if self.muxer == "matroska":
+            # Sound that primes its decoder comes before time zero, and must not delay the picture.
+            return {"avoid_negative_ts": "disabled"}
         return {"mpegts_copyts": "1"} if self.muxer == "mpegts" else {}
 
     @property
@@ -171,7 +174,7 @@ CONTAINERS = {
     ".mkv": Container("Matroska", "matroska", (*_LOSSY, "ffv1", "prores"), None, "flac", "ass"),
     ".mp4": _MP4,
     ".mov": Container(
-        "MOV", "mov", ("x264", "x265", "prores", "ffv1"), None, "aac", "mov_text", ("bin_data",)
+        "MOV", "mov", ("x264", "x265", "prores"), None, "aac", "mov_text", ("bin_data",)
     ),
     ".webm": Container("WebM", "webm", ("vp9", "av1"), None, "libopus", "webvtt"),
     ".avi": Container("AVI", "avi", ("x264", "ffv1"), None, "ac3"),

@@ -32,6 +32,7 @@ _COLOUR, _SITING_ACROSS, _SITING_DOWN, _MAX_CLL, _MAX_FALL = 0x55B0, 0x55B7, 0x5
 _MASTERING, _FIRST_MASTERING_VALUE = 0x55D0, 0x55D1
 
 _SITINGS = {"left": (1, 2), "center": (2, 2), "topleft": (1, 1), "top": (2, 1)}
+_UNKNOWN_SIZES = {(1 << 7 * length) - 1 for length in range(1, 9)}
 _HEADER_BYTES = 1 << 20
 
 TITLE_PADDING = " " * 128
@@ -98,6 +99,14 @@ def open_template(
     return open_input(BytesIO(header), "matroska")
 
 
+def declared_size(head: bytes) -> int | None:
+    """The length of the file that begins with `head`, unless it was written as a live stream."""
+    for name, start, size in _places(head):
+        if name == _SEGMENT and size not in _UNKNOWN_SIZES:
+            return start + size
+    return None
+
+
 def store_aspect(path: Path, display_aspect: Fraction) -> None:
     """Give the track whose title ends in `TITLE_PADDING` its shape, which PyAV cannot set."""
     with path.open("r+b") as file:
@@ -129,15 +138,19 @@ def _element(name: int, body: bytes | int) -> bytes:
 
 
 def _children(data: bytes) -> Iterator[tuple[int, bytes]]:
+    return ((name, data[start : start + size]) for name, start, size in _places(data))
+
+
+def _places(data: bytes) -> Iterator[tuple[int, int, int]]:
+    """Each element's name, where its body starts, and its size."""
     at = 0
-    while at + 1 < len(data):
-        # The leading zeros of a name or a size say how many bytes it has.
-        size_at = at + 9 - data[at].bit_length()
+    # The leading zeros of a name or a size say how many bytes it has.
+    while at < len(data) and (size_at := at + 9 - data[at].bit_length()) < len(data):
         size_bytes = 9 - data[size_at].bit_length()
-        body_at = size_at + size_bytes
-        size = _number(data[size_at:body_at]) - (1 << 7 * size_bytes)
-        yield _number(data[at:size_at]), data[body_at : body_at + size]
-        at = body_at + size
+        start = size_at + size_bytes
+        size = _number(data[size_at:start]) & (1 << 7 * size_bytes) - 1
+        yield _number(data[at:size_at]), start, size
+        at = start + size
 
 
 def _find(data: bytes, *path: int) -> bytes:

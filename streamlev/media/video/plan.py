@@ -24,7 +24,7 @@ _BT709 = 1
 
 def check_encoding(container: Container, encoding: Encoding) -> None:
     """Refuse what would fail for every input."""
-    names = [encoding.codec] if encoding.codec else container.codecs[:2]
+    names = [encoding.codec] if encoding.codec else container.codecs
     errors = []
     for name in names:
         try:
@@ -145,7 +145,7 @@ def _colour_in(pixel_format: str, picture: Picture) -> Colour:
 def _conversion_warnings(picture: Picture, settings: Settings) -> list[str]:
     source, stored = picture.pixel_format, settings.picture.pixel_format
     before, after = (
-        planar_format(name).replace("yuva", "yuv").replace("gbra", "gbr")
+        planar_format(name).replace("yuva", "yuv").replace("gbra", "gbr").replace("ya8", "gray")
         for name in (source, stored)
     )
     if before == after and bit_depth(source) <= bit_depth(stored):

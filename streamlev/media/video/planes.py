@@ -60,7 +60,10 @@ def planar_format(pixel_format: str) -> str:
     alpha = "a" * has_alpha(pixel_format)
     if is_rgb(pixel_format):
         family = f"gbr{alpha}p"
-    elif is_grey(pixel_format) and not alpha:
+    elif is_grey(pixel_format) and alpha:
+        # FFmpeg has no planar form of these, so `_split` takes every other sample.
+        return "ya8" if bit_depth(pixel_format) == 8 else "ya16le"
+    elif is_grey(pixel_format):
         family = "gray"
     else:
         family = f"yuv{alpha}{_SUBSAMPLINGS[subsampling(pixel_format)]}p"
@@ -178,14 +181,21 @@ def weave(planes: Planes, layout: Layout) -> Planes:
 
 def _split(frame: av.VideoFrame, layout: Layout) -> tuple[Planes, Array | None]:
     dtype = np.dtype(np.uint8 if layout.depth == 8 else "<u2")
-    views = [_view(plane, dtype) for plane in frame.planes]
+    if layout.pixel_format.startswith("ya"):
+        pairs = _view(frame.planes[0], dtype, samples_per_pixel=2)
+        views = [pairs[:, 0::2], pairs[:, 1::2]]
+    else:
+        views = [_view(plane, dtype) for plane in frame.planes]
     alpha = views.pop() if has_alpha(layout.pixel_format) else None
     fields = layout.fields
     return tuple(view[field::fields] for field in range(fields) for view in views), alpha
 
 
-def _view(plane: VideoPlane, dtype: np.dtype[np.generic]) -> Array:
-    shape, strides = (plane.height, plane.width), (abs(plane.line_size), dtype.itemsize)
+def _view(plane: VideoPlane, dtype: np.dtype[np.generic], samples_per_pixel: int = 1) -> Array:
+    shape, strides = (
+        (plane.height, plane.width * samples_per_pixel),
+        (abs(plane.line_size), dtype.itemsize),
+    )
     rows: Array = np.ndarray(shape, dtype, memoryview(plane), strides=strides)
     return rows if plane.line_size > 0 else rows[::-1]
 

@@ -56,6 +56,8 @@ class Input:
     container: InputContainer
     stream: av.VideoStream
     pipe: CountedPipe | None
+    path: Path | None
+    """Set if it is one regular file."""
 
     @property
     def format(self) -> str:
@@ -133,7 +135,8 @@ class Source:
                 raise InputError(f"{self.name} is not {kind} ({error.strerror})") from None
             # Where a file has no timestamps, the decoder's order is a better guide than a guess.
             container.flags &= ~av.container.Flags.gen_pts.value
-            yield Input(container, self._main_stream(container), pipe)
+            path = None if self.is_pipe or self.numbers else self.path
+            yield Input(container, self._main_stream(container), pipe, path)
 
     def _open_pipe(self) -> CountedPipe:
         if self.path:
@@ -153,7 +156,7 @@ class Source:
         return open_input(f"{head}%{digits}d{tail}", "image2", PIXEL_GUARD | options)
 
     def _main_stream(self, container: InputContainer) -> av.VideoStream:
-        """The video proper: never cover art, and a moving picture before a still one."""
+        """The first video that is not cover art, unless a later one moves or is the default."""
         if container.format.name in _TEXT_FORMATS:
             raise InputError(f"{self.name} is text, not a video")
         streams = [s for s in container.streams.video if not s.disposition & _NOT_THE_VIDEO]
@@ -171,12 +174,9 @@ class Source:
             raise InputError(f"{self.name}: frames of {width}x{height} are too large; {SIZE_LIMIT}")
 
 
-def _prominence(stream: av.VideoStream) -> tuple[bool, bool, int]:
-    """A phone's motion photo has a second track of a few larger stills."""
-    context = stream.codec_context
-    is_default = bool(stream.disposition & Disposition.default)
-    pixels = context.width * context.height if context else 0
-    return stream.frames != 1 and pixels > 0, is_default, pixels * max(stream.frames, 1)
+def _prominence(stream: av.VideoStream) -> tuple[bool, bool]:
+    is_moving = stream.frames != 1 and bool(stream.codec_context and stream.codec_context.width)
+    return is_moving, bool(stream.disposition & Disposition.default)
 
 
 def _image_path(pattern: Path, number: int) -> Path:

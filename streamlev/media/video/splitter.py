@@ -74,7 +74,8 @@ class Splitter:
             )
         if name != source.pixel_format and planar_format(name) != layout.pixel_format:
             changes.append(
-                f"the pixel format changes to {name}; those frames are converted to {layout.pixel_format}"
+                f"the pixel format changes to {name};"
+                f" those frames are converted to {layout.pixel_format}"
             )
         elif Colour.of(frame) != source.colour:
             changes.append("the colour tags change in mid-stream; the first frame's are kept")

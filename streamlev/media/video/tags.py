@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 from av.stream import Disposition, Stream
 
-from streamlev.media.video.formats import Container
 from streamlev.media.video.libav import fraction
 from streamlev.media.video.source import Input
 
@@ -60,14 +59,10 @@ def _current(tags: dict[str, str], span: Span) -> dict[str, str]:
     return kept
 
 
-def tag_options(container: Container, opened: Input | None) -> dict[str, str]:
-    """Muxer options that keep a phone's or an editor's own tags, unless that costs the cover."""
-    if opened is None or not container.is_quicktime:
-        return {}
+def needs_free_tags(opened: Input) -> bool:
+    """Whether QuickTime needs its other layout for a phone's own tags. That one has no cover."""
     has_cover = any(s.disposition & Disposition.attached_pic for s in opened.container.streams)
-    if has_cover or all(map(_QUICKTIME_TAGS.fullmatch, file_tags(opened, Span()))):
-        return {}
-    return {"movflags": "+faststart+use_metadata_tags"}
+    return not has_cover and not all(map(_QUICKTIME_TAGS.fullmatch, file_tags(opened, Span())))
 
 
 def chapters_in(opened: Input, span: Span) -> list["Chapter"]:

@@ -1,7 +1,7 @@
 """One output, planned from its source: how it is written, and what it cannot keep."""
 
+import math
 from collections.abc import Iterable, Sequence
-from fractions import Fraction
 from pathlib import Path
 from typing import BinaryIO
 
@@ -77,24 +77,20 @@ class Target:
         return journal, path.stat().st_size
 
     def _span(self, journal: Journal) -> Span:
-        reader = self._reader
-        start, end = (tick * reader.timing.time_base for tick in (journal.pts[0], journal.end))
-        if reader.source.is_trimmed:
-            is_late = bool(reader.source.start)
-            return Span(
-                start if is_late else Fraction(0),
-                start if is_late else None,
-                end if reader.source.duration else None,
-            )
-        is_broadcast = reader.input.has_flag(Flags.ts_discont) and self._container.muxer != "mpegts"
-        if (is_broadcast and abs(reader.origin) > _LATEST_BROADCAST_START) or (
-            self._container.muxer == "avi" and reader.origin > 0
-        ):
-            self.warnings.append(
-                f"timestamps start at 0 in {self._container.label}, not at {float(reader.origin):.3f} s"
-            )
-            return Span(zero=reader.origin)
-        return Span()
+        reader, container = self._reader, self._container
+        first, last = (tick * reader.timing.time_base for tick in (journal.pts[0], journal.end))
+        end = last if reader.source.duration else None
+        if reader.source.start:
+            return Span(zero=first, start=first, end=end)
+        is_broadcast = reader.input.has_flag(Flags.ts_discont) and container.muxer != "mpegts"
+        is_late = reader.origin > (_LATEST_BROADCAST_START if is_broadcast else math.inf)
+        if first >= 0 and not is_late and not (container.muxer == "avi" and reader.origin > 0):
+            return Span(end=end)
+        zero = min(reader.origin, first)
+        self.warnings.append(
+            f"timestamps start at 0 in {container.label}, not at {float(zero):.3f} s"
+        )
+        return Span(zero=zero, end=end)
 
     def _read_back(self, path: Path, journal: Journal, span: Span) -> None:
         source, container = self._reader.input, self._container

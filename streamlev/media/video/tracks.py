@@ -1,6 +1,7 @@
 """The source's other streams: each is copied, converted, or dropped with a warning."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from io import BytesIO
 from typing import TypeAlias
@@ -39,9 +40,7 @@ def plan_tracks(opened: Input, container: Container) -> tuple[dict[int, Route], 
             if not container.is_quicktime and not container.is_bare:
                 warnings.append(f"{describe(stream)} is dropped; it only held the {role}")
             continue
-        route = next(
-            (r for r in _routes(stream, container) if _works(r, opened, stream, container)), None
-        )
+        route = next((r for r in _routes(stream, container) if _works(r, stream, container)), None)
         if route:
             routes[stream.index] = route
         if warning := _warning(stream, route, container):
@@ -55,7 +54,9 @@ def describe(stream: Stream) -> str:
     tags = stream.metadata
     facts = [codec_name(stream), stream.language, tags.get("title"), tags.get("filename")]
     facts += [tags.get("handler_name", "").strip()] * (stream.type == "data")
-    known = ", ".join(fact for fact in facts if fact and fact not in ("und", "unknown", "none"))
+    known = ", ".join(
+        fact for fact in dict.fromkeys(facts) if fact and fact not in ("und", "unknown", "none")
+    )
     return f"{kind} stream {stream.index}" + f" ({printable(known)})" * bool(known)
 
 
@@ -114,19 +115,21 @@ def _routes(stream: Stream, container: Container) -> list[Route]:
     return routes
 
 
-def _works(route: Route, opened: Input, stream: Stream, container: Container) -> bool:
+def _works(route: Route, stream: Stream, container: Container) -> bool:
     """Only the muxer knows for sure what it takes, so write a header with it."""
     if route is _attach_cover:
         return codec_name(stream) in _IMAGE_TYPES
-    try:
-        with open_output(BytesIO(), container.muxer, container.options) as trial:
-            route(trial, stream, container)
-            if stream.type == "attachment" or is_cover(stream):
-                return True
+    # Some muxers fail to close a file that has no packets, so only the header counts.
+    has_started = False
+    with (
+        suppress(av.FFmpegError, ValueError),
+        open_output(BytesIO(), container.muxer, container.options) as trial,
+    ):
+        route(trial, stream, container)
+        if stream.type != "attachment" and not is_cover(stream):
             trial.start_encoding()
-    except (av.FFmpegError, ValueError):
-        return False
-    return True
+        has_started = True
+    return has_started
 
 
 def _copy(output: OutputContainer, stream: Stream, container: Container) -> Track:
