@@ -61,18 +61,14 @@ class ClusterRunner:
         running: dict[Future[Result], Item] = {}
         self._open_groups[group] = running
         waiting = enumerate(items)
-        finished = False
         try:
-            while not finished:
+            while True:
                 room = max(self.workers * _TASKS_PER_WORKER - len(running), 0)
                 for number, item in islice(waiting, room):
                     running[self._submit((group, number), task, item)] = item
-                finished = not running
-                done, _ = wait(running, POLL_SECONDS, FIRST_COMPLETED)
-                self._connection.check()
-                for future in done:
-                    yield running[future], self._result(future)
-                    del running[future]
+                if not running:
+                    return
+                yield from self._collect(running)
         finally:
             self._close_group(group)
 
@@ -90,6 +86,12 @@ class ClusterRunner:
             future: Future[Result] = client.get_executor(pure=False).submit(call, key=key)
         return future
 
+    def _collect(self, running: dict[Future[Result], Item]) -> list[tuple[Item, Result]]:
+        """Take out the finished tasks. Dask would run one again while its future is held."""
+        done, _ = wait(running, POLL_SECONDS, FIRST_COMPLETED)
+        self._connection.check()
+        return [(running.pop(future), self._result(future)) for future in done]
+
     def _result(self, future: Future[Result]) -> Result:
         if future.cancelled():
             self._connection.lost("cancelled our tasks")
@@ -102,16 +104,18 @@ class ClusterRunner:
             ) from error
 
     def _close_group(self, group: str) -> None:
-        """Cancel what has not started and wait for the rest, so that scratch can be removed."""
-        running = self._open_groups.pop(group, {})
-        unfinished = [future for future in running if not future.done()]
-        running.clear()
-        if not unfinished or self._connection.client.status != "running":
+        """Cancel what has not started and wait for the rest.
+
+        Even when all have finished, one may be running again because its worker died just then.
+        """
+        running = self._open_groups.pop(group, None)
+        if running is None or self._connection.client.status != "running":
             return
-        for future in unfinished:
+        for future in running:
             future.cancel()
-        # A task may still be on its way to a worker.
-        time.sleep(POLL_SECONDS)
+        if running:
+            time.sleep(POLL_SECONDS)  # A task may still be on its way to a worker.
+        running.clear()
         self._connection.wait_while(on_worker.holds_tasks, group)
 
 

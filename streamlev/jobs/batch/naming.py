@@ -22,6 +22,7 @@ class OutputPattern:
         # Only the pattern is formatted: the folders above it may have braces in their names.
         self.folder = locate(pattern[:cut]).rstrip("/")
         self._varying = pattern[cut:]
+        self.sets_suffix = not pattern.endswith(("{name}", "{suffix}"))
 
     def target_for(self, source: PurePath) -> str:
         """`source` is an input's path below the fixed part of the pattern that found it."""

@@ -46,6 +46,7 @@ def _plan(job: Job, dry_run: bool, progress: Progress) -> tuple[list[Pair], Repo
     try:
         pairs, warnings = list_pairs(job)
         recipes = [recipe_for(job, pair) for pair in pairs]
+        _check_videos(job, [pair for pair in pairs if not pair.is_stack])
         _check_report(job.report)
     except InputError as error:
         raise InputError(f"{job.path}: {error}") from None
@@ -79,6 +80,22 @@ def _noted(outcome: Outcome) -> Outcome:
     if outcome.status in (Status.FAILED, Status.BUSY):
         _log.error("%s: %s", outcome.status, outcome.about(str(outcome.message)))
     return outcome
+
+
+def _check_videos(job: Job, videos: list[Pair]) -> None:
+    """Refuse once what would fail for each. A stray file that is no video fails alone, later."""
+    if not videos:
+        return
+    from streamlev.media.video.formats import CONTAINERS, container_for
+    from streamlev.media.video.plan import check_encoding
+
+    for pair in videos:
+        if is_url(pair.source) or is_url(pair.target):
+            raise InputError(f"{pair.source} is not a stack, and only zarr may be at a URL")
+    by_suffix = {Path(pair.target).suffix.lower(): pair.target for pair in videos}
+    for suffix, target in by_suffix.items():
+        if suffix in CONTAINERS or job.output.sets_suffix:
+            check_encoding(container_for(target), job.video)
 
 
 def _check_report(location: str) -> None:

@@ -1,0 +1,102 @@
+"""Small inputs, and ways to compare what comes out."""
+
+import textwrap
+import time
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import numpy as np
+import zarr
+from scipy import ndimage
+
+from streamlev import Recipe, Resources
+from streamlev.jobs.batch.job_file import read_job
+from streamlev.jobs.batch.run import run_batch
+from streamlev.media.stack import open_stack
+
+STACK_RECIPE = Recipe(sigma=2)
+CHUNKS = (12, 16, 20)
+VIDEO_RECIPE = Recipe(preset="fast", window=4, lookahead=2, segment=8)
+
+
+def make_stack(location, seed=0, shape=(24, 48, 60)):
+    """Blobs and noise, whose leveling takes several halo rounds."""
+    random = np.random.default_rng(seed)
+    blobs = ndimage.gaussian_filter(random.normal(size=shape), 3)
+    volume = (20000 + 3000 * blobs / blobs.std() + random.normal(0, 600, shape)).astype(np.uint16)
+    zarr.create_array(location, data=volume, chunks=(12, 48, 60), overwrite=True)
+    return volume
+
+
+def read_stack(location):
+    return open_stack(location).read()
+
+
+def make_clip(path, frames=45, size=(64, 48), seed=0, sound=True):
+    """A noisy moving pattern with B-frames, an uneven frame rate, and a tone."""
+    random, (width, height) = np.random.default_rng(seed), size
+    with av.open(path, "w") as container:
+        video = container.add_stream("libx264", 25, {"crf": "12", "g": "10", "threads": "1"})
+        video.width, video.height, video.codec_context.time_base = width, height, Fraction(1, 100)
+        audio = container.add_stream("aac", 8000, layout="mono") if sound else None
+        y, x = np.mgrid[: height * 3 // 2, :width]
+        for index in range(frames):
+            samples = 90 + 60 * ((x + index) // 9 + y // 7 & 1) + random.normal(0, 4, x.shape)
+            frame = av.VideoFrame.from_ndarray(samples.astype(np.uint8), "yuv420p")
+            frame.pts, frame.time_base = 4 * index + index // 5, Fraction(1, 100)
+            container.mux(video.encode(frame))
+        container.mux(video.encode())
+        if audio:
+            tone = np.sin(np.arange(frames * 336, dtype=np.float32))[None]
+            frame = av.AudioFrame.from_ndarray(tone, "fltp", "mono")
+            frame.sample_rate, frame.pts = 8000, 0
+            container.mux([*audio.encode(frame), *audio.encode()])
+    return path
+
+
+def pictures(path):
+    with av.open(path) as container:
+        return [frame.to_ndarray().tobytes() for frame in container.decode(video=0)]
+
+
+def assert_same_timing(output, source):
+    """Every frame and every packet of sound is there, at its time from the first frame."""
+    (frames, sound), (source_frames, source_sound) = _timeline(output), _timeline(source)
+    assert frames == source_frames
+    assert sound == source_sound
+
+
+def _timeline(path):
+    with av.open(path) as container:
+        found = [
+            (p.stream.type, p.pts * p.time_base, bytes(p)) for p in container.demux() if p.size
+        ]
+    frames = sorted(seconds for kind, seconds, _ in found if kind == "video")
+    sound = [(seconds - frames[0], data) for kind, seconds, data in found if kind == "audio"]
+    return [seconds - frames[0] for seconds in frames], sound
+
+
+def names_in(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+    return result
+
+
+def write_job(folder, text, name="job.toml"):
+    (folder / name).write_text(f"version = 1\n{textwrap.dedent(text)}")
+    return folder / name
+
+
+def run_job(path, scheduler=None, **options):
+    return run_batch(read_job(path).using(Resources(scheduler=scheduler)), **options)
+
+
+def statuses(report):
+    return {Path(o.source).name: str(o.status) for o in report.outcomes}
