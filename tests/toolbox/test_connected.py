@@ -5,10 +5,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from scipy.sparse.csgraph import connected_components
-from skimage.morphology import local_maxima, reconstruction
+from skimage.morphology import local_maxima
 
 from streamlev import flat_zones, is_leveling, level, markers, toolbox
-from tests.toolbox.cases import AWKWARD_SHAPES, Case, every_dtype, is_nested, many_seeds, noise
+from tests.toolbox.cases import (
+    AWKWARD_SHAPES,
+    Case,
+    every_dtype,
+    is_nested,
+    limit,
+    many_seeds,
+    noise,
+)
 
 
 def filtered_by_thresholds(case, keeps):
@@ -95,7 +103,7 @@ def test_area_and_volume_markers_are_levelings_already(dtype, marker):
 @pytest.mark.parametrize("height", [0, 2])
 def test_extended_extrema_are_those_of_the_h_transform(seed, height):
     case = Case(seed)
-    cut = reconstruction(case.f - float(height), case.f * 1.0, footprint=case.footprint)
+    cut = limit(lambda g: np.minimum(case.f, case.dilate(g)), case.f - float(height))
     expected = local_maxima(cut, footprint=case.footprint)
     for array in (case.f, case.f.astype(np.float32)):
         assert_array_equal(toolbox.extended_maxima(array, height, **case.rule), expected)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from skimage.morphology import local_maxima, local_minima, reconstruction
+from skimage.morphology import local_maxima, local_minima
 
 from streamlev import InputError, flat_zones, is_leveling, level, markers, scale_space, toolbox
 from tests.toolbox.cases import Case, is_between, is_nested, limit
@@ -75,10 +75,10 @@ def test_lower_and_upper_levelings_are_the_halves_of_the_algorithm(case):
     assert_array_equal(toolbox.upper_leveling(f, m, **case.rule), upper)
 
 
-def test_reconstructions_equal_scikit_images(case):
+def test_reconstructions_are_the_limits_of_geodesic_steps(case):
     f, m = case.f, case.marker
-    opened = reconstruction(np.minimum(f, m), f, "dilation", case.footprint)
-    closed = reconstruction(np.maximum(f, m), f, "erosion", case.footprint)
+    opened = limit(lambda g: np.minimum(f, case.dilate(g)), np.minimum(f, m))
+    closed = limit(lambda g: np.maximum(f, case.erode(g)), np.maximum(f, m))
     assert_array_equal(toolbox.opening_by_reconstruction(f, m, **case.rule), opened)
     assert_array_equal(toolbox.closing_by_reconstruction(f, m, **case.rule), closed)
 
