@@ -2,9 +2,11 @@
 
 from typing import Any
 
+_CLEAN = {"marker": "motion", "radius": 5, "strength": 1, "slope": 8, "max_error": 16}
+
 PRESETS: dict[str, dict[str, Any]] = {
-    "clean": {"marker": "motion", "radius": 5, "strength": 1, "slope": 8, "max_error": 16},
-    "fast": {"marker": "motion", "radius": 2, "strength": 1, "slope": 8, "max_error": 16},
-    "strong": {"marker": "motion", "radius": 6, "strength": 1.5, "slope": 16, "max_error": 40},
-    "cartoon": {"marker": "gaussian", "sigma": (0, 4, 4), "slope": 0, "horizon": "closed"},
+    "clean": _CLEAN,
+    "fast": _CLEAN | {"radius": 2, "lookahead": 2},
+    "strong": _CLEAN | {"radius": 9, "slope": 24, "max_error": 40},
+    "cartoon": {"marker": "alternating", "radius": (0, 3, 3), "slope": 0, "horizon": "closed"},
 }

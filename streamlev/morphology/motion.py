@@ -27,6 +27,7 @@ from streamlev.recipe import Recipe
 _OVERLAP = 4
 _QUICK_RADIUS = 2
 _LARGE_FRAME = 500_000
+_FOR_CHROMA = 4
 _SMALLEST_TO_HALVE = 3 * TILE
 # An encoder has already paid for the past, so leaning toward it saves more.
 _TRUST_IN_PAST, _TRUST_IN_FUTURE = 1.5, 1.25
@@ -75,7 +76,8 @@ def motion_planes(
             continue
         field = _find_motion(pyramid, frame, others) if search else guide.no_motion(others)
         for plane, marker in zip(tiled, markers, strict=True):
-            matches = _Matches(plane, frame, others, _fit_field(field, guide, plane))
+            used = slice(None if thorough or plane.shape[1] == guide.shape[1] else _FOR_CHROMA)
+            matches = _Matches(plane, frame, others[used], _fit_field(field[used], guide, plane))
             grain = matches.grain()
             if plane is guide and grain.is_smooth:
                 break

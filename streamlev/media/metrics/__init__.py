@@ -1,0 +1,1 @@
+"""Bytes against quality: samples of a video, trial encodes, and the curves that they give."""

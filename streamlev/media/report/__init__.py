@@ -1,0 +1,1 @@
+"""The report of `compare`: lines for a terminal, and one self-contained HTML page."""
