@@ -9,7 +9,7 @@ import numpy as np
 
 from streamlev.arrays import Box, Readable
 from streamlev.engine.grid import Grid, along, grow, within
-from streamlev.engine.memory import require_memory, task_budget
+from streamlev.engine.memory import given_chunks, require_memory, samples_with_halo, task_budget
 from streamlev.engine.runner import Runner, open_runner
 from streamlev.jobs.stack_boxes import cheapest_box, decoding_bytes
 from streamlev.jobs.stack_input import (
@@ -62,7 +62,7 @@ def verify_stack(
         checked(stack, dtype),
         checked(other, dtype),
         stack.axes,
-        axes_to_level(stack, across_time),
+        axes_to_level(stack, across_time, resources.chunks),
         {"slope": slope, "max_error": max_error, "connectivity": connectivity},
     )
     with open_runner(resources) as runner:
@@ -101,14 +101,17 @@ def _grid(check: _Check, resources: Resources, runner: Runner) -> Grid:
     arrays, shape = (check.reference, check.result), check.reference.shape
     sample_bytes = _COPIES * check.reference.dtype.itemsize
     decoding = max(map(decoding_bytes, arrays))
-    least = min(math.prod(shape), _LEAST_SAMPLES)
+    halo, given = along(check.axes, 1, len(shape)), given_chunks(resources, shape, check.axes)
+    least = (
+        samples_with_halo(given, halo, shape) if given else min(math.prod(shape), _LEAST_SAMPLES)
+    )
     require_memory(decoding + least * sample_bytes, resources, runner, "checking these stacks")
     affordable = (task_budget(resources, runner) - decoding) / sample_bytes
-    sides = cheapest_box(
+    sides = given or cheapest_box(
         shape,
         [array.chunks for array in arrays],
         unit=(1,) * len(shape),
-        halo=along(check.axes, 1, len(shape)),
+        halo=halo,
         most_samples=max(min(affordable, 1.1 * math.prod(shape) / runner.workers), least),
     )
     return Grid(shape, sides)

@@ -24,7 +24,7 @@ from streamlev.media.stack import open_stack, plan_target
 from streamlev.progress import silent
 from tests.stacks.makers import noise, write_ngff, write_tiff
 from tests.stacks.readers import USES_MRCFILE, assert_same, read
-from tests.support import plain_level, run_cli
+from tests.support import plain_level, plain_step, run_cli
 
 SIGMA = Recipe(sigma=1)
 
@@ -144,6 +144,15 @@ def test_verify_finds_one_wrong_sample_in_any_box(tmp_path):
     assert (verdict.samples, verdict.changed, verdict.moved_too_far.count) == (samples.size, 1, 1)
     assert verdict.not_leveled.first == {"c": 2, "z": 20, "y": 100, "x": 149}
     assert verify_stack(samples, result, slope=9, max_error=9, **options).passed
+
+
+@pytest.mark.parametrize("connectivity", [1, 3])
+def test_verify_by_boxes_counts_what_the_definition_does(connectivity):
+    samples = noise((7, 9, 11))
+    result = markers.gaussian(samples, 0.6)
+    wrong = np.count_nonzero(plain_step(samples, result, connectivity, slope=30) != result)
+    options = {"slope": 30, "connectivity": connectivity, "resources": Resources(chunks=(3, 4, 5))}
+    assert verify_stack(samples, result, **options).not_leveled.count == wrong > 0
 
 
 def test_verify_names_a_mismatch():

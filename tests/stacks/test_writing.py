@@ -34,7 +34,7 @@ RAMP = np.outer((257, 0, 100), np.arange(256)).astype(np.uint16)
 def calibrated(shape, axes, dtype="uint16"):
     stack = open_stack(noise(shape, dtype), axes=axes)
     spacing = {letter: size for letter, size in SPACING.items() if letter in axes}
-    names = ("DAPI <&>", "α-tubulin", "GFP")[: stack.sizes.get("C", 0)]
+    names = ('DAPI <"&">', "α-tubulin", "GFP")[: stack.sizes.get("C", 0)]
     units = dict.fromkeys(spacing, "nanometer")
     return replace(stack, spacing=spacing, units=units, channel_names=names)
 

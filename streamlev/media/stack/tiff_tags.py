@@ -9,7 +9,7 @@ import numpy as np
 from tifffile import PHOTOMETRIC, RESUNIT, TIFF, TiffFile, TiffPage, TiffPageSeries
 
 from streamlev.media.stack import ome_xml
-from streamlev.media.stack.model import Extra, Stack, is_spacing
+from streamlev.media.stack.model import UNLABELLED, Extra, Stack, is_spacing
 from streamlev.media.stack.units import unit_named
 from streamlev.media.stack.views import Colored
 
@@ -95,7 +95,7 @@ def _from_imagej(stack: Stack, key: TiffPage, notes: dict[str, Any]) -> Stack:
     spacing: dict[str, Any] = _pixel_sizes(key)
     if unit or "spacing" in notes:
         # ImageJ leaves out a spacing of 1.
-        spacing["Z"] = notes.get("spacing", 1 if "Z" in stack.axes else None)
+        spacing["Z"] = notes.get("spacing", 1 if {"Z", UNLABELLED} & set(stack.axes) else None)
     elif set(spacing.values()) == {1}:
         spacing = {}
     spacing["T"] = notes.get("finterval", 0)

@@ -137,7 +137,8 @@ class _WholeFile:
 
 def _planes_last(stack: Stack) -> str:
     """The nearest order of axes that TIFF pages can hold."""
-    outer = "".join(letter for letter in stack.axes if letter not in "YXS")
+    sizes = stack.sizes.items()
+    outer = "".join(a for a, size in sizes if a in "TCZ" or (size > 1 and a not in "YXS"))
     if stack.sizes.get("S", 1) == 1:
         return outer + "YX"
     return outer + ("SYX" if stack.axes.endswith("SYX") else "YXS")
