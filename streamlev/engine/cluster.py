@@ -122,7 +122,7 @@ class ClusterRunner:
 def _name(task: object) -> str:
     """What the dashboard shows, and what the scheduler learns durations by."""
     function = task.func if isinstance(task, partial) else task
-    return getattr(function, "__name__", type(function).__name__).strip("_<>")
+    return getattr(function, "__name__", type(function).__name__).strip("_<>").replace("_", "-")
 
 
 @contextmanager

@@ -5,8 +5,10 @@ import os
 import secrets
 import shutil
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from itertools import islice
 from pathlib import Path
 from typing import TypeAlias
 
@@ -16,6 +18,7 @@ from streamlev.media.claims import claim, discard, hidden_beside
 PathLike: TypeAlias = str | os.PathLike[str]
 FolderTest: TypeAlias = Callable[[Path], bool]
 
+_SYNCS_AT_ONCE = 16
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _witness: ContextVar[Callable[[Path], None] | None] = ContextVar("witness", default=None)
 
@@ -147,11 +150,17 @@ def _refuse_existing(target: Path, overwrite: bool, is_replaceable: FolderTest |
 
 def _sync(staged: Path) -> None:
     """Flush to disk, or a power cut could keep the rename and lose the contents."""
-    paths = staged.rglob("*") if staged.is_dir() else [staged]
-    for path in paths:
-        if not path.is_dir():
-            with path.open("r+b") as file:
-                os.fsync(file.fileno())
+    files = (path for path in staged.rglob("*") if not path.is_dir())
+    waiting = files if staged.is_dir() else iter([staged])
+    # A disk commits many waiting files at once, and a store has a great many.
+    with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
+        while batch := list(islice(waiting, _SYNCS_AT_ONCE**2)):
+            list(pool.map(_sync_file, batch))
+
+
+def _sync_file(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
 
 
 def _publish(

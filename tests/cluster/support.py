@@ -65,6 +65,7 @@ def assert_same_timing(output, source):
     (frames, sound), (source_frames, source_sound) = _timeline(output), _timeline(source)
     assert frames == source_frames
     assert sound == source_sound
+    assert sound
 
 
 def _timeline(path):
@@ -73,7 +74,9 @@ def _timeline(path):
             (p.stream.type, p.pts * p.time_base, bytes(p)) for p in container.demux() if p.size
         ]
     frames = sorted(seconds for kind, seconds, _ in found if kind == "video")
-    sound = [(seconds - frames[0], data) for kind, seconds, data in found if kind == "audio"]
+    # Only some containers can hold the packet that primes the decoder, before the start.
+    heard = [(time, data) for kind, time, data in found if kind == "audio" and time >= frames[0]]
+    sound = [(seconds - frames[0], data) for seconds, data in heard]
     return [seconds - frames[0] for seconds in frames], sound
 
 

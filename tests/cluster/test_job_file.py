@@ -67,7 +67,7 @@ def test_an_unreadable_file_is_refused(tmp_path, data, message):
         (FILES + "[slurm]", r"write \[cluster.slurm\]"),
         (FILES + '[cluster.slurm]\nqueue = "a\\nb"', "queue must be one word"),
         ('inputs = "in/*.mp5"\noutput = "out/{name}"', "nothing matches"),
-        ('inputs = "in/*"\noutput = "out/{stem}.mp5"', "must end in"),
+        ('inputs = "in/*.mp4"\noutput = "out/{stem}.mp5"', "must end in"),
         ('inputs = "in/*"\noutput = "out/{stem}.mp4"', r"a\.mov and .*a\.mp4 would both"),
         ('inputs = "*/*.mp4"\noutput = "out/{name}"', r"a\.mp4 and .*A\.mp4 would both"),
         ('inputs = "in/*"\noutput = "in/{name}"', "write over its input"),

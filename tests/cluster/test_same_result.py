@@ -2,6 +2,7 @@
 
 import os
 import signal
+from functools import partial
 
 import numpy as np
 import pytest
@@ -82,9 +83,10 @@ def test_a_lost_worker_changes_nothing_in_a_stack(stack, scheduler, tmp_path):
 
 def test_a_lost_worker_changes_nothing_in_a_video(clip, scheduler, tmp_path):
     killer, output = WorkerKiller(scheduler, "leveling"), tmp_path / "out.mp4"
-    resources = Resources(scheduler=scheduler)
-    simplify_video(clip.path, output, VIDEO_RECIPE, resources=resources, progress=killer)
+    run = partial(simplify_video, recipe=VIDEO_RECIPE, resources=Resources(scheduler=scheduler))
+    run(clip.path, tmp_path / "undisturbed.mp4")
+    run(clip.path, output, progress=killer)
     assert killer.victim is None
-    assert pictures(output) == pictures(clip.expected)
+    assert output.read_bytes() == (tmp_path / "undisturbed.mp4").read_bytes()
     assert_same_timing(output, clip.path)
-    assert names_in(tmp_path) == ["out.mp4"]
+    assert names_in(tmp_path) == ["out.mp4", "undisturbed.mp4"]

@@ -8,7 +8,7 @@ from dataclasses import replace
 from streamlev.engine.cluster import ClusterRunner
 from streamlev.engine.connection import DEFAULT_PATIENCE, Connection, share_connection
 from streamlev.jobs.batch.clusters import start_cluster
-from streamlev.jobs.batch.item import process
+from streamlev.jobs.batch.item import process, simplifier
 from streamlev.jobs.batch.job_file import Job
 from streamlev.jobs.batch.listing import Pair
 from streamlev.jobs.batch.report import Outcome, Status
@@ -23,6 +23,9 @@ def dispatch(
     job: Job, sizes: Mapping[Pair, int], finished: Callable[[Pair, Outcome], None]
 ) -> None:
     """Start the cluster and make each pair's output. `sizes` gives the inputs' bytes."""
+    # Threads that enter a cycle of imports at different points can get half a module.
+    for is_stack in {pair.is_stack for pair in sizes}:
+        simplifier(is_stack)
     patience = DEFAULT_PATIENCE if job.slurm is None or job.slurm.wait is None else job.slurm.wait
     with (
         start_cluster(job.resources, job.slurm) as address,

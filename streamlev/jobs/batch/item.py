@@ -1,9 +1,9 @@
 """One file of a batch: whether it needs doing, and doing it."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from streamlev.engine.storage import fingerprint
 from streamlev.errors import InputError, StreamlevError, explain
@@ -33,6 +33,17 @@ class _Assessment:
 
 def recipe_for(job: Job, pair: Pair) -> Recipe:
     return job.recipe.for_stack() if pair.is_stack else job.recipe.for_video()
+
+
+def simplifier(is_stack: bool) -> Callable[..., Summary]:
+    """Imported on demand, so that a run with nothing to do is quick."""
+    if is_stack:
+        from streamlev.jobs.stack import simplify_stack
+
+        return simplify_stack
+    from streamlev.jobs.video import simplify_video
+
+    return simplify_video
 
 
 def assess(job: Job, pair: Pair) -> Outcome:
@@ -78,10 +89,10 @@ def _refuse_to_replace(target: str) -> None:
         raise InputError(
             f"{target} exists, and is not as a job left it; move it, or give --overwrite"
         )
-    from streamlev.jobs.stack_output import check_output
+    from streamlev.jobs.stack_output import Destination
 
     # In an object store, it may be the part of a stack that a killed run left. That can go.
-    check_output(target, [], overwrite=False)
+    Destination(target, [], overwrite=False).check()
 
 
 def _files_read(job: Job, pair: Pair) -> list[str]:
@@ -113,22 +124,19 @@ def _make(
         entry["output"] = fingerprint(staged)
         record.save(pair.source, found.ours, entry)
 
-    overwrite = job.overwrite or found.ours is not None
     with before_publishing(announce):
-        summary = _simplify(job, pair, resources=resources, overwrite=overwrite, progress=progress)
+        summary = simplifier(pair.is_stack)(
+            pair.source,
+            pair.target,
+            job.recipe,
+            **(job.stack.given() if pair.is_stack else job.video.keywords()),
+            resources=resources,
+            overwrite=job.overwrite or found.ours is not None,
+            progress=progress,
+        )
     entry["output"] = entry.get("output") or fingerprint(pair.target)
     record.save(pair.source, entry)
     return summary
-
-
-def _simplify(job: Job, pair: Pair, **how: Any) -> Summary:
-    if pair.is_stack:
-        from streamlev.jobs.stack import simplify_stack
-
-        return simplify_stack(pair.source, pair.target, job.recipe, **job.stack.given(), **how)
-    from streamlev.jobs.video import simplify_video
-
-    return simplify_video(pair.source, pair.target, job.recipe, **job.video.keywords(), **how)
 
 
 def _pending(pair: Pair, found: _Assessment) -> Outcome:
