@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamlev.arrays import Planes
+from streamlev.encoding import Excerpt
 from streamlev.errors import InputError
 from streamlev.jobs.verdict import Breaches, Verdict, judge
 from streamlev.media.video.picture import field_order_of
 from streamlev.media.video.planes import Converter, Layout
 from streamlev.media.video.reader import VideoReader
+from streamlev.media.video.source import Source
 from streamlev.morphology.frame_markers import level_scale
 from streamlev.progress import Progress, silent
 
@@ -40,16 +42,20 @@ def verify_video(
     slope: float,
     max_error: float,
     connectivity: int,
+    start: float | str | None = None,
+    duration: float | str | None = None,
     progress: Progress = silent,
 ) -> Verdict:
     """Whether `result` is a leveling of `source`. `slope` and `max_error` count 8-bit levels.
 
-    Where `video` had to convert or scale frames before leveling them, so does this.
+    Where `video` had to convert or scale frames before leveling them, so does this. `start` and
+    `duration` give the excerpt of `source` that `result` was made from.
     """
     if source == result == "-":
         raise InputError("only one of the two videos can come from standard input")
     verdict, rule = Verdict(), _Rule(slope, max_error, connectivity)
-    with VideoReader(source) as before, VideoReader(result) as after:
+    excerpt = Source.find(source, Excerpt(start=start, duration=duration))
+    with VideoReader(excerpt) as before, VideoReader(result) as after:
         total, pairs = before.frame_count, _Pairs(before, after)
         progress("checking", 0, total, "frames")
         for layout, run in groupby(pairs, lambda pair: pair.layout):
@@ -95,8 +101,10 @@ class _Pairs:
                 converter.split(frame, layout)
                 for converter, frame in zip(converters, pair, strict=True)
             )
-            if alpha is not None and not self.mismatch and not np.array_equal(alpha, kept_alpha):
-                self.mismatch = f"its alpha channel differs, first in frame {number}"
+            if alpha is not None and np.any(alpha != kept_alpha):
+                self.mismatch = (
+                    self.mismatch or f"its alpha channel differs, first in frame {number}"
+                )
             yield _Pair(number, layout, reference, result)
 
 

@@ -17,7 +17,7 @@ from streamlev.jobs.summary import Summary
 from streamlev.jobs.video_frames import VideoJob, counted
 from streamlev.jobs.video_segments import encoded_segments
 from streamlev.media.output import staged_output
-from streamlev.media.video.damage import describe_damage
+from streamlev.media.video.flaws import describe_damage
 from streamlev.media.video.formats import container_for
 from streamlev.media.video.plan import check_encoding
 from streamlev.media.video.reader import VideoReader
@@ -71,7 +71,7 @@ def simplify_video(
     ):
         output = Target(reader, container, encoding)
         job = VideoJob(origin, output.picture, output.settings, recipe, resources)
-        if container.is_direct:
+        if path is None or container.is_direct:
             with _opened(path) as file, job.leveled(reader.stamped()) as frames:
                 counting = counted(frames, progress, 0, reader.frame_count)
                 (journal, size), resumed = output.write_frames(file, counting), 0

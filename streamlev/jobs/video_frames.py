@@ -17,7 +17,7 @@ from streamlev.engine.stream import context_frames, least_stream_bytes, level_fr
 from streamlev.engine.windows import ENDLESS
 from streamlev.engine.workspace import open_workspace
 from streamlev.media.video.encoder import Settings
-from streamlev.media.video.footprint import fit_encoder
+from streamlev.media.video.footprint import bytes_set_aside, fit_encoder
 from streamlev.media.video.picture import Picture
 from streamlev.media.video.reader import Stamped
 from streamlev.media.video.source import Source
@@ -30,6 +30,7 @@ T = TypeVar("T")
 
 # The codecs may take up to this much of the memory that is left once Python has started.
 _CODECS_SHARE = 0.7
+_QUEUED_FRAMES = 32
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,12 @@ class VideoJob:
         """The encoder's settings for this much memory, and the bytes that the codecs then hold."""
         free = int(self.resources.memory or psutil.virtual_memory().total) - BASELINE
         least = least_stream_bytes(self.settings.layout.frame_bytes, self.recipe)
-        room = min(free - least * (self.resources.workers or 1), int(free * _CODECS_SHARE))
-        return fit_encoder(self.settings, room, self.cores)
+        # What passes the engine by waits for two windows, the lookahead and the engine's queues.
+        waiting = 2 * (self.recipe.window or 0) + context_frames(self.recipe) + _QUEUED_FRAMES
+        aside = waiting * bytes_set_aside(self.picture, self.settings)
+        room = min(free - aside - least * (self.resources.workers or 1), int(free * _CODECS_SHARE))
+        settings, held = fit_encoder(self.settings, room, self.cores)
+        return settings, held + aside
 
     def lead_in(self, first: int) -> int:
         """The first frame to read, so that those from `first` on come out as in one pass."""

@@ -64,7 +64,7 @@ def test_a_hole_in_a_file_is_reported(whole, tmp_path):
 def test_without_salvage_damage_is_an_error(tmp_path):
     source = make(tmp_path / "in.y4m")
     source.write_bytes(source.read_bytes()[:-100])
-    with pytest.raises(StreamlevError, match=r"cut short at 0:00\.44, with 1 frame lost"):
+    with pytest.raises(StreamlevError, match=r"ends early at 0:00\.44, with 1 frame lost"):
         simplify(source, tmp_path / "out.mp4", salvage=False)
     assert list(tmp_path.iterdir()) == [source]
 

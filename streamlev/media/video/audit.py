@@ -70,8 +70,8 @@ def timing_losses(
     drift = max(abs(after - shift - before) for before, after in zip(wanted, found, strict=True))
     if drift > _TIME_TOLERANCE:
         return [
-            f"{container.label} cannot hold the variable frame rate: timestamps move by up to"
-            f" {float(drift):.3f} s"
+            f"timestamps move by up to {float(drift):.3f} s: {container.label} cannot hold this"
+            " variable frame rate or late start"
         ]
     if abs(shift) > _TIME_TOLERANCE and not container.is_bare:
         return [

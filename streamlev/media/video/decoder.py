@@ -1,7 +1,7 @@
 """One pass over a video stream, which goes on past damage and takes note of it."""
 
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import chain
@@ -11,7 +11,7 @@ from av.container import InputContainer
 
 from streamlev.media.video.clock import Clock
 from streamlev.media.video.damage import DamageWatch
-from streamlev.media.video.libav import Packet, codec_name, fraction, time_base_of
+from streamlev.media.video.libav import Packet, codec_name, fraction, has_flag, time_base_of
 from streamlev.media.video.source import DEFAULT_RATE, PIXEL_GUARD, Input, Source
 
 # Threads across frames would hide errors and conceal them differently from run to run. Threads
@@ -37,7 +37,7 @@ class Timing:
     def of(cls, source: Source, opened: Input) -> "Timing":
         stream = opened.stream
         is_images = opened.format == "image2" or opened.format.endswith("_pipe")
-        if is_images or opened.has_flag(av.format.Flags.no_timestamps):
+        if is_images or has_flag(opened.container, "no_timestamps"):
             known = source.fps or (None if is_images else fraction(stream.codec_context.framerate))
             rate = known or DEFAULT_RATE
             return cls(1 / rate, rate, has_timestamps=False, is_known=bool(known))
@@ -89,7 +89,9 @@ def decode(opened: Input, timing: Timing) -> Generator[tuple[av.VideoFrame, Stam
         yield held[0], replace(held[1], lost_after=lost, cut_short=cut_short)
 
 
-def packets(container: InputContainer, watch: DamageWatch | None = None) -> Iterator[Packet]:
+def packets(
+    container: InputContainer, on_error: Callable[[], None] = lambda: None
+) -> Iterator[Packet]:
     """Every packet that can be read, of every stream."""
     bad_reads = 0
     while bad_reads < _MOST_BAD_READS:
@@ -100,8 +102,8 @@ def packets(container: InputContainer, watch: DamageWatch | None = None) -> Iter
                     yield packet
             return
         except av.FFmpegError:
-            if watch and not bad_reads:
-                watch.saw_error()
+            if not bad_reads:
+                on_error()
             bad_reads += 1
 
 
@@ -110,7 +112,7 @@ def _frames(opened: Input, watch: DamageWatch) -> Iterator[tuple[av.VideoFrame, 
     decoder = _decoder_for(opened.stream)
     # Some muxers stamp reordered frames in the order stored. The stamps then go out as they came.
     in_stored_order: deque[int] | None = deque() if decoder.reorder_depth else None
-    for packet in chain(packets(opened.container, watch), [None]):
+    for packet in chain(packets(opened.container, watch.saw_error), [None]):
         if packet is None:
             watch.saw_last_packet()
         else:

@@ -3,12 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
-from typing import BinaryIO
+from typing import Any, BinaryIO, cast
 
 import av
 import numpy as np
 from av.video.reformatter import ColorRange
-from PIL import Image
 
 from streamlev.arrays import Array, Planes
 from streamlev.media.video.clock import Clock
@@ -87,6 +86,8 @@ def write_gif(
 
 
 def _with_palette(planes: Planes, alpha: Array | None) -> av.VideoFrame:
+    from PIL import Image
+
     green, blue, red = planes
     clear = np.zeros(green.shape, bool) if alpha is None else alpha < 128
     colours = _GIF_COLOURS - bool(clear.any())
@@ -98,7 +99,7 @@ def _with_palette(planes: Planes, alpha: Array | None) -> av.VideoFrame:
     palette = np.zeros((_GIF_COLOURS, 4), np.uint8)  # Alpha, red, green, blue.
     palette[:colours, 0], palette[: len(used), 1:] = 255, used
     indices = np.where(clear, np.uint8(_GIF_COLOURS - 1), np.asarray(image))
-    return av.VideoFrame.from_ndarray((indices, palette), "pal8")
+    return av.VideoFrame.from_ndarray(cast(Any, (indices, palette)), "pal8")
 
 
 def y4m_picture(picture: Picture) -> Picture:

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from streamlev.media.video.encoder import Settings
+from streamlev.media.video.picture import CAPTIONS, Picture
+from streamlev.media.video.planes import has_alpha
 
 # The decoder's references, and frames on their way in and out.
 _FRAMES_IN_TRANSIT = 12
@@ -49,3 +51,12 @@ def fit_encoder(settings: Settings, room: int, cores: int) -> tuple[Settings, in
     threads = max(min(wanted, 1 + spare), 1)
     held = _FRAMES_IN_TRANSIT + gear.frames + gear.frames_per_thread * (threads - 1)
     return replace(settings, threads=threads, economies=gear.options), held * frame_bytes
+
+
+def bytes_set_aside(source: Picture, settings: Settings) -> int:
+    """What one frame holds on to while it is being leveled: its alpha, or all for its captions."""
+    layout = settings.layout
+    if CAPTIONS in source.extras and settings.codec.has_captions:
+        return layout.frame_bytes
+    plane_bytes = layout.width * layout.height * (1 if layout.depth == 8 else 2)
+    return plane_bytes * has_alpha(layout.pixel_format)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
+from typing import Any, cast
 
 import av
 from av.container import OutputContainer
@@ -21,6 +22,9 @@ from streamlev.media.video.planes import has_alpha
 from streamlev.media.video.segments import ALPHA_SIDE_DATA, Coded, Segment
 from streamlev.media.video.tags import Span
 from streamlev.progress import Progress
+
+# QuickTime holds a frame's duration in 32 bits, which at this rate is over three minutes.
+_FINEST_TIMESCALE = 10_000_000
 
 
 class JoinedVideo:
@@ -50,7 +54,8 @@ class JoinedVideo:
     def muxer_options(self) -> dict[str, str]:
         if self._container.is_quicktime:
             # Edit lists count in this unit, and would otherwise round a start to milliseconds.
-            return {"movie_timescale": str(max(self._time_base.denominator, 1000))}
+            ticks = self._time_base.denominator
+            return {"movie_timescale": str(ticks * math.ceil(1000 / ticks))}
         return {"write_crc32": "0"} if self._patches_aspect else {}
 
     def add_to(
@@ -89,8 +94,8 @@ class JoinedVideo:
         for count, (frame, dts) in enumerate(zip(coded, decoded, strict=False), 1):
             packet = self._packet(frame)
             packet.stream, packet.time_base = self._stream, time_base
-            packet.pts, packet.dts = shown[frame.index], dts
-            packet.duration = shown[frame.index + 1] - shown[frame.index]
+            packet.pts, packet.dts = shown[frame.number], dts
+            packet.duration = shown[frame.number + 1] - shown[frame.number]
             yield packet
             progress("joining", count, len(self._journal.pts), "frames")
 
@@ -104,7 +109,7 @@ class JoinedVideo:
         timing = self._timing
         if self._container.muxer == "avi":
             return 1 / timing.rate
-        return Fraction(1, timing.time_base.denominator)
+        return Fraction(1, min(timing.time_base.denominator, _FINEST_TIMESCALE))
 
     def _describe(self, context: av.VideoCodecContext) -> None:
         picture = self._settings.picture
@@ -133,7 +138,7 @@ class JoinedVideo:
         packet.is_keyframe = frame.is_key
         if frame.alpha:
             kind = packet_sidedata_type_from_literal(ALPHA_SIDE_DATA)
-            alpha = PacketSideData(kind, len(frame.alpha))
+            alpha = cast(Any, PacketSideData)(kind, len(frame.alpha))
             alpha.update(frame.alpha)
             packet.set_sidedata(alpha, move=True)
         return packet

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from streamlev.media.video.damage import Flaw
+from streamlev.media.video.flaws import Flaw
 from streamlev.media.video.splitter import Remainder, Split
 
 _RETIMED = "some timestamps were out of order or repeated, and have been put in order"

@@ -5,11 +5,12 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from fractions import Fraction
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import av
 import av.logging
-from av.container import InputContainer, OutputContainer
+from av.container import Container, InputContainer, OutputContainer
+from av.sidedata.sidedata import SideData, SideDataContainer
 
 Packet: TypeAlias = "av.Packet[Any]"
 
@@ -24,7 +25,7 @@ def open_input(
     file: Any, format: str | None = None, options: Mapping[str, str] | None = None
 ) -> InputContainer:
     """Open a path or a file object. Nothing in it, such as a playlist, can reach the network."""
-    return av.open(
+    container: InputContainer = av.open(
         _address(file),
         "r",
         format,
@@ -32,6 +33,9 @@ def open_input(
         buffer_size=_PIPE_BUFFER_BYTES,
         **_ANY_TAGS,
     )
+    # Where a file has no timestamps, the decoder's order is a better guide than FFmpeg's guess.
+    container.flags &= ~int(av.container.Flags["gen_pts"].value)
+    return container
 
 
 @contextmanager
@@ -52,6 +56,16 @@ def open_output(
 def _address(file: Any) -> Any:
     """FFmpeg reads `a:b.mp4` as a protocol and an address, unless told that it is a file."""
     return f"file:{os.fspath(file)}" if isinstance(file, str | os.PathLike) else file
+
+
+def has_flag(container: Container, flag: str) -> bool:
+    """Whether the container's format has one of `av.format.Flags`."""
+    return bool(container.format.flags & int(av.format.Flags[flag].value))
+
+
+def side_data(frame: av.VideoFrame) -> dict[str, SideData]:
+    """By FFmpeg's name. `frame.side_data` would keep the pixels alive, in a reference cycle."""
+    return {item.type.name: item for item in cast(Any, SideDataContainer)(frame)[:]}
 
 
 def fraction(rational: Any) -> Fraction | None:

@@ -22,6 +22,7 @@ from streamlev.media.video.libav import open_input, open_output
 
 _EBML, _DOC_TYPE, _VOID = 0x1A45DFA3, 0x4282, 0xEC
 _SEGMENT, _TRACKS, _CLUSTER, _TIMESTAMP = 0x18538067, 0x1654AE6B, 0x1F43B675, 0xE7
+_SEEK_HEAD, _CUES, _TAGS = 0x114D9B74, 0x1C53BB6B, 0x1254C367
 _TRACK_ENTRY, _TRACK_NUMBER, _TRACK_TYPE, _CODEC_ID, _NAME = 0xAE, 0xD7, 0x83, 0x86, 0x536E
 _BLOCK_ADDITION_MAPPING = 0x41E4
 _VIDEO, _PIXEL_WIDTH, _PIXEL_HEIGHT = 0xE0, 0xB0, 0xBA
@@ -105,6 +106,11 @@ def declared_size(head: bytes) -> int | None:
         if name == _SEGMENT and size not in _UNKNOWN_SIZES:
             return start + size
     return None
+
+
+def has_closing_element(data: bytes) -> bool:
+    """Whether an element that may follow the last block starts in `data`."""
+    return any(name.to_bytes(4) in data for name in (_SEEK_HEAD, _CUES, _TAGS))
 
 
 def store_aspect(path: Path, display_aspect: Fraction) -> None:

@@ -7,11 +7,10 @@ from fractions import Fraction
 from typing import Self
 
 import av
-from av.sidedata.sidedata import SideDataContainer
 
 from streamlev.media.video.filters import Filters
 from streamlev.media.video.hdr import LightLevels, MasteringDisplay
-from streamlev.media.video.libav import fraction
+from streamlev.media.video.libav import fraction, side_data
 from streamlev.media.video.matroska import HiddenProperties
 from streamlev.media.video.planes import Converter, Layout, is_opaque, is_rgb
 
@@ -105,7 +104,7 @@ class Picture:
 
     @classmethod
     def of(cls, stream: av.VideoStream, frame: av.VideoFrame) -> Self:
-        side = {item.type.name: bytes(item) for item in SideDataContainer(frame)[:]}
+        side = {kind: bytes(item) for kind, item in side_data(frame).items()}
         matrix = struct.unpack("9i", side["DISPLAYMATRIX"]) if "DISPLAYMATRIX" in side else _UPRIGHT
         mastering, light = side.get("MASTERING_DISPLAY_METADATA"), side.get("CONTENT_LIGHT_LEVEL")
         hidden, layout = HiddenProperties.of(stream), Layout.of(frame)
@@ -133,9 +132,7 @@ def describe_loss(extra: str) -> str:
 
 
 def extras_of(frame: av.VideoFrame) -> frozenset[str]:
-    # `frame.side_data` would make a reference cycle, and keep the pixels until a collection.
-    kinds = (item.type.name for item in SideDataContainer(frame)[:])
-    return frozenset(_EXTRAS[kind] for kind in kinds if kind in _EXTRAS)
+    return frozenset(_EXTRAS[kind] for kind in side_data(frame) if kind in _EXTRAS)
 
 
 def field_order_of(stream: av.VideoStream, frame: av.VideoFrame) -> FieldOrder:

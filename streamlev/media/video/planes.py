@@ -30,24 +30,29 @@ _SAME_ON_EVERY_PROCESSOR = (
 )
 
 
+@cache
 def bit_depth(pixel_format: str) -> int:
     return max(component.bits for component in av.VideoFormat(pixel_format).components)
 
 
+@cache
 def has_alpha(pixel_format: str) -> bool:
     described = av.VideoFormat(pixel_format)
     return described.has_palette or len(described.components) in (2, 4)
 
 
+@cache
 def is_rgb(pixel_format: str) -> bool:
     described = av.VideoFormat(pixel_format)
     return described.is_rgb or described.has_palette or pixel_format.startswith("xyz")
 
 
+@cache
 def is_grey(pixel_format: str) -> bool:
     return not is_rgb(pixel_format) and len(av.VideoFormat(pixel_format).components) < 3
 
 
+@cache
 def subsampling(pixel_format: str) -> tuple[int, int]:
     """How many pixels share one chroma sample, across and down."""
     described = av.VideoFormat(pixel_format)

@@ -14,7 +14,7 @@ import av
 from streamlev.errors import InputError
 from streamlev.media.video.clock import format_time
 from streamlev.media.video.decoder import Stamp, Timing, decode, packets
-from streamlev.media.video.libav import time_base_of
+from streamlev.media.video.libav import has_flag, time_base_of
 from streamlev.media.video.source import SIZE_LIMIT, Source
 
 Stamped: TypeAlias = tuple[av.VideoFrame, Stamp]
@@ -41,6 +41,7 @@ class VideoReader:
     def __init__(self, source: Source | str | os.PathLike[str]) -> None:
         self.source = source if isinstance(source, Source) else Source.find(source)
         self._open_files = ExitStack()
+        self._is_used = False
         self._unread: Iterator[Stamped] | None = None
 
     def __enter__(self) -> Self:
@@ -139,7 +140,7 @@ class VideoReader:
         if not (start := self.source.start + further):
             return self._until_end(self._decode())
         tick = self._tick(start)
-        may_jump = self.input.has_flag(av.format.Flags.ts_discont)
+        may_jump = has_flag(self.input.container, "ts_discont")
         can_seek = (self.timing.has_timestamps or self.source.numbers) and not self.source.is_pipe
         if can_seek and (not may_jump or self.seekable_timestamps()):
             return self._until_end(self._seek(tick))

@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import BinaryIO, Final, NamedTuple, Self
 
 from streamlev.errors import StreamlevError
-from streamlev.media.video.damage import Flaw
 from streamlev.media.video.encoder import Encoder, Settings
+from streamlev.media.video.flaws import Flaw
 from streamlev.media.video.journal import Journal
 from streamlev.media.video.libav import Packet
 from streamlev.media.video.reader import Bookmark
@@ -43,7 +43,7 @@ class Run(NamedTuple):
 class Coded(NamedTuple):
     """One encoded frame, with the header that it needs."""
 
-    index: int
+    number: int
     is_key: bool
     data: bytes
     alpha: bytes
@@ -82,8 +82,8 @@ class Segment:
             for run in self.runs:
                 header = bytes.fromhex(run.header)
                 for _ in range(run.frames):
-                    index, is_key, size, alpha_size = _PACKET.unpack(file.read(_PACKET.size))
-                    yield Coded(index, is_key, file.read(size), file.read(alpha_size), header)
+                    number, is_key, size, alpha_size = _PACKET.unpack(file.read(_PACKET.size))
+                    yield Coded(number, is_key, file.read(size), file.read(alpha_size), header)
 
 
 def write_segment(

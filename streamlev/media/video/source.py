@@ -68,9 +68,6 @@ class Input:
         """The bytes in the file, or so far in the pipe."""
         return self.pipe.count if self.pipe else self.container.size or 0
 
-    def has_flag(self, flag: av.format.Flags) -> bool:
-        return bool(self.container.format.flags & flag.value)
-
 
 @dataclass(frozen=True)
 class Source:
@@ -133,8 +130,6 @@ class Source:
             except av.FFmpegError as error:
                 kind = "Y4M" if self.is_pipe else "a video, or is damaged beyond reading"
                 raise InputError(f"{self.name} is not {kind} ({error.strerror})") from None
-            # Where a file has no timestamps, the decoder's order is a better guide than a guess.
-            container.flags &= ~av.container.Flags.gen_pts.value
             path = None if self.is_pipe or self.numbers else self.path
             yield Input(container, self._main_stream(container), pipe, path)
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # Tags about how the old file was written, which would be false of the new one.
 _STALE = re.compile(
-    r"(encoder|major_brand|minor_version|compatible_brands|vendor_id|alpha_mode|stereo_mode"
+    r"(encoder|software|major_brand|minor_version|compatible_brands|vendor_id|alpha_mode|stereo_mode"
     r"|duration|bps|number_of_(frames|bytes)|_statistics_\w+|variant_bitrate)(-\w+)?",
     re.IGNORECASE,
 )

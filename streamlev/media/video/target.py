@@ -5,8 +5,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-from av.format import Flags
-
 from streamlev.encoding import Encoding
 from streamlev.errors import InputError, StreamlevError
 from streamlev.media.video import audit
@@ -15,6 +13,7 @@ from streamlev.media.video.direct import gif_picture, write_gif, write_y4m, y4m_
 from streamlev.media.video.formats import Y4M, Container
 from streamlev.media.video.joined import JoinedVideo
 from streamlev.media.video.journal import Journal
+from streamlev.media.video.libav import has_flag
 from streamlev.media.video.picture import Picture
 from streamlev.media.video.plan import plan_encoding
 from streamlev.media.video.reader import VideoReader
@@ -72,7 +71,9 @@ class Target:
             journal.extend(segment.journal)
         span = self._span(journal)
         video = JoinedVideo(segments, journal, self.settings, self._container, reader.timing, span)
-        assemble(path, self._container, video, reader.source, self._routes, progress)
+        is_whole = assemble(path, self._container, video, reader.source, self._routes, progress)
+        if not is_whole and not journal.flaws:
+            raise StreamlevError(f"{reader.source.name} could not be read again for its sound")
         self._read_back(path, journal, span)
         return journal, path.stat().st_size
 
@@ -82,7 +83,9 @@ class Target:
         end = last if reader.source.duration else None
         if reader.source.start:
             return Span(zero=first, start=first, end=end)
-        is_broadcast = reader.input.has_flag(Flags.ts_discont) and container.muxer != "mpegts"
+        is_broadcast = (
+            has_flag(reader.input.container, "ts_discont") and container.muxer != "mpegts"
+        )
         is_late = reader.origin > (_LATEST_BROADCAST_START if is_broadcast else math.inf)
         if first >= 0 and not is_late and not (container.muxer == "avi" and reader.origin > 0):
             return Span(end=end)

@@ -98,7 +98,8 @@ def _routes(stream: Stream, container: Container) -> list[Route]:
     if container.is_bare:
         return []
     if is_cover(stream):
-        return {"matroska": [_attach_cover], "mp4": [_copy]}.get(container.muxer, [])
+        keepers: dict[str, list[Route]] = {"matroska": [_attach_cover], "mp4": [_copy]}
+        return keepers.get(container.muxer, [])
     if stream.type == "attachment":
         return [_copy] if container.muxer == "matroska" else []
     is_held = container.holds is None or name in container.holds
