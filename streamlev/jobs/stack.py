@@ -58,9 +58,9 @@ def simplify_stack(
     began, target, resources = time.perf_counter(), os.fspath(target), resources or Resources()
     recipe = _resolved(recipe or Recipe(), has_own_marker=marker_from is not None)
     stack = _in_output_type(open_stack(source, axes=axes, series=series), recipe)
-    over = axes_to_level(stack, across_time, recipe.sigma, recipe.radius, resources.chunks)
+    across = axes_to_level(stack, across_time, recipe.sigma, recipe.radius, resources.chunks)
     reference = checked(stack, working_type(stack))
-    marker, inputs = _marker(stack, marker_from, recipe, over)
+    marker, inputs = _marker(stack, marker_from, recipe, across)
     output = plan_target(stack, target, ome_zarr_version=ome_zarr_version)
     destination = Destination(target, [file for each in inputs for file in each.files], overwrite)
     destination.check()
@@ -68,12 +68,10 @@ def simplify_stack(
     # The runner closes first: no task may still be writing when its folder moves or goes.
     with ExitStack() as storage, open_runner(resources) as runner:
         plan = plan_stack(
-            reference, marker, over, resources, runner, writing_bytes=writing_bytes(output)
+            reference, marker, across, resources, runner, writing_bytes=writing_bytes(output)
         )
-        scratch, identity = (
-            resources.scratch or destination.folder,
-            _identity(inputs, series, recipe, over),
-        )
+        scratch = resources.scratch or destination.folder
+        identity = _identity(inputs, series, recipe, across)
         workspace = storage.enter_context(open_workspace(scratch, destination.key, identity))
         staged = storage.enter_context(destination.staged(runner))
         for location in (workspace.location, *(file for each in inputs for file in each.files[:1])):
@@ -92,7 +90,7 @@ def simplify_stack(
         "shape": list(stack.array.shape),
         "dtype": stack.array.dtype.name,
         "axes": stack.axes,
-        "leveled_axes": "".join(stack.axes[axis] for axis in over),
+        "leveled_axes": "".join(stack.axes[axis] for axis in across),
         "chunks": list(plan.chunks),
         "rounds": leveled.rounds,
         "solves": leveled.solves,

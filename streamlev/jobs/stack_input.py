@@ -78,7 +78,9 @@ class _Checked(Converted):
 
 def checked(stack: Stack, dtype: np.dtype[Any]) -> Readable:
     """The samples as `dtype`. A NaN, or a value out of range, is an error that names the file."""
-    return _Checked(stack.array, dtype, stack.name, stack.axes)
+    is_narrowed = stack.array.dtype.name in _WORKING_TYPES and dtype.kind in "iu"
+    name = f"{stack.name}, which is leveled as {dtype}," if is_narrowed else stack.name
+    return _Checked(stack.array, dtype, name, stack.axes)
 
 
 def aligned(other: Stack, stack: Stack) -> Stack | None:

@@ -12,7 +12,7 @@ from typing import Any
 from streamlev.engine.grid import Grid
 from streamlev.engine.runner import Runner
 from streamlev.engine.workspace import Workspace
-from streamlev.errors import InputError
+from streamlev.errors import InputError, explain
 from streamlev.jobs.stack_boxes import cheapest_box, decoding_bytes
 from streamlev.media.claims import MARK
 from streamlev.media.locations import filesystem, is_url
@@ -134,6 +134,7 @@ class Destination:
                 yield str(path)
             return
         files, mark = filesystem(self.key), f"{self.key}/{_UNFINISHED}"
+        _require_writable(self.key)
         try:
             yield self.key
         except BaseException:
@@ -163,6 +164,16 @@ def _names_in(url: str) -> set[str]:
     with decoding(url), suppress(FileNotFoundError):
         return {path.rpartition("/")[2] for path in files.ls(url, detail=False)}
     return set()
+
+
+def _require_writable(url: str) -> None:
+    """Find out now, rather than after the leveling."""
+    files, probe = filesystem(url), f"{url}{MARK}-probe"
+    try:
+        files.pipe_file(probe, b"")
+        files.rm_file(probe)
+    except OSError as error:
+        raise InputError(f"{url}: cannot write there: {explain(error)}") from error
 
 
 def _clear(url: str) -> None:
