@@ -1,16 +1,12 @@
-"""What the file handling around the engine costs, and how memory grows with size and length."""
+"""What the file handling around the engine costs, and the peak memory of large frames."""
 
-import os
-import subprocess
-import sys
 import tempfile
 import time
-from contextlib import suppress
-from itertools import cycle, islice
+from fractions import Fraction
+from itertools import chain, count, islice
 from pathlib import Path
 
-import psutil
-
+from benchmarks.measuring import STREAMLEV, corpus, usage
 from streamlev.encoding import Encoding
 from streamlev.media.video.formats import Y4M
 from streamlev.media.video.libav import open_output
@@ -28,14 +24,15 @@ CASES = [
 
 def write_clip(path, width, height, frames):
     """The corpus's 1080p clip, scaled and looped."""
-    source = Path(os.environ["STREAMLEV_CORPUS"], "speed", "graffiti_1080p60.mp4")
+    source = corpus() / "speed" / "graffiti_1080p60.mp4"
     is_y4m = path.suffix == ".y4m"
     with VideoReader(source) as reader, open_output(path, Y4M.muxer if is_y4m else "mp4") as output:
         options = {} if is_y4m else {"preset": "ultrafast"}
         stream = output.add_stream("rawvideo" if is_y4m else "libx264", 30, options)
         stream.codec_context.width, stream.codec_context.height = width, height
-        for number, frame in enumerate(islice(cycle(reader.frames()), frames)):
-            frame.pts, frame.time_base = number, stream.codec_context.time_base
+        looped = chain.from_iterable(reader.frames() for _ in count())
+        for number, frame in enumerate(islice(looped, frames)):
+            frame.pts, frame.time_base = number, Fraction(1, 30)
             output.mux(stream.encode(frame))
         output.mux(stream.encode(None))
     return path
@@ -51,19 +48,6 @@ def handling_cost(folder, frames=60):
         return (time.process_time() - began) / frames * 1000
 
 
-def peak_memory(*arguments):
-    command = [sys.executable, "-m", "streamlev", "video", *map(str, arguments), "--quiet"]
-    peak = 0
-    with psutil.Popen([*command, "--overwrite"]) as process:
-        while process.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                peak = max(peak, process.memory_info().rss)
-            time.sleep(0.01)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return peak
-
-
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -71,8 +55,11 @@ def main():
         print("| size | frames | flags | peak memory with x264 |\n|---|---|---|---|")
         for width, height, frames, flags in CASES:
             source = write_clip(folder / "in.mp4", width, height, frames)
-            peak = peak_memory(source, folder / "out.mp4", *flags)
-            print(f"| {width}×{height} | {frames} | {' '.join(flags)} | {peak / 1e9:.2f} GB |", flush=True)
+            peak = usage(*STREAMLEV, "video", source, folder / f"{width}.mp4", *flags).peak_memory
+            print(
+                f"| {width}×{height} | {frames} | {' '.join(flags)} | {peak / 1e9:.2f} GB |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -28,8 +28,10 @@ MARKERS: dict[str, dict[str, Any]] = {
 }
 _MARKER_FIELDS = {name for defaults in MARKERS.values() for name in defaults}
 
+_MOST_FRAMES = 10**12
+
 _LEVELING_DEFAULTS = {"marker": "gaussian", "slope": 0, "max_error": math.inf, "connectivity": 1}
-_WINDOW_DEFAULTS = {"window": 16, "lookahead": 8, "horizon": "open", "exact": False, "segment": 480}
+_WINDOW_DEFAULTS = {"window": 16, "lookahead": 4, "horizon": "open", "exact": False, "segment": 480}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,8 +77,8 @@ class Recipe(Options):
     connectivity: int | None = option(
         whole(1, 3), "1|2|3", "Neighbours share a face (1), an edge (2) or a corner (3)."
     )
-    window: int | None = option(whole(1), "N", "Frames committed at a time.")
-    lookahead: int | None = option(whole(0), "N", "Frames seen beyond the window.")
+    window: int | None = option(whole(1, _MOST_FRAMES), "N", "Frames committed at a time.")
+    lookahead: int | None = option(whole(0, _MOST_FRAMES), "N", "Frames seen beyond the window.")
     horizon: str | None = option(
         choice("horizon", ("open", "closed")),
         "open|closed",
@@ -84,7 +86,9 @@ class Recipe(Options):
     )
     exact: bool | None = option(switch, "", "Spill the clip to scratch and level it as one volume.")
     segment: int | None = option(
-        whole(1), "N", "Frames in a segment, the unit that is resumed or sent to a worker."
+        whole(1, _MOST_FRAMES),
+        "N",
+        "Frames in a segment, the unit that is resumed or sent to a worker.",
     )
 
     def for_video(self) -> "Recipe":

@@ -10,6 +10,7 @@ import click
 from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for
 from streamlev.cli.stack import stack_flags
+from streamlev.encoding import Excerpt
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
 
@@ -21,11 +22,18 @@ if TYPE_CHECKING:
 @click.argument("source", metavar="IN")
 @click.argument("result", metavar="OUT")
 @flags_for("recipe", Recipe, only=("preset", "slope", "max_error", "connectivity"))
+@flags_for("excerpt", Excerpt, only=("start", "duration"))
 @stack_flags
 @flags_for("resources", Resources, without=("scratch",))
 @console_flags
 def verify(
-    source: str, result: str, recipe: Recipe, resources: Resources, console: Console, **stack: Any
+    source: str,
+    result: str,
+    recipe: Recipe,
+    excerpt: Excerpt,
+    resources: Resources,
+    console: Console,
+    **stack: Any,
 ) -> int:
     """Check that OUT is a leveling of IN.
 
@@ -40,6 +48,8 @@ def verify(
     if is_stack(source):
         from streamlev.jobs.verify_stack import verify_stack
 
+        if excerpt.given():
+            raise click.UsageError("--start and --duration are for video, not stacks.")
         verdict = verify_stack(
             source, result, **rule, **stack, resources=resources, progress=console.progress
         )
@@ -48,7 +58,7 @@ def verify(
     else:
         from streamlev.jobs.verify_video import verify_video
 
-        verdict = verify_video(source, result, **rule, progress=console.progress)
+        verdict = verify_video(source, result, **rule, **excerpt.given(), progress=console.progress)
     summary = {
         "passed": verdict.passed,
         **asdict(verdict),

@@ -111,7 +111,9 @@ def solve_bytes(
     settling = 4 * block
     row = min(chunks[-1], shape[-1]) * dtype.itemsize
     if axes[0] != len(shape) - len(axes) or row < VECTOR_BYTES or dtype.kind == "b":
-        settling *= 2  # The kernel needs them reordered.
+        # The kernel needs them reordered, and its rows padded to a vector.
+        longest = max(chunks[axis] for axis in axes) * dtype.itemsize
+        settling += math.ceil(settling * max(VECTOR_BYTES / longest, 1))
     if marker is None:
         return settling
     reach = tuple(width + more for width, more in zip(halo, marker.reach, strict=True))

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from streamlev.arrays import Planes
-from streamlev.engine.ahead import ahead
+from streamlev.engine.ahead import Ahead
 from streamlev.engine.clip import Clip, frame_at
 from streamlev.engine.grid import Grid
 from streamlev.engine.rounds import Ledger, run_rounds
@@ -29,6 +29,7 @@ from streamlev.resources import Resources
 
 # How many frames storing runs ahead of marking, and marking ahead of the window.
 _LEAD = 16
+_PATIENCE_SECONDS = 2
 
 
 def context_frames(recipe: Recipe) -> int:
@@ -70,14 +71,15 @@ def level_frames(
         stack.callback(remove, folder)
         clip = Clip.like(head, folder)
         numbered = enumerate(itertools.chain([head], incoming), first)
-        stored = stack.enter_context(ahead(itertools.starmap(clip.store, numbered), _LEAD))
+        storing = itertools.starmap(clip.store, numbered)
+        stored = stack.enter_context(Ahead(storing, _LEAD, _PATIENCE_SECONDS))
         drivers = stack.enter_context(ThreadPoolExecutor(1 + len(head)))
         rule = Rule.of(recipe, AXES, level_scale(depth))
         slider = _Slider(clip, stored, marker, plan, rule, runner, drivers, first)
         del head
         windows = slider.slide(Schedule.of(recipe), wanted, folder)
-        finished = stack.enter_context(ahead(windows, 1))
-        stack.callback(slider.stopped.set)
+        finished = stack.enter_context(Ahead(windows, 1))
+        stack.callback(slider.stop)
         for window in finished:
             yield from map(window.frame, window.window.kept)
             remove(window.folder)
@@ -98,7 +100,7 @@ class _Slider:
     """Moves the window along the clip. `drivers` are threads that only wait for Dask."""
 
     clip: Clip
-    incoming: Iterator[None]
+    incoming: Ahead[None]
     marker: FrameMarker
     plan: WindowPlan
     rule: Rule
@@ -107,7 +109,7 @@ class _Slider:
     first: int
 
     def __post_init__(self) -> None:
-        self.stopped = threading.Event()
+        self._stopped = threading.Event()
         self._stored = self._marked = self._dropped = self.first
         self._settled: dict[int, Planes] = {}
 
@@ -128,6 +130,11 @@ class _Slider:
             else:
                 self._forget_before(window.kept[-1])
                 yield finished
+
+    def stop(self) -> None:
+        """Have `slide`, on its own thread, give up as soon as it can."""
+        self._stopped.set()
+        self.incoming.cancel()
 
     def _reach(self, stop: int) -> int:
         """Wait for the frames before `stop`. Returns it, or the clip's end if that is sooner."""
@@ -171,5 +178,5 @@ class _Slider:
         self._dropped = needed
 
     def _check_running(self) -> None:
-        if self.stopped.is_set():
+        if self._stopped.is_set():
             raise CancelledError

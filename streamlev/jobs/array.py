@@ -36,11 +36,14 @@ def simplify(
     if spacing is not None and len(spacing) != len(rule.axes):
         raise InputError(f"spacing has {len(spacing)} sizes, but {len(rule.axes)} axes are leveled")
     if recipe.marker not in MOTION_MARKERS:
-        marker = whole_marker(reference, recipe, rule.axes, spacing)
-    elif reference.ndim == 3:
-        make = frame_marker(recipe, depth=8 * reference.itemsize)
+        marker = whole_marker(reference, recipe, axes, spacing)
+    elif reference.ndim == 3 and reference.dtype in (np.uint8, np.uint16):
+        depth = max(int(reference.max(initial=0)).bit_length(), 8)
+        make = frame_marker(recipe, depth=depth)
         [marker] = make([np.ascontiguousarray(reference)], range(len(reference)))
     else:
-        raise InputError(f"the {recipe.marker} marker needs a (frame, y, x) array")
+        raise InputError(
+            f"the {recipe.marker} marker needs a (frame, y, x) array of uint8 or uint16"
+        )
     leveler = Leveler(reference, rule)
     return leveler.settle(leveler.step(leveler.bound(marker))).astype(original.dtype, copy=False)

@@ -1,9 +1,12 @@
 """Simplifying frames that a program supplies."""
 
+import atexit
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from itertools import chain
+from inspect import GEN_SUSPENDED, getgeneratorstate
+from itertools import chain, islice
 from typing import Any, TypeVar, cast
+from weakref import WeakSet
 
 import numpy as np
 
@@ -19,6 +22,8 @@ from streamlev.resources import Resources
 
 Frame = TypeVar("Frame")
 
+_open_streams: WeakSet[Generator[Any]] = WeakSet()
+
 
 def simplify_frames(
     frames: Iterable[Frame],
@@ -29,10 +34,10 @@ def simplify_frames(
 ) -> Generator[Frame]:
     """Simplify a stream of frames, holding only a window of them.
 
-    A frame is a (y, x) array, a (y, x, channel) array, or a tuple of 2D planes such as Y, U and V.
-    Each comes out in the form that it went in. `depth` is the bits in use in uint16 frames, 16
-    unless given; the recipe's slope and `max_error` count 8-bit levels. `frames` is drawn on
-    another thread, some way ahead of the output.
+    A frame is uint8 or uint16: a (y, x) array, a (y, x, channel) array, or a tuple of 2D planes
+    such as Y, U and V. Each comes out in the form that it went in. `depth` is the bits in use in
+    uint16 frames, 16 unless given; the recipe's slope and `max_error` count 8-bit levels. `frames`
+    is drawn on another thread, some way ahead of the output.
 
     >>> frames = (np.full((4, 6), 100 + n % 2, np.uint8) for n in range(5))
     >>> [int(frame[0, 0]) for frame in simplify_frames(frames, Recipe(marker="median"))]
@@ -41,19 +46,36 @@ def simplify_frames(
     recipe, resources = (recipe or Recipe()).for_video(), resources or Resources()
     if resources.scheduler:
         raise InputError("frames from a program are leveled on this machine; give no scheduler")
-    incoming = iter(frames)
-    if (head := next(incoming, None)) is None:
+    stream = _stream(iter(frames), recipe, depth, resources)
+    _open_streams.add(stream)
+    return stream
+
+
+@atexit.register
+def _close_abandoned_streams() -> None:
+    """Left to the interpreter's shutdown, they could no longer remove their scratch."""
+    for stream in list(_open_streams):
+        if getgeneratorstate(stream) == GEN_SUSPENDED:
+            stream.close()
+
+
+def _stream(
+    incoming: Iterator[Frame], recipe: Recipe, depth: int | None, resources: Resources
+) -> Generator[Frame]:
+    if not (taken := list(islice(incoming, 1))):
         return
+    [head] = taken
     first = _split(head, 0)
+    depth = _depth(first, depth)
     as_planes, has_channels = isinstance(head, tuple | list), getattr(head, "ndim", 2) == 3
     with (
         open_workspace(resources.scratch) as workspace,
         open_threads(thread_count(resources)) as runner,
         closing(
             level_frames(
-                chain([first], _alike(incoming, first)),
+                _alike(chain(taken, incoming), first, depth),
                 recipe,
-                depth=_depth(first, depth),
+                depth=depth,
                 runner=runner,
                 scratch=workspace.location,
                 resources=resources,
@@ -79,19 +101,23 @@ def _split(frame: Any, number: int) -> Planes:
     return planes
 
 
-def _alike(frames: Iterator[Any], first: Planes) -> Iterator[Planes]:
+def _alike(frames: Iterator[Any], first: Planes, depth: int) -> Iterator[Planes]:
     def form(planes: Planes) -> str:
         return f"{planes[0].dtype} {', '.join(str(plane.shape) for plane in planes)}"
 
-    for number, frame in enumerate(frames, 1):
+    for number, frame in enumerate(frames):
         planes = _split(frame, number)
         if form(planes) != form(first):
             raise InputError(f"frame {number} is {form(planes)}, but frame 0 is {form(first)}")
+        if depth % 8 and (most := max(int(plane.max()) for plane in planes)) >> depth:
+            raise InputError(f"frame {number} holds {most}, which needs more than {depth} bits")
         yield planes
 
 
 def _depth(frame: Planes, depth: int | None) -> int:
     dtype = frame[0].dtype
+    if dtype not in (np.uint8, np.uint16):
+        raise InputError(f"frames must be uint8 or uint16, not {dtype}; for others, use simplify")
     depths = range(9, 17) if dtype == np.uint16 else range(8, 9)
     if depth is not None and depth not in depths:
         raise InputError(f"{dtype} frames cannot have depth {depth}")

@@ -22,13 +22,14 @@ from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.kernels.flood import flood
 from streamlev.kernels.leveling import settle_by_sweeps, step_all
+from streamlev.kernels.vectors import VECTOR_BYTES
 from streamlev.morphology.checks import as_samples, cast_marker, leveled_axes
 from streamlev.morphology.error_bound import clip_error
 from streamlev.morphology.layout import Layout, aligned_like, read_only
 from streamlev.recipe import Recipe
 
 # Sweeps give way to the queue once they have cost about what it would.
-_VISITS_PER_SAMPLE = 1.5
+_VISITS_PER_PIECE = 64
 
 
 def level(
@@ -95,7 +96,7 @@ def violations(
     g = _same_shape(f, result, "the result")
     # Rounding the result to the reference's dtype could hide a breach.
     common = np.result_type(f.dtype, g.dtype)
-    if common.itemsize > 4:
+    if common.itemsize > 4 or common == np.float16:
         common = np.dtype(np.float64)
     f, g = f.astype(common, copy=False), cast_marker(g, common, "the result")
     rule = Rule(leveled_axes(f.ndim, axes), connectivity, slope)
@@ -156,7 +157,8 @@ class Leveler:
         volumes = np.require(self._layout.pack(g), requirements="W")
         slope, connectivity, z_reach = self._rule
         for f, volume in zip(self._volumes, volumes, strict=True):
-            if not settle_by_sweeps(f, volume, *self._rule, int(_VISITS_PER_SAMPLE * volume.size)):
+            budget = int(_VISITS_PER_PIECE * volume.nbytes / VECTOR_BYTES)
+            if not settle_by_sweeps(f, volume, *self._rule, budget):
                 for lowering in (True, False):
                     flood(f, volume, slope, _neighbours(connectivity, z_reach), lowering)
         return self._layout.unpack(volumes)

@@ -217,3 +217,9 @@ def test_lost_scratch_is_an_error_and_never_zeros(tmp_path):
     for row in (0, 1):
         with pytest.raises(StreamlevError, match="cannot use scratch"):
             array[slice(row, row + 1), slice(0, 8)]
+
+
+def test_sizes_pair_with_axes_in_the_order_given():
+    array = np.random.default_rng(4).integers(0, 99, (9, 3, 20), np.uint8)
+    backward = simplify(array, Recipe(sigma=(0, 3)), axes=(2, 0))
+    assert np.array_equal(backward, simplify(array, Recipe(sigma=(3, 0)), axes=(0, 2)))

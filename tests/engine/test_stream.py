@@ -1,4 +1,6 @@
 import itertools
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -135,3 +137,43 @@ def test_a_bad_frame_is_named_and_scratch_is_removed(tmp_path):
     with pytest.raises(InputError, match=r"frame 30 is uint8 \(3, 3\)"):
         stream(frames, Recipe(), scratch=tmp_path)
     assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.parametrize(
+    ("frame", "depth", "cause"),
+    [
+        (np.zeros((4, 4), np.float32), None, "must be uint8 or uint16"),
+        (np.full((4, 4), 1024, np.uint16), 10, "needs more than 10 bits"),
+        (np.zeros((4, 4), np.uint8), 10, "cannot have depth 10"),
+        (None, None, "frame 0"),
+    ],
+)
+def test_frames_that_cannot_be_video_are_refused(frame, depth, cause):
+    with pytest.raises(InputError, match=cause):
+        list(simplify_frames([frame], depth=depth))
+
+
+def test_a_stalled_source_cannot_keep_a_stream_open(tmp_path):
+    released = threading.Event()
+
+    def camera():
+        yield from noisy_clip(9, frames=45)
+        released.wait()
+
+    output = simplify_frames(camera(), Recipe(sigma=0.5), resources=Resources(scratch=tmp_path))
+    next(output)
+    output.close()
+    released.set()
+    assert not [*tmp_path.iterdir()]
+
+
+def test_a_stream_left_open_at_exit_removes_its_scratch(tmp_path):
+    script = """
+import itertools, sys, numpy, streamlev
+frames = itertools.repeat(numpy.zeros((64, 64), "u1"))
+resources = streamlev.Resources(scratch=sys.argv[1])
+stream = streamlev.simplify_frames(frames, streamlev.Recipe(sigma=1), resources=resources)
+next(stream)
+"""
+    done = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, check=True)
+    assert (done.stderr, [*tmp_path.iterdir()]) == (b"", [])

@@ -39,8 +39,8 @@ def test_the_queue_gives_the_same_bits_as_sweeps(dtype, monkeypatch):
     for seed in range(60):
         reference, marker, rule = random_case(seed, dtype)
         results = set()
-        for visits in (0, 0.05, 1e6):
-            monkeypatch.setattr(leveling, "_VISITS_PER_SAMPLE", visits)
+        for visits in (0, 2, 1e6):
+            monkeypatch.setattr(leveling, "_VISITS_PER_PIECE", visits)
             results.add(level(reference, marker, connectivity=1 + seed % 3, **rule).tobytes())
         assert len(results) == 1, seed
 
@@ -93,6 +93,7 @@ def test_is_leveling_notices_one_moved_sample(dtype):
 def test_is_leveling_does_not_round_the_result():
     assert not is_leveling(np.uint8([5, 5]), [5.0, 5.25])
     assert is_leveling(np.uint8([1, 9]), [1, 8])
+    assert is_leveling(np.uint8([1, 9]), np.float16([1, 8]))
 
 
 @pytest.mark.parametrize(
