@@ -1,6 +1,5 @@
 """What a cluster's workers run on a driver's behalf."""
 
-import signal
 from collections.abc import Callable
 from functools import lru_cache
 from importlib.metadata import version
@@ -13,11 +12,6 @@ VERSION = version("streamlev")
 KEY_PREFIX = "streamlev-"
 
 _ENDED = ("memory", "error", "released")
-
-
-def dask_setup(worker: Any) -> None:
-    """Ctrl-C reaches the local workers too, but it is for the driver to stop them in order."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def run_task(

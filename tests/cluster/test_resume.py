@@ -52,7 +52,8 @@ def run_until_killed(run, source, target, step, delay):
 def count_steps(run, source, name):
     steps = []
     run(source, source.with_name(name), progress=lambda *step: steps.append(step))
-    return len(steps)
+    # Joining reports each frame, and is over in the time of one step.
+    return sum(stage != "joining" or done == 1 for stage, done, *_ in steps)
 
 
 def kill(run, source, target, seed):
@@ -65,6 +66,7 @@ def kill(run, source, target, seed):
     victim.start()
     victim.join()
     assert victim.exitcode == -signal.SIGKILL
+    print(f"killed after step {step}, {'after' if target.exists() else 'before'} the rename")
 
 
 @pytest.mark.parametrize("seed", SEEDS)

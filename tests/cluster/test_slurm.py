@@ -59,6 +59,6 @@ def test_a_refusal_by_slurm_is_passed_on(stack, tmp_path):
     text = f"inputs = '{stack.path}'\noutput = 'out/{{name}}'\ncluster.slurm.queue = 'missing'"
     result = run_cli("run", write_job(tmp_path, text))
     [line] = result.stderr.splitlines()
-    assert result.returncode == 1
+    assert result.returncode == 2
     assert "Slurm refused a job" in line
     assert "invalid partition" in line

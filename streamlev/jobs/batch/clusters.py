@@ -3,10 +3,11 @@
 import logging
 import shlex
 import shutil
+import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ import dask
 import psutil
 
 from streamlev.engine.memory import thread_count
-from streamlev.errors import InputError, StreamlevError, import_extra
+from streamlev.errors import InputError, import_extra
 from streamlev.jobs.batch.settings import Slurm
+from streamlev.jobs.batch.signals import signals_deferred
 from streamlev.options import format_bytes
 from streamlev.resources import Resources
 
@@ -53,7 +55,9 @@ def start_cluster(resources: Resources, slurm: Slurm | None) -> Iterator[str]:
         return
     import distributed  # noqa: F401  (It brings the defaults that the settings below replace.)
 
-    with dask.config.set(_DASK_SETTINGS), _slurm(slurm) if slurm else _local(resources) as cluster:
+    with dask.config.set(_DASK_SETTINGS), ExitStack() as stack:
+        with signals_deferred():
+            cluster = stack.enter_context(_slurm(slurm) if slurm else _local(resources))
         yield cluster.scheduler_address
 
 
@@ -73,7 +77,6 @@ def _local(resources: Resources) -> Any:
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
         silence_logs=logging.CRITICAL,
-        preload=["streamlev.engine.on_worker"],
     )
 
 
@@ -87,13 +90,14 @@ def _slurm(slurm: Slurm) -> Iterator[Any]:
         raise InputError(f"this machine has no interface {slurm.interface!r}. Choices: {names}.")
     if slurm.logs:
         Path(slurm.logs).mkdir(parents=True, exist_ok=True)
-    with jobqueue.SLURMCluster(**slurm_arguments(slurm)) as cluster:
-        _submit(cluster, slurm.jobs)
+    with jobqueue.SLURMCluster(**_slurm_arguments(slurm)) as cluster:
+        _try_out(cluster.job_script())
+        cluster.scale(jobs=slurm.jobs)
         with _replacing_lost_jobs(cluster, slurm.jobs):
             yield cluster
 
 
-def slurm_arguments(slurm: Slurm) -> dict[str, Any]:
+def _slurm_arguments(slurm: Slurm) -> dict[str, Any]:
     """A job is one worker process, as Dask can replace a lost job only then."""
     listening = {"interface": slurm.interface} if slurm.interface else {"host": _LOOPBACK}
     worker_flags = ["--no-dashboard", "--dashboard-address", f"{_LOOPBACK}:0"]
@@ -130,16 +134,15 @@ def _nested_settings() -> dict[str, Any]:
     return settings
 
 
-def _submit(cluster: Any, jobs: int) -> None:
-    async def submitted() -> None:
-        cluster.scale(jobs=jobs)
-        await cluster
-
-    try:
-        cluster.sync(submitted)
-    except RuntimeError as error:
-        said = " ".join(str(error).rpartition("stderr:")[2].split())
-        raise StreamlevError(f"Slurm refused a job; check [cluster.slurm]. {said}") from error
+def _try_out(script: str) -> None:
+    """Dask submits in the background, where a refusal would only be logged."""
+    trial = subprocess.run(
+        ["sbatch", "--test-only"], input=script, capture_output=True, text=True, check=False
+    )
+    if trial.returncode:
+        raise InputError(
+            f"Slurm refused a job; check [cluster.slurm]. {' '.join(trial.stderr.split())}"
+        )
 
 
 @contextmanager
