@@ -19,14 +19,16 @@ from streamlev.kernels.motion_search import (
     tile_start,
     within_border,
 )
-from streamlev.kernels.vectors import load, maximum, store
+from streamlev.kernels.vectors import load, maximum, minimum, store
 
 _AREA = TILE * TILE
 _TAPS = 6
 _UNIT = 64
 _BEFORE = _TAPS // 2 - 1
-# The unscaled 4 × 4 Hadamard transform multiplies energy by this, and so does applying it twice.
+# The unscaled 4 × 4 Hadamard transform multiplies energy by this; applied twice, values too.
 _GAIN = 16
+# About the share of contrast at which the leveled picture has as much as its source.
+_HELD_BACK = 0.05
 
 
 def _lanczos() -> Array:
@@ -34,7 +36,7 @@ def _lanczos() -> Array:
     distances = np.arange(_TAPS) - _BEFORE - np.arange(PHASES)[:, None] / PHASES
     taps = np.sinc(distances) * np.sinc(distances / (_TAPS / 2))
     sums = np.rint(_UNIT * taps.cumsum(1) / taps.sum(1, keepdims=True))
-    return np.diff(sums, prepend=0).astype(np.int64)
+    return np.array(np.diff(sums, prepend=0), np.int64)
 
 
 LANCZOS = _lanczos()
@@ -46,24 +48,19 @@ _LANCZOS_DOWN = (LANCZOS / _UNIT**2).astype(np.float32)
 def measure(
     frames: Array, frame: int, others: Array, stride: int, field: Array, tiles: Array
 ) -> Any:
-    """For each (row, column) of `tiles`: its finest detail, and its residuals' variances.
+    """For each (row, column) of `tiles`: the two values of `_detail`, and its residuals' variances.
 
     White noise of variance v has detail v, and gives residuals of variance 2v.
     """
     _, height, width = frames.shape
-    details = np.empty(len(tiles), np.float32)
+    details = np.empty((2, len(tiles)), np.float32)
     variances = np.empty((len(others), len(tiles)), np.float32)
     residual = np.empty(_AREA + _TAPS * TILE, np.float32)
     for n in range(len(tiles)):
         row, column = tiles[n, 0], tiles[n, 1]
         y, x = tile_start(row, stride), tile_start(column, stride)
         here = (frame * height + y) * width + x
-        squares = filled(0)
-        for at in range(here, here + TILE * width, width):
-            upper = samples(frames, at) - samples(frames, at + 1)
-            checker = upper - (samples(frames, at + width) - samples(frames, at + width + 1))
-            squares += checker * checker
-        details[n] = total(squares) / (4 * _AREA)
+        details[0, n], details[1, n] = _detail(frames, here, y)
         for slot in range(len(others)):
             error = _subtract(frames, here, others[slot], y, x, field[slot, row, column], residual)
             sums = filled(0)
@@ -112,8 +109,30 @@ def blend(
                 error = _subtract(frames, here, others[slot], y, x, vector, residual)
                 if error < limit:
                     _weigh(residual, 1 - error / limit, steepness, trusts[slot], sums, weights)
-            _add_mean(sums, weights, ramp, band, x)
+            for at in range(0, _AREA, TILE):
+                store(sums, at, load(sums, at) / (load(weights, at) * _GAIN))
+            _hadamard(sums)
+            _keep_contrast(frames, here, sums)
+            _add_tile(sums, ramp, band, x)
         _flush(band, frames[frame], y, stride, peak, marker)
+
+
+@inline
+def _detail(frames: Array, here: int, y: int) -> tuple[float, float]:
+    """The energy of a tile's finest detail: over all of it, and in its quietest pair of rows."""
+    _, height, width = frames.shape
+    whole, quietest = 0.0, np.inf
+    for line in range(0, TILE, 2):
+        squares = filled(0)
+        for at in (here + line * width, here + (line + 1) * width):
+            upper = samples(frames, at) - samples(frames, at + 1)
+            checker = upper - (samples(frames, at + width) - samples(frames, at + width + 1))
+            squares += checker * checker
+        energy = total(squares) / (4 * 2 * TILE)
+        whole += energy
+        if BORDER <= y + line < height - BORDER - 2:
+            quietest = min(quietest, energy)
+    return whole / (TILE // 2), quietest
 
 
 @inline
@@ -131,10 +150,7 @@ def _subtract(
     # A whole-sample shift needs no interpolation, and most tiles of a still scene have one.
     for line in range(0 if phase_y else _BEFORE, TILE + (_TAPS - 1 if phase_y else _BEFORE)):
         at = there + line * width
-        if phase_x:
-            moved = filtered(frames, at - _BEFORE, taps)
-        else:
-            moved = samples(frames, at) * _UNIT
+        moved = filtered(frames, at - _BEFORE, taps) if phase_x else samples(frames, at) * _UNIT
         store(residual, line * TILE, moved)
     squares = filled(0)
     for line in range(TILE):
@@ -175,14 +191,30 @@ def _weigh(
 
 
 @inline
-def _add_mean(sums: Array, weights: Array, ramp: Array, band: Array, x: int) -> None:
-    """Add a tile's mean residual to `band`, which gathers one row of tiles."""
-    for at in range(0, _AREA, TILE):
-        store(sums, at, load(sums, at) / (load(weights, at) * _GAIN))
-    _hadamard(sums)
+def _keep_contrast(frames: Array, here: int, change: Array) -> None:
+    """Hold back part of each change that moves a sample toward its tile's mean.
+
+    At an edge, the leveling undoes the changes that raise contrast and keeps those that lower it.
+    Without this the picture would come out slightly flat. No change grows or turns around.
+    """
+    width, zero = frames.shape[2], filled(0)
+    sums = zero
+    for line in range(TILE):
+        sums += samples(frames, here + line * width)
+    mean = total(sums) / _AREA
+    for line in range(TILE):
+        whole = load(change, line * TILE)
+        contrast = samples(frames, here + line * width) + whole - mean
+        held = maximum(whole + contrast * _HELD_BACK, minimum(whole, zero))
+        store(change, line * TILE, minimum(held, maximum(whole, zero)))
+
+
+@inline
+def _add_tile(change: Array, ramp: Array, band: Array, x: int) -> None:
+    """`band` gathers the changes of one row of tiles."""
     for line in range(TILE):
         at = line * band.shape[1] + x
-        store(band, at, load(band, at) + load(sums, line * TILE) * (load(ramp, 0) * ramp[line]))
+        store(band, at, load(band, at) + load(change, line * TILE) * (load(ramp, 0) * ramp[line]))
 
 
 @inline

@@ -27,7 +27,7 @@ from streamlev.recipe import Recipe
 _OVERLAP = 4
 _QUICK_RADIUS = 2
 _LARGE_FRAME = 500_000
-_FOR_CHROMA = 4
+_NEIGHBOURS_FOR_CHROMA = 4
 _SMALLEST_TO_HALVE = 3 * TILE
 # An encoder has already paid for the past, so leaning toward it saves more.
 _TRUST_IN_PAST, _TRUST_IN_FUTURE = 1.5, 1.25
@@ -76,7 +76,8 @@ def motion_planes(
             continue
         field = _find_motion(pyramid, frame, others) if search else guide.no_motion(others)
         for plane, marker in zip(tiled, markers, strict=True):
-            used = slice(None if thorough or plane.shape[1] == guide.shape[1] else _FOR_CHROMA)
+            is_subsampled = plane.shape[1] < guide.shape[1]
+            used = slice(_NEIGHBOURS_FOR_CHROMA if is_subsampled and not thorough else None)
             matches = _Matches(plane, frame, others[used], _fit_field(field[used], guide, plane))
             grain = matches.grain()
             if plane is guide and grain.is_smooth:
@@ -125,8 +126,10 @@ class _Matches:
     field: Array
 
     def grain(self) -> Grain:
-        details, variances = measure(*self._arguments(), spread_tiles(self.plane.grid))
-        return judge_grain(details, variances, self.others - self.frame)
+        tiles = spread_tiles(self.plane.grid)
+        details, variances = measure(*self._arguments(), tiles)
+        moved = self.field[:, tiles[:, 0], tiles[:, 1]].any(axis=-1)
+        return judge_grain(details, variances, moved, self.others < self.frame)
 
     def average(self, limit: float, marker: Array) -> None:
         trusts = np.where(self.others < self.frame, _TRUST_IN_PAST, _TRUST_IN_FUTURE)

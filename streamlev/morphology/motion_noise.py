@@ -14,6 +14,8 @@ _ROUNDING = 1 / 12
 _NEXT_TO_NOTHING = _ROUNDING / 4
 # Noise shows as fine detail. Misfit far above that comes from motion that tiles cannot follow.
 _MOST_NOISE_PER_DETAIL = 3
+# Noise also reaches a tile's quietest rows, whereas text and drawings leave some rows blank.
+_MOST_NOISE_PER_QUIET, _NOISE_IF_BLANK = 64, 0.5
 
 # These count 8-bit levels.
 _UNRELATED_NOISE = 22**2
@@ -54,21 +56,28 @@ def spread_tiles(grid: Shape) -> Array:
     return np.array([(row, column) for row in rows for column in columns])
 
 
-def judge_grain(details: Array, variances: Array, gaps: Array) -> Grain:
+def judge_grain(details: Array, variances: Array, moved: Array, is_past: Array) -> Grain:
     """Tell noise from change, given what `motion_blend.measure` found.
 
-    `details` has one entry for each tile, and `variances` one such row for each other frame, which
-    lies `gaps` away, nearest first. Medians ignore occlusions, variances ignore fades, and the
-    calmer of past and future ignores a cut.
+    Each array has a column for each tile. `variances` and `moved` have a row for each other
+    frame, nearest first. Medians ignore occlusions, variances ignore fades, and the calmer of past
+    and future ignores a cut.
     """
-    shown = details > _NEXT_TO_NOTHING
+    shown = details[0] > _NEXT_TO_NOTHING
     if not shown.any():
         return Grain(0, 0)
-    rows = np.vstack([details, variances])[:, shown]
-    detail, *misfits = np.sort(rows)[:, rows.shape[1] // 2].tolist()
-    past = [misfit for misfit, gap in zip(misfits, gaps, strict=True) if gap < 0]
-    future = [misfit for misfit, gap in zip(misfits, gaps, strict=True) if gap > 0]
-    # With no other side to go by, a still that ends in a cut would pass for repeats and noise.
-    sides = [past, future] if past and future else [misfits[:2]]
-    misfit = min(next((m for m in side if m > _NEXT_TO_NOTHING), 0) for side in sides)
-    return Grain(min(misfit / 2, _MOST_NOISE_PER_DETAIL * detail), detail)
+    misfits = _median(variances[:, shown])
+    # A perfect match that had to move is no repeat: it shows that there is no noise.
+    is_fresh = (misfits > _NEXT_TO_NOTHING) | _median(moved[:, shown])
+    sides = [is_past, ~is_past]
+    if is_past.all() or not is_past.any():
+        # With no other side to go by, a still that ends in a cut would pass for repeats and noise.
+        sides = [np.arange(len(misfits)) < 2]
+    misfit = min(next(iter(misfits[side & is_fresh]), 0) for side in sides)
+    detail, quiet = _median(details[:, shown]).tolist()
+    most = min(_MOST_NOISE_PER_DETAIL * detail, _NOISE_IF_BLANK + _MOST_NOISE_PER_QUIET * quiet)
+    return Grain(min(max(float(misfit), 0) / 2, most), detail)
+
+
+def _median(rows: Array) -> Array:
+    return np.sort(rows)[..., rows.shape[-1] // 2]

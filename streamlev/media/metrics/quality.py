@@ -9,6 +9,7 @@ from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import av
 import av.filter
@@ -19,6 +20,8 @@ from streamlev.media.video.planes import Layout, to_frame
 
 # VMAF halves the picture four times, and libvmaf reads out of bounds if too little is left.
 _SMALLEST_FOR_VMAF = 64
+# It takes only some depths above 8.
+_SCORED_DEPTH = 12
 _MOST_COLLECTIONS = 100
 
 
@@ -49,13 +52,18 @@ def vmaf_neg(pairs: Iterable[tuple[Array, Array]], layout: Layout, every: int) -
 def _run_libvmaf(
     pairs: Iterable[tuple[Array, Array]], layout: Layout, every: int, log: Path
 ) -> None:
-    pixel_format = "yuv420p" if layout.depth == 8 else f"yuv420p{layout.depth}le"
+    pixel_format = "yuv420p" if layout.depth == 8 else f"yuv420p{_SCORED_DEPTH}le"
+    shift = 0 if layout.depth == 8 else _SCORED_DEPTH - layout.depth
     scored = Layout(layout.width, layout.height, pixel_format)
     graph = av.filter.Graph()
     graph.threads = 1
     options = {"model": "version=vmaf_v0.6.1neg", "n_subsample": str(every)}
     vmaf = graph.add("libvmaf", None, log_fmt="json", log_path=str(log), **options)
-    form = {"width": scored.width, "height": scored.height, "format": av.VideoFormat(pixel_format)}
+    form: dict[str, Any] = {
+        "width": scored.width,
+        "height": scored.height,
+        "format": av.VideoFormat(pixel_format),
+    }
     inputs = [graph.add_buffer(**form, time_base=Fraction(1)) for _ in range(2)]
     for number, source in enumerate(inputs):
         source.link_to(vmaf, 0, number)
@@ -64,7 +72,9 @@ def _run_libvmaf(
     no_chroma = np.zeros((1, 1), np.uint8)
     for number, pair in enumerate(pairs):
         for source, luma in zip(inputs, pair, strict=True):
-            frame = to_frame((luma, no_chroma, no_chroma), scored)
+            frame = to_frame(
+                (luma << max(shift, 0) >> max(-shift, 0), no_chroma, no_chroma), scored
+            )
             frame.pts = number
             source.push(frame)
         _drain(sink)

@@ -1,0 +1,61 @@
+"""Each kernel equals its plain twin, on all that the marker hands to it."""
+
+import numpy as np
+import pytest
+
+from streamlev.kernels.motion_search import PHASES
+from streamlev.morphology import motion
+from tests.motion import plain
+from tests.motion.footage import filmed, scene
+
+KERNELS = ("add_border", "halve", "match", "refine", "measure", "blend")
+
+
+@pytest.fixture
+def checked(monkeypatch):
+    """Runs the twin beside each kernel, and gathers the names of those that ran."""
+    ran = set()
+
+    def beside_twin(name, kernel):
+        def both(*arguments):
+            copies = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
+            expected, found = getattr(plain, name)(*copies), kernel(*arguments)
+            np.testing.assert_equal((found, arguments), (expected, tuple(copies)), err_msg=name)
+            ran.add(name)
+            return found
+
+        return both
+
+    for name in KERNELS:
+        monkeypatch.setattr(motion, name, beside_twin(name, getattr(motion, name)))
+    return ran
+
+
+@pytest.mark.parametrize("depth", [8, 10, 16])
+@pytest.mark.parametrize(("radius", "shape"), [(3, (49, 59)), (2, (97, 112))])
+def test_moving_footage(checked, depth, radius, shape):
+    # Strong contrast clips, so interpolation overshoots both ends of the range.
+    luma = filmed(4 * scene(6, shape, (1.3, -3.6)) - 384, depth=depth)
+    planes = [luma, luma[:, ::2, ::2].copy()]
+    motion.motion_planes(planes, range(2, 3), depth=depth, radius=radius, strength=2, search=True)
+    assert checked == set(KERNELS)
+
+
+@pytest.mark.parametrize("radius", [1, 3])
+@pytest.mark.parametrize("shape", [(1, 9), (9, 1), (2, 2), (12, 16), (13, 17), (23, 24), (32, 11)])
+def test_sizes_around_a_tile(checked, shape, radius):
+    motion.motion(filmed(np.full((3, *shape), 100)), radius)
+    assert "measure" in checked
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_wild_vectors_and_extreme_samples_stay_in_bounds(checked, dtype):
+    rng, peak = np.random.default_rng(0), np.iinfo(dtype).max
+    frames = rng.choice(np.array([0, peak], dtype), (3, 68, 78))
+    others, field = np.array([0, 2]), np.zeros((2, 2, 3, 2), np.int32)
+    motion.match(frames, 1, others, 12, rng.integers(-99, 99, (2, 1, 2, 2), np.int32), field)
+    motion.refine(frames, 1, others, 12, 1, field)
+    field = rng.integers(-60 * PHASES, 60 * PHASES, field.shape, np.int32)
+    marker, ramp = np.zeros((20, 30), dtype), rng.random(16, np.float32)
+    motion.blend(frames, 1, others, 12, field, np.ones(2), 4.0 * peak**2, ramp, peak, marker)
+    assert not np.array_equal(marker, frames[1, 24:-24, 24:-24])
