@@ -11,7 +11,6 @@ import numpy as np
 from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.morphology.attributes import area, volume
-from streamlev.morphology.checks import leveled_axes
 from streamlev.morphology.contrast import dynamics, lowered, raised
 from streamlev.morphology.elements import alternating, closing, growing_radii, opening
 from streamlev.morphology.filtering import sizes_along
@@ -61,7 +60,7 @@ def local_marker(
     `spacing` has one entry for each of `axes`; one sigma or radius then counts voxels of the finest
     of them. `level_scale` multiplies `height`.
     """
-    name, axes = str(recipe.marker), leveled_axes(ndim, axes)
+    name = str(recipe.marker)
     if name in _BY_HEIGHT:
         build = partial(_BY_HEIGHT[name], height=(recipe.height or 0) * level_scale)
         return LocalMarker(build, (0,) * ndim, copies=3)

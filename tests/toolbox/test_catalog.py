@@ -94,3 +94,10 @@ def test_markers_without_a_reach_need_the_whole_array(name, field):
 def test_video_markers_say_so(name):
     with pytest.raises(InputError, match="for video"):
         build({"marker": name})
+
+
+def test_sizes_and_spacing_follow_the_order_of_the_axes_given():
+    f = noise(np.random.default_rng(0), (9, 4, 12), "uint8")
+    expected = markers.gaussian(f, (1, 0, 3))
+    assert_array_equal(whole_marker(f, Recipe(sigma=(3, 1)).for_stack(), (2, 0)), expected)
+    assert_array_equal(whole_marker(f, Recipe(sigma=3).for_stack(), (2, 0), (1, 3)), expected)
