@@ -11,7 +11,7 @@ from PIL import Image
 
 from streamlev.arrays import Array
 from streamlev.jobs.in_memory import WholeStack, picture_name, placeholder
-from streamlev.jobs.settings import Scaling
+from streamlev.jobs.settings import FACTORS, Scaling, is_growing
 from streamlev.jobs.summary import Summary
 from streamlev.media.preview import Viewer, contact_sheet
 from streamlev.media.stack import Stack, plan_target, save_stack
@@ -44,7 +44,7 @@ def write_scales(
 ) -> Summary:
     """Level `source` toward ever larger markers, each scale from the one before."""
     whole = WholeStack(source, recipe.for_stack(), **reading)
-    recipes = [_enlarged(whole.recipe, factor) for factor in scaling.factors]
+    recipes, warnings = _recipes(whole, scaling)
     output = (_OneStack if format_by_suffix(target) else _Folder)(whole.stack, target, len(recipes))
     per_sample = max(map(whole.marker_bytes, recipes)) + _COPIES * whole.dtype.itemsize
     whole.require_memory(per_sample * whole.samples + output.held_bytes, resources, "scales")
@@ -66,7 +66,7 @@ def write_scales(
                 yield scale.astype(whole.stack.array.dtype, copy=False)
                 progress("leveling", done, len(recipes), "scales")
 
-        warnings = output.write(scales(), staged)
+        warnings += output.write(scales(), staged)
         _sheet(viewer, ["input", *map(_caption, recipes)], columns).save(staged_sheet, "PNG")
 
     sizes = [dict([_size(each)]) for each in recipes]
@@ -119,6 +119,20 @@ class _OneStack:
         return save_stack(self._stack.holding(stacked, self._axes), staged, name=self.names[0])
 
 
+def _recipes(whole: WholeStack, scaling: Scaling) -> tuple[list[Recipe], list[str]]:
+    """One recipe for each scale, and a warning if a list of sizes could be read two ways."""
+    recipe, warnings = whole.recipe, []
+    field, size = _size(recipe)
+    if scaling.factors is None and isinstance(size, tuple) and is_growing(size):
+        if len(size) != len(whole.axes):
+            return [Recipe.from_mapping(recipe.given() | {field: one}) for one in size], []
+        warnings.append(
+            f"--{field} {_listed(size)} was taken as one size for each of the axes {whole.letters};"
+            f" for one scale of each size, give --{field} 1 --factors {_listed(size)}"
+        )
+    return [_enlarged(recipe, factor) for factor in scaling.factors or FACTORS], warnings
+
+
 def _size(recipe: Recipe) -> tuple[str, Any]:
     """The field that sets the marker's size, which is the first that it reads, and its value."""
     field = next(iter(MARKERS[str(recipe.marker)]))
@@ -137,7 +151,11 @@ def _enlarged(recipe: Recipe, factor: float) -> Recipe:
 
 def _caption(recipe: Recipe) -> str:
     field, size = _size(recipe)
-    return f"{recipe.marker}, {field} {','.join(f'{one:g}' for one in np.atleast_1d(size))}"
+    return f"{recipe.marker}, {field} {_listed(size)}"
+
+
+def _listed(size: Any) -> str:
+    return ",".join(f"{one:g}" for one in np.atleast_1d(size))
 
 
 def _sheet(

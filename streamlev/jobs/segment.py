@@ -15,7 +15,7 @@ from streamlev.jobs.settings import Seeding
 from streamlev.jobs.summary import Summary
 from streamlev.media.preview import Viewer, contact_sheet, outlined, value_range
 from streamlev.media.stack import plan_target, save_stack
-from streamlev.morphology.segmentation import load_watershed, segment_by_toggle, segment_by_zones
+from streamlev.morphology.segmentation import segment_by_toggle, segment_by_zones
 from streamlev.progress import Progress, silent
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
@@ -23,6 +23,8 @@ from streamlev.resources import Resources
 # Seeds need larger flat zones than the default marker of a stack makes.
 _SIGMA = 4
 _TOLERANCE, _CONTRAST = 0.01, 0.15
+# The least seed is as large as a square or a cube with this side.
+_SEED_SIDE = 4
 _WATERSHED_BYTES = 130
 # The grey copy, and the labels in two types and as they are written.
 _LABEL_BYTES = 20
@@ -42,7 +44,6 @@ def write_segments(
     **reading: Any,
 ) -> Summary:
     """Label the regions of each channel at each time, counting from 1 in each."""
-    load_watershed()
     if seeding.method == "zones" and seeding.contrast is not None:
         raise InputError("--contrast is for --method toggle; zones are chosen by --min-size")
     if recipe.for_stack().marker == "gaussian" and recipe.sigma is None:
@@ -81,14 +82,18 @@ def write_segments(
 
 def _with_defaults(seeding: Seeding, volume: Array) -> Seeding:
     low, high = value_range(volume)
-    defaults = {"tolerance": _TOLERANCE * (high - low), "contrast": _CONTRAST * (high - low)}
+    defaults = {
+        "tolerance": _TOLERANCE * (high - low),
+        "contrast": _CONTRAST * (high - low),
+        "min_size": _SEED_SIDE ** sum(size > 1 for size in volume.shape),
+    }
     return Seeding.from_mapping(defaults | seeding.given())
 
 
 def _segment(volume: Array, whole: WholeStack, seeding: Seeding) -> Array:
     leveled = simplify(volume, whole.recipe, spacing=whole.spacing)
     tolerance = max(seeding.tolerance or 0, whole.recipe.slope or 0)
-    shared = {"min_size": seeding.min_size, "connectivity": whole.recipe.connectivity or 1}
+    shared = {"min_size": seeding.min_size or 1, "connectivity": whole.recipe.connectivity or 1}
     if seeding.method == "zones":
         return segment_by_zones(leveled, slope=tolerance, **shared)
     sigma = 1 / tolerance if tolerance else math.inf

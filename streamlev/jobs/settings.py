@@ -6,6 +6,12 @@ from typing import Any
 
 from streamlev.options import Options, choice, number, option, per_axis, switch, whole
 
+FACTORS = (1, 2, 4, 8)
+
+
+def is_growing(values: tuple[float, ...]) -> bool:
+    return all(low < high for low, high in itertools.pairwise(values))
+
 
 def _factors(value: Any) -> tuple[float, ...]:
     expected = "growing numbers above 0, such as 1,2,4"
@@ -14,18 +20,18 @@ def _factors(value: Any) -> tuple[float, ...]:
     except ValueError:
         raise ValueError(expected) from None
     factors = parsed if isinstance(parsed, tuple) else (parsed,)
-    if not factors or any(low >= high for low, high in itertools.pairwise((0, *factors))):
+    if not factors or not is_growing((0, *factors)):
         raise ValueError(expected)
     return factors
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scaling(Options):
-    factors: tuple[float, ...] = option(
+    factors: tuple[float, ...] | None = option(
         _factors,
         "N,N,...",
-        "One scale for each, with the marker's size multiplied by it.",
-        default="1,2,4,8",
+        "One scale for each, with the marker's size multiplied by it; by default"
+        f" {','.join(map(str, FACTORS))}.",
     )
 
 
@@ -40,8 +46,10 @@ class Seeding(Options):
     tolerance: float | None = option(
         number, "N", "Steps up to this count as flat; by default 1% of the image's range."
     )
-    min_size: int = option(
-        whole(1), "N", "The fewest voxels in a seed (zones) or a region (toggle).", default=64
+    min_size: int | None = option(
+        whole(1),
+        "N",
+        "The fewest voxels in a seed (zones) or a region (toggle); by default 16 in 2D, 64 in 3D.",
     )
     contrast: float | None = option(
         number, "N", "For toggle: the contrast that seeds a region; by default 15% of the range."

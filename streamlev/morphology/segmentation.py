@@ -1,16 +1,15 @@
-"""Watersheds of the gradient, from seeds that a simplified image offers. They need scikit-image."""
-
-from collections.abc import Callable
+"""Watersheds of the gradient, from seeds that a simplified image offers."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array
-from streamlev.errors import import_extra
+from streamlev.kernels.watershed import flood_from_seeds
 from streamlev.morphology.checks import as_samples
 from streamlev.morphology.contrast import extended_maxima, extended_minima
 from streamlev.morphology.elements import dilate_neighbours
 from streamlev.morphology.filtering import checked, complement
+from streamlev.morphology.graph import Graph
 from streamlev.morphology.toggle import toggle
 from streamlev.morphology.zones import flat_zones, renumbered
 from streamlev.options import number
@@ -29,7 +28,7 @@ def segment_by_zones(
     """
     samples = as_samples(array, "the array")
     zones = flat_zones(samples, slope=slope, connectivity=connectivity)
-    return _grow(samples, _at_least(min_size, zones), connectivity)
+    return watershed(_gradient(samples, connectivity), _at_least(min_size, zones), connectivity)
 
 
 def segment_by_toggle(
@@ -54,16 +53,22 @@ def segment_by_toggle(
     kinds -= extended_minima(simple, height, connectivity=connectivity)
     seeds = flat_zones(kinds, connectivity=connectivity)
     seeds *= kinds != 0
-    regions = _grow(simple, renumbered(seeds), connectivity)
+    gradient = _gradient(simple, connectivity)
+    regions = watershed(gradient, renumbered(seeds), connectivity)
     large = _at_least(min_size, regions)
-    return regions if large.all() else _grow(simple, large, connectivity)
+    return regions if large.all() else watershed(gradient, large, connectivity)
 
 
-def load_watershed() -> Callable[..., Array]:
-    watershed: Callable[..., Array] = import_extra(
-        "skimage.segmentation", "segment", "the watershed"
-    ).watershed
-    return watershed
+def watershed(relief: Array, seeds: Array, connectivity: int) -> Array:
+    """Flood `relief` from the labels in `seeds`. With none, everything is one region."""
+    if not seeds.any():
+        return np.ones_like(seeds)
+    if relief.dtype not in (np.uint8, np.uint16):
+        relief = np.unique(relief, return_inverse=True)[1].reshape(relief.shape)
+    graph = Graph(relief.shape, connectivity, None)
+    labels = graph.pack(seeds, np.int32, margin=-1)
+    flood_from_seeds(graph.pack(relief, np.int32), graph.offsets, labels)
+    return graph.unpack(labels).copy()
 
 
 def _at_least(min_size: float, labels: Array) -> Array:
@@ -72,12 +77,14 @@ def _at_least(min_size: float, labels: Array) -> Array:
     return renumbered(labels * is_large[labels])
 
 
-def _grow(samples: Array, seeds: Array, connectivity: int) -> Array:
-    watershed = load_watershed()
-    if not seeds.any():
-        return np.ones_like(seeds)
+def _gradient(samples: Array, connectivity: int) -> Array:
+    """The greatest less the least of each sample and its neighbours."""
     high = dilate_neighbours(samples, connectivity)
     low = complement(dilate_neighbours(complement(samples), connectivity))
-    gradient = np.zeros(samples.shape)
-    np.subtract(high, low, out=gradient, where=high != low, dtype=np.float64)
-    return watershed(gradient, seeds, connectivity=min(connectivity, samples.ndim))
+    if samples.dtype.kind != "f":
+        # Unsigned arithmetic wraps round to the right difference.
+        high, low = (side.view(f"u{samples.itemsize}") for side in (high, low))
+    gradient = np.zeros_like(high)
+    with np.errstate(over="ignore"):
+        np.subtract(high, low, out=gradient, where=high != low)
+    return gradient

@@ -5,9 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from scipy.sparse.csgraph import connected_components
+from skimage import segmentation
 from skimage.morphology import local_maxima
 
 from streamlev import flat_zones, is_leveling, level, markers, toolbox
+from streamlev.morphology.segmentation import watershed
 from tests.toolbox.cases import (
     AWKWARD_SHAPES,
     Case,
@@ -147,3 +149,28 @@ def test_without_a_seed_everything_is_one_region():
     f = Case(0).f
     assert (toolbox.segment_by_zones(f, f.size + 1) == 1).all()
     assert (toolbox.segment_by_toggle(f, 1, 1, 255) == 1).all()
+
+
+@pytest.mark.parametrize("connectivity", [1, 2, 3])
+@pytest.mark.parametrize("dtype", ["uint16", "int32", "float32"])
+@pytest.mark.parametrize("shape", [(300,), (40, 50), (12, 14, 16), (1, 40, 1)], ids=str)
+def test_the_watershed_equals_that_of_scikit_image(shape, dtype, connectivity):
+    rng = np.random.default_rng(0)
+    seeds = rng.integers(1, 9, shape, np.int32) * (rng.random(shape) < 0.1)
+    # Its heap orders equal seeds by chance, so there are none.
+    relief = rng.permutation(seeds.size).reshape(shape).astype(dtype)
+    expected = segmentation.watershed(relief, seeds, min(connectivity, len(shape)))
+    assert_array_equal(watershed(relief, seeds, connectivity), expected)
+
+
+def test_seeds_share_a_plateau_evenly():
+    seeds = np.int32([1, 0, 0, 0, 0, 0, 0, 2])
+    assert watershed(np.zeros(8, np.uint8), seeds, 1).tolist() == [1, 1, 1, 1, 2, 2, 2, 2]
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int16", "int32"])
+def test_the_regions_do_not_depend_on_the_sign_of_the_type(dtype):
+    f = np.random.default_rng(0).integers(np.iinfo(dtype).min, np.iinfo(dtype).max, (20, 30), dtype)
+    f[:2], f[-2:] = np.iinfo(dtype).min, np.iinfo(dtype).max
+    expected = toolbox.segment_by_zones(f.astype(np.float64), 30)
+    assert_array_equal(toolbox.segment_by_zones(f, 30), expected)

@@ -1,5 +1,4 @@
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -61,6 +60,15 @@ def test_scales_takes_any_marker_and_can_write_one_stack(marker):
     assert (fine != coarse).any()
 
 
+def test_a_list_of_sizes_means_scales_unless_it_has_one_for_each_axis():
+    summary = run("scales", CELLS, "a", "--sigma", "1,3")
+    assert (summary["scales"], summary["warnings"]) == ([{"sigma": 1}, {"sigma": 3}], [])
+    summary = run("scales", CELLS, "b", "--sigma", "1,2,4")
+    assert summary["scales"][1] == {"sigma": [2, 4, 8]}
+    assert "--sigma 1 --factors 1,2,4" in summary["warnings"][0]
+    assert not run("scales", CELLS, "c", "--sigma", "1,2,4", "--factors", "1")["warnings"]
+
+
 def test_scales_replaces_only_a_folder_of_its_own():
     run("scales", CELLS, "out", "--factors", "1,2")
     run("scales", CELLS, "out", "--factors", "1", "--overwrite")
@@ -79,6 +87,13 @@ def test_segment_finds_the_sample_cells(method):
     assert 1000 < sizes[0] < sizes[-2] < 5000
     with Image.open("labels.overlay.png") as overlay:
         assert (np.asarray(overlay) == (255, 214, 0)).all(axis=-1).any()
+
+
+def test_segment_finds_small_objects_in_2d():
+    y, x = np.indices((60, 90)) % 30 - 15
+    image = np.where(np.hypot(y, x) < 3.5, 180, 40) + np.random.default_rng(3).normal(0, 4, y.shape)
+    np.save("in.npy", image.astype(np.uint8))
+    assert run("segment", "in.npy", "out.npy")["regions"] == 6 + 1
 
 
 @every_verb
@@ -166,12 +181,6 @@ def test_the_picture_replaces_neither_the_input_nor_the_labels():
         run("segment", "out.overlay.png", "out.png", "--overwrite")
     with pytest.raises(InputError, match="a place of its own"):
         run("segment", "out.overlay.png", "out.png", "--overlay", "out.png")
-
-
-def test_segment_names_its_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "skimage.segmentation", None)
-    with pytest.raises(InputError, match="'segment' extra"):
-        run("segment", CELLS, "out.tif")
 
 
 def test_the_command_gives_one_line_and_status_2():
