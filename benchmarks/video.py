@@ -18,7 +18,7 @@ from streamlev.media.video.target import Target
 CASES = [
     (1920, 1080, 150, []),
     (3840, 2160, 60, ["--memory", "1.5GB"]),
-    (7680, 4320, 16, ["--memory", "4.5GB"]),
+    (7680, 4320, 16, ["--memory", "5GB"]),
 ]
 
 

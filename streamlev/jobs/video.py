@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -17,7 +17,6 @@ from streamlev.jobs.summary import Summary
 from streamlev.jobs.video_frames import VideoJob, counted
 from streamlev.jobs.video_segments import encoded_segments
 from streamlev.media.output import staged_output
-from streamlev.media.video.flaws import describe_damage
 from streamlev.media.video.formats import container_for
 from streamlev.media.video.plan import check_encoding
 from streamlev.media.video.reader import VideoReader
@@ -59,52 +58,44 @@ def simplify_video(
     container = container_for(target)
     check_encoding(container, encoding)
 
-    notes = _recipe_warnings(recipe)
+    warnings = _recipe_warnings(recipe)
     if resources.scheduler and (recipe.exact or origin.is_pipe or container.is_direct):
-        notes.append("--exact, pipes, Y4M and GIF have no segments to send out, so this ran here")
+        warnings.append("--scheduler is not used: --exact, pipes, Y4M and GIF have no segments")
         resources = replace(resources, scheduler=None)
 
-    with (
-        _staged(target, origin, overwrite) as path,
-        VideoReader(origin) as reader,
-        ExitStack() as stack,
-    ):
-        output = Target(reader, container, encoding)
+    with _staged(target, origin, overwrite) as path, VideoReader(origin) as reader:
+        output, resumed = Target(reader, container, encoding), 0
         job = VideoJob(origin, output.picture, output.settings, recipe, resources)
         if path is None or container.is_direct:
             with _opened(path) as file, job.leveled(reader.stamped()) as frames:
-                counting = counted(frames, progress, 0, reader.frame_count)
-                (journal, size), resumed = output.write_frames(file, counting), 0
+                output.write_frames(file, counted(frames, progress, 0, reader.frame_count))
         else:
-            segments, resumed = stack.enter_context(encoded_segments(job, reader, target, progress))
-            journal, size = output.write_segments(path, segments, progress)
-        damage = describe_damage(origin.name, journal.flaws, reader.timing.time_base, reader.origin)
-        if damage and not salvage:
-            raise StreamlevError(damage)
+            with encoded_segments(job, reader, target, progress) as (segments, resumed):
+                output.write_segments(path, segments, progress)
+        if output.damage and not salvage:
+            raise StreamlevError(output.damage)
 
     seconds = time.monotonic() - began
-    warnings = [
-        *filter(None, [damage]),
-        *notes,
-        *output.warnings,
-        *journal.losses,
-    ]
-    details = {
-        "source": os.fspath(source),
-        "target": os.fspath(target),
-        "frames": len(journal.pts),
+    details = {"source": os.fspath(source), "target": os.fspath(target)}
+    figures = _figures(origin, output, resumed, seconds)
+    return Summary(recipe, seconds, (*warnings, *output.warnings), details | figures)
+
+
+def _figures(source: Source, output: Target, resumed: int, seconds: float) -> dict[str, Any]:
+    frames = len(output.journal.pts)
+    return {
+        "frames": frames,
         "width": output.picture.width,
         "height": output.picture.height,
         "codec": output.settings.codec.name,
         "pixel_format": output.settings.picture.pixel_format,
-        "input_bytes": sum(file.stat().st_size for file in origin.files) or None,
-        "output_bytes": size,
-        "frames_per_second": round((len(journal.pts) - resumed) / seconds, 2),
+        "input_bytes": sum(file.stat().st_size for file in source.files) or None,
+        "output_bytes": output.size,
+        "frames_per_second": round((frames - resumed) / seconds, 2),
         "resumed_frames": resumed,
-        "damaged": damage is not None,
-        "lost_frames": sum(flaw.lost for flaw in journal.flaws),
+        "damaged": output.damage is not None,
+        "lost_frames": sum(flaw.lost for flaw in output.journal.flaws),
     }
-    return Summary(recipe, seconds, tuple(dict.fromkeys(warnings)), details)
 
 
 @contextmanager

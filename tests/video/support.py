@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 from fractions import Fraction
+from functools import cache
 
 import pytest
 
@@ -16,7 +17,7 @@ needs_ffmpeg = pytest.mark.skipif(
 
 # The least work that still changes the picture, for tests that are about the file around it.
 QUICK = Recipe(marker="temporal", radius=1, window=8, lookahead=2)
-UNCHANGED = Recipe(marker="temporal", radius=0, max_error=0)
+UNCHANGED = Recipe(marker="temporal", radius=0, max_error=0, window=64)
 FASTEST = {
     "x264": {"preset": "ultrafast"},
     "x265": {"preset": "ultrafast"},
@@ -46,6 +47,17 @@ def make(path, *arguments, size="64x48", frames=12, rate=25):
     return path
 
 
+def _once_for_each_file(examine):
+    """Starting one of FFmpeg's tools takes longer than most of these tests."""
+    remembered = cache(
+        lambda path, version, *arguments, **options: examine(path, *arguments, **options)
+    )
+    return lambda path, *arguments, **options: remembered(
+        path, path.stat().st_mtime_ns, *arguments, **options
+    )
+
+
+@_once_for_each_file
 def probe(path, *shown):
     shown = shown or ("-show_streams", "-show_format", "-show_chapters")
     command = ["ffprobe", "-v", "error", "-of", "json", *shown, f"file:{path}"]
@@ -69,6 +81,7 @@ def times_of(path, streams="V:0"):
     return sorted(float(packet.get("pts", packet.get("dts")) * tick) for packet in shown)
 
 
+@_once_for_each_file
 def pictures_of(path, pixel_format=None, decoder=()):
     """A checksum for each decoded frame."""
     convert = ("-pix_fmt", pixel_format) if pixel_format else ()

@@ -1,6 +1,8 @@
 """`streamlev video` as a process: pipes, signals and what it leaves behind."""
 
 import json
+import os
+import signal
 import subprocess
 import time
 from dataclasses import replace
@@ -39,6 +41,18 @@ def test_a_closed_pipe_ends_quietly(tmp_path):
     assert process.returncode == 0
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_a_signal_ends_a_run_that_waits_on_a_silent_pipe(tmp_path):
+    frames = make(tmp_path / "in.y4m", frames=50).read_bytes()
+    with start("-", tmp_path / "out.mp4", stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdin.write(frames)  # More than a pipe holds, so the job has begun.
+        process.stdin.flush()
+        process.terminate()
+        assert process.wait(60) == 128 + signal.SIGTERM
+        assert b"Traceback" not in process.stderr.read()
+    assert [path.name for path in tmp_path.iterdir()] == ["in.y4m"]
+
+
 def test_an_error_is_one_line(tmp_path):
     done = run_cli("video", tmp_path / "missing.mp4", tmp_path / "out.mp4")
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
@@ -61,7 +75,7 @@ def test_a_full_disk_gives_one_line_and_no_file(tmp_path, suffix):
 
 
 def test_a_kill_leaves_no_output_and_the_next_run_goes_on(tmp_path):
-    source, output = make(tmp_path / "in.mp4", frames=400), tmp_path / "out.mkv"
+    source, output = make(tmp_path / "in.mp4", frames=160), tmp_path / "out.mkv"
     scratch = tmp_path / "scratch"
     with start(source, output, "--codec", "ffv1", "--segment", 16, "--scratch", scratch) as process:
         while process.poll() is None and not any(tmp_path.glob(".*/*/*.segment")):

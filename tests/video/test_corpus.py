@@ -53,7 +53,7 @@ def test_a_file_arrives_whole_or_with_a_warning(corpus, tmp_path, name):
 @pytest.mark.parametrize("name", CONTAINERS)
 def test_no_error_allowed_means_the_same_pictures_and_sound(corpus, tmp_path, name):
     source, output = corpus / name, tmp_path / "out.mkv"
-    simplify(source, output, Recipe(max_error=0, radius=0), codec="ffv1")
+    simplify(source, output, Recipe(max_error=0, radius=1), codec="ffv1")
     decoder = ("-c:v", "libvpx-vp9") if "alpha" in name else ()
     assert pictures_of(output) == pictures_of(source, decoder=decoder)
     sounds = [s for s in probe(source)["streams"] if s["codec_type"] == "audio"]

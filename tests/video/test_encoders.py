@@ -5,7 +5,7 @@ import pytest
 from streamlev import InputError, Recipe
 from streamlev.encoding import CODECS, Encoding
 from streamlev.media.video import formats
-from tests.video.support import frames_of, make, simplify, video_of
+from tests.video.support import make, probe, simplify, video_of
 
 NAMES = {"x264": "h264", "x265": "hevc"}
 PAIRS = sorted(
@@ -28,8 +28,8 @@ def test_each_codec_in_each_container_that_holds_it(source, tmp_path, capfd, suf
     output = tmp_path / f"out{suffix}"
     simplify(source, output, Recipe(max_error=0, radius=0, segment=4), codec=codec)
     assert capfd.readouterr() == ("", "")
-    assert video_of(output)["codec_name"] == NAMES.get(codec, codec)
-    assert len(frames_of(output)) == 10
+    [stream] = probe(output, "-show_streams", "-count_frames")["streams"]
+    assert (stream["codec_name"], stream["nb_read_frames"]) == (NAMES.get(codec, codec), "10")
 
 
 @pytest.mark.parametrize(("suffix", "name"), [(".mp4", "h264"), (".mkv", "h264"), (".webm", "vp9")])

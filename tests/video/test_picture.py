@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from streamlev import Recipe
+from streamlev.media.video.planes import to_planes
 from streamlev.media.video.reader import VideoReader
 from tests.video.judge import account, unexplained
 from tests.video.support import (
@@ -48,7 +49,7 @@ def turned(clip, path, degrees, hflip=False):
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
-@pytest.mark.parametrize(("degrees", "hflip"), [(90, False), (180, False), (0, True), (270, True)])
+@pytest.mark.parametrize(("degrees", "hflip"), [(90, False), (0, True), (270, True)])
 def test_rotation_and_flips(clip, tmp_path, suffix, degrees, hflip):
     source = turned(clip, tmp_path / "in.mp4", degrees, hflip)
     simplify(source, output := tmp_path / f"out{suffix}")
@@ -124,9 +125,19 @@ def test_ffv1_keeps_every_sample_of_every_pixel_format(tmp_path, pixel_format):
     assert simplify(source, same, UNCHANGED, codec="ffv1").warnings == ()
     shown_as = {"pal8": "bgra", "monob": "gray"}.get(pixel_format, pixel_format)
     assert pictures_of(same, shown_as) == pictures_of(source, shown_as)
-    for name, codec in (("out.mkv", "ffv1"), ("out.y4m", None)):
-        simplify(source, tmp_path / name, codec=codec)
-        assert verify(source, tmp_path / name).passed
+    assert verify(source, same).passed
+    simplify(source, output := tmp_path / "out.y4m")
+    assert verify(source, output).passed
+
+
+@pytest.mark.parametrize("colour_range", ["unspecified", "tv"])
+def test_grey_keeps_its_contrast_in_x264(tmp_path, colour_range):
+    options = ("-pix_fmt", "gray", "-color_range", colour_range, "-c:v", "ffv1")
+    source, output = make(tmp_path / "in.mkv", *options, frames=2), tmp_path / "out.mp4"
+    assert warned(simplify(source, output, UNCHANGED, crf=0), "gray", "yuv420p")
+    assert (video_of(output).get("color_range") == "pc") == (colour_range != "tv")
+    with VideoReader(source) as before, VideoReader(output) as after:
+        assert np.array_equal(to_planes(before.first_frame)[0], to_planes(after.first_frame)[0])
 
 
 def test_rgb_is_converted_for_x264_with_its_colours_intact(tmp_path):

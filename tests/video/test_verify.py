@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from streamlev import Recipe, is_leveling
+from streamlev.jobs.verify_video import verify_video
 from tests.video.support import ffmpeg, make, simplify, verify
 
 FLAT = Recipe(slope=0, max_error=4)
@@ -74,6 +75,12 @@ def test_videos_that_cannot_be_compared(tmp_path, shape, message):
     source = write(tmp_path / "in.y4m", np.zeros((6, 3, 8, 8), np.uint8))
     verdict = verify(source, write(tmp_path / "out.y4m", np.zeros(shape, np.uint8)))
     assert (verdict.passed, verdict.mismatch) == (False, message)
+
+
+def test_an_excerpt(clip, tmp_path):
+    excerpt, output = {"start": 0.1, "duration": 0.2}, tmp_path / "out.y4m"
+    simplify(clip, output, FLAT, **excerpt)
+    assert verify_video(clip, output, slope=0, max_error=4, connectivity=1, **excerpt).passed
 
 
 def test_alpha_must_be_untouched(tmp_path):

@@ -82,17 +82,18 @@ def timing_losses(
 
 
 def label_losses(
-    source: Input, output: Input, kept: Collection[int], span: Span, container: Container
+    source: Input, output: Input | None, kept: Collection[int], span: Span, container: Container
 ) -> list[str]:
-    """Compare chapters, tags, languages and dispositions. `kept` are the source's streams."""
+    """Compare chapters, tags, languages and dispositions. `output` is `None` if it has none."""
     lost = []
-    wanted, found = (chapters_in(*pair) for pair in ((source, span), (output, Span())))
-    if len(found) < len(wanted):
+    chapters, of_file = (
+        (chapters_in(output, Span()), file_tags(output, Span())) if output else ([], {})
+    )
+    if len(chapters) < len(chapters_in(source, span)):
         lost.append("the chapters")
-    of_file = file_tags(output, Span())
     if missing := _missing_tags(file_tags(source, span), of_file):
         lost.append(f"the tags {missing}")
-    for before, after in _pairs(source, output, kept):
+    for before, after in _pairs(source, output, kept) if output else ():
         if missing := _missing_tags(stream_tags(before, span), of_file | after.metadata):
             lost.append(f"the tags {missing} of {describe(before)}")
         if flags := before.disposition & ~after.disposition & ~_implied(before):

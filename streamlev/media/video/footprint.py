@@ -11,7 +11,7 @@ from streamlev.media.video.planes import has_alpha
 # The decoder's references, and frames on their way in and out.
 _FRAMES_IN_TRANSIT = 12
 # However many cores there are, more threads than fit in this many frames gain little.
-_MOST_FRAMES = 220
+_MOST_FRAMES = 190
 
 
 class _Gear(NamedTuple):

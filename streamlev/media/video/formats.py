@@ -50,6 +50,10 @@ _CODECS = (
         can_resize=True,
         can_interlace=True,
         has_captions=True,
+        # Few decoders have H.264's grey.
+        only_formats=tuple(
+            f"yuv{chroma}p{depth}" for depth in ("", "10le") for chroma in (420, 422, 444)
+        ),
     ),
     Codec(
         "x265",

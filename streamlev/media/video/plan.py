@@ -8,6 +8,7 @@ from av.video.reformatter import ColorRange
 from streamlev.encoding import Encoding
 from streamlev.errors import InputError, unknown
 from streamlev.media.video.encoder import Settings, check_options, refusal
+from streamlev.media.video.footprint import fit_encoder
 from streamlev.media.video.formats import CODECS, Codec, Container
 from streamlev.media.video.picture import Colour, Picture
 from streamlev.media.video.planes import (
@@ -45,7 +46,7 @@ def plan_encoding(
     base = {"bf": "0"} if container.muxer == "avi" and codec.max_crf else {}
     settings = _first_that_opens(picture, rate, codec, [asked] if asked else codec.pixel_formats)
     settings = replace(settings, options=base | options)
-    if options and (reason := refusal(settings)):
+    if options and (reason := _trial(settings)):
         given = ", ".join(f"{key}={value}" for key, value in options.items())
         raise InputError(f"{codec.name} refuses {given}: {reason}")
     warnings = [] if asked else _conversion_warnings(picture, settings)
@@ -99,15 +100,20 @@ def _first_that_opens(
         fitting = [name for name in fitting if not is_grey(name)]
     first_reason = None
     for name in _by_faithfulness(fitting, picture.pixel_format):
-        stored = replace(picture, pixel_format=name, colour=_colour_in(name, picture))
+        stored = replace(picture, pixel_format=name, colour=_colour_in(name, picture, codec))
         settings = Settings(codec, stored, rate)
-        if not (reason := refusal(settings)):
+        if not (reason := _trial(settings)):
             return settings
         first_reason = first_reason or reason
     raise InputError(
         f"{codec.name} cannot encode {picture.width}x{picture.height} {source}: {first_reason};"
         " choose another --codec"
     )
+
+
+def _trial(settings: Settings) -> str | None:
+    """Why the encoder refuses. It is tried at its smallest: some take all their memory at once."""
+    return refusal(fit_encoder(settings, room=0, cores=1)[0])
 
 
 def _by_faithfulness(candidates: list[str], source: str) -> list[str]:
@@ -128,26 +134,23 @@ def _by_faithfulness(candidates: list[str], source: str) -> list[str]:
     return sorted(candidates, key=loss)
 
 
-def _colour_in(pixel_format: str, picture: Picture) -> Colour:
+def _colour_in(pixel_format: str, picture: Picture, codec: Codec) -> Colour:
     """The tags of the picture once `Converter` has brought it to this format."""
     colour, source = picture.colour, picture.pixel_format
     if is_rgb(pixel_format):
         return replace(colour, color_range=ColorRange.JPEG, colorspace=0)
     if is_rgb(source):
         return replace(colour, color_range=ColorRange.MPEG, colorspace=_BT709)
-    if "yuvj" in source or (
-        is_grey(source) and not is_grey(pixel_format) and not colour.color_range
-    ):
+    # Untagged grey has the full range, but a player takes untagged YUV for the limited one.
+    stays_grey = is_grey(pixel_format) and codec.is_lossless
+    if "yuvj" in source or (is_grey(source) and not colour.color_range and not stays_grey):
         return replace(colour, color_range=ColorRange.JPEG)
     return colour
 
 
 def _conversion_warnings(picture: Picture, settings: Settings) -> list[str]:
     source, stored = picture.pixel_format, settings.picture.pixel_format
-    before, after = (
-        planar_format(name).replace("yuva", "yuv").replace("gbra", "gbr").replace("ya8", "gray")
-        for name in (source, stored)
-    )
+    before, after = (_without_alpha(planar_format(name)) for name in (source, stored))
     if before == after and bit_depth(source) <= bit_depth(stored):
         return []
     is_size = planar_format(source) in settings.codec.pixel_formats
@@ -159,3 +162,7 @@ def _conversion_warnings(picture: Picture, settings: Settings) -> list[str]:
         f"{settings.codec.name} cannot hold the pixel format {source}{cause}, so the colour is"
         f" converted to {stored}{advice}"
     ]
+
+
+def _without_alpha(planar: str) -> str:
+    return planar.replace("yuva", "yuv").replace("gbra", "gbr").replace("ya8", "gray")

@@ -122,11 +122,8 @@ class Converter:
     ) -> av.VideoFrame:
         source = frame.format.name
         # A yuvj format is its yuv twin under another name, with the range in the frame's tags.
-        if (frame.width, frame.height, source.replace("yuvj", "yuv")) == (
-            width,
-            height,
-            pixel_format,
-        ):
+        is_same_format = source.replace("yuvj", "yuv") == pixel_format
+        if is_same_format and (frame.width, frame.height) == (width, height):
             return frame
         leaves_rgb = is_rgb(source) and not is_rgb(pixel_format)
         if leaves_rgb:
@@ -140,6 +137,7 @@ class Converter:
             width,
             height,
             pixel_format,
+            src_color_range=ColorRange.JPEG if is_grey(source) else None,
             dst_colorspace=Colorspace.ITU709 if leaves_rgb else None,
             dst_color_range=target_range,
             interpolation=_SAME_ON_EVERY_PROCESSOR,

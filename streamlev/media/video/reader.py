@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
@@ -41,6 +42,8 @@ class VideoReader:
     def __init__(self, source: Source | str | os.PathLike[str]) -> None:
         self.source = source if isinstance(source, Source) else Source.find(source)
         self._open_files = ExitStack()
+        # Frames may be drawn on another thread, and FFmpeg must not be closed under it.
+        self._reading = threading.Lock()
         self._is_used = False
         self._unread: Iterator[Stamped] | None = None
 
@@ -66,8 +69,11 @@ class VideoReader:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._unread = None
-        self._open_files.close()
+        if self.input.pipe:
+            self.input.pipe.is_abandoned = True
+        with self._reading:
+            self._unread = None
+            self._open_files.close()
 
     @property
     def duration(self) -> float | None:
@@ -169,7 +175,13 @@ class VideoReader:
             except av.FFmpegError:
                 return iter(())
         frames: Generator[Stamped] = decode(self.input, self.timing)
-        return self._open_files.enter_context(closing(frames))
+        self._open_files.enter_context(closing(frames))
+
+        def next_frame() -> Stamped | None:
+            with self._reading:
+                return next(frames, None)
+
+        return iter(next_frame, None)
 
     def _until_end(self, frames: Iterator[Stamped]) -> Iterator[Stamped]:
         end = self._end_tick()

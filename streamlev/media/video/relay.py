@@ -11,8 +11,8 @@ from streamlev.media.video.libav import Packet, fraction, has_flag, time_base_of
 from streamlev.media.video.tags import Span
 from streamlev.media.video.tracks import Track, is_cover
 
-# Of the sound that an edit list hides, a decoder needs no more seconds than this to start.
-_PRIMING = Fraction(1, 10)
+# Of the sound that an edit list hides, a decoder needs no more packets than this to start.
+_PRIMING_PACKETS = 4
 
 
 class Relay:
@@ -58,11 +58,13 @@ class Relay:
         return claimed + delay, claimed
 
     def _is_wanted(self, packet: Packet, seconds: Fraction) -> bool:
-        if packet.is_discard and not self._has_edit_list and seconds < -_PRIMING:
+        duration = (packet.duration or 0) * self._source_base
+        is_needless = packet.is_discard and seconds < -_PRIMING_PACKETS * duration
+        if is_needless and not self._has_edit_list:
             return False
         if self._needs_key and not packet.is_keyframe:
             return False
-        return self._span.overlaps(seconds, (packet.duration or 0) * self._source_base)
+        return self._span.overlaps(seconds, duration)
 
     def _move(self, packet: Packet, pts: int, dts: int) -> None:
         offset = round(self._span.zero / self._source_base)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import select
 import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -30,6 +31,7 @@ PIXEL_GUARD = {"max_pixels": str(MAX_PIXELS + 256 * MAX_SIDE)}
 # FFmpeg can draw any text file as a video of a terminal.
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
 _NOT_THE_VIDEO = Disposition.attached_pic | Disposition.timed_thumbnails
+_POLL_SECONDS = 0.1
 _NUMBER = re.compile(r"%(\d*)d")
 
 
@@ -39,8 +41,13 @@ class CountedPipe:
     def __init__(self, pipe: RawIOBase) -> None:
         self._pipe = pipe
         self.count = 0
+        self.is_abandoned = False
+        """Set from another thread, this ends a read that waits on a silent writer."""
 
     def read(self, size: int) -> bytes:
+        while os.name == "posix" and not select.select([self._pipe], [], [], _POLL_SECONDS)[0]:
+            if self.is_abandoned:
+                return b""
         data = self._pipe.read(size) or b""
         self.count += len(data)
         return data

@@ -10,6 +10,7 @@ from streamlev.errors import InputError, StreamlevError
 from streamlev.media.video import audit
 from streamlev.media.video.assemble import assemble
 from streamlev.media.video.direct import gif_picture, write_gif, write_y4m, y4m_picture
+from streamlev.media.video.flaws import describe_damage
 from streamlev.media.video.formats import Y4M, Container
 from streamlev.media.video.joined import JoinedVideo
 from streamlev.media.video.journal import Journal
@@ -28,7 +29,7 @@ _LATEST_BROADCAST_START = 10
 
 
 class Target:
-    """Making one refuses what cannot work. `warnings` grows as the output is written."""
+    """Making one refuses what cannot work. Writing it fills in `journal` and `size`."""
 
     def __init__(self, reader: VideoReader, container: Container, encoding: Encoding) -> None:
         self._reader, self._container = reader, container
@@ -37,36 +38,43 @@ class Target:
             self.picture, reader.timing.rate, container, encoding
         )
         self._routes, dropped = plan_tracks(reader.input, container)
-        self.warnings = changes + dropped
+        self.journal, self.size = Journal(), 0
+        self._losses = changes + dropped
         if not reader.timing.is_known:
-            self.warnings.append(
+            self._losses.append(
                 f"{reader.source.name} does not say its frame rate, so it is taken as"
                 f" {reader.timing.rate}; give --fps"
             )
 
-    def write_frames(self, file: BinaryIO, frames: Iterable[Split]) -> tuple[Journal, int]:
-        """Returns what went in, and how many bytes that made."""
-        journal, timing = Journal(), self._reader.timing
-        frames = journal.noting(frames)
+    @property
+    def damage(self) -> str | None:
+        """What the source has lost, if it is damaged."""
+        reader = self._reader
+        return describe_damage(
+            reader.source.name, self.journal.flaws, reader.timing.time_base, reader.origin
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """The damage, and all that could not be kept, each once."""
+        return list(dict.fromkeys(filter(None, [self.damage, *self._losses, *self.journal.losses])))
+
+    def write_frames(self, file: BinaryIO, frames: Iterable[Split]) -> None:
+        timing, picture = self._reader.timing, self.settings.picture
+        frames = self.journal.noting(frames)
         if self._container is Y4M:
-            size = write_y4m(file, frames, self.settings)
-            kept = y4m_picture(self.settings.picture)
-            shown = [index / timing.rate for index in range(len(journal.pts))]
+            self.size, kept = write_y4m(file, frames, self.settings), y4m_picture(picture)
+            shown = [index / timing.rate for index in range(len(self.journal.pts))]
         else:
             shown = write_gif(file, frames, self.settings, timing.time_base)
-            size, kept = file.tell(), gif_picture(self.settings.picture)
-        wanted = [pts * timing.time_base for pts in journal.pts]
-        self.warnings += audit.picture_losses(self.settings.picture, kept, self._container)
-        self.warnings += audit.timing_losses(wanted, shown, self._container)
-        if self._reader.input.container.chapters():
-            self.warnings.append(f"{self._container.label} does not keep the chapters")
-        return journal, size
+            self.size, kept = file.tell(), gif_picture(picture)
+        wanted = [pts * timing.time_base for pts in self.journal.pts]
+        self._losses += audit.picture_losses(picture, kept, self._container)
+        self._losses += audit.timing_losses(wanted, shown, self._container)
+        self._losses += audit.label_losses(self._reader.input, None, (), Span(), self._container)
 
-    def write_segments(
-        self, path: Path, segments: Sequence[Segment], progress: Progress
-    ) -> tuple[Journal, int]:
-        """Returns what went in, and how many bytes that made."""
-        journal, reader = Journal(), self._reader
+    def write_segments(self, path: Path, segments: Sequence[Segment], progress: Progress) -> None:
+        journal, reader = self.journal, self._reader
         for segment in segments:
             journal.extend(segment.journal)
         span = self._span(journal)
@@ -75,7 +83,7 @@ class Target:
         if not is_whole and not journal.flaws:
             raise StreamlevError(f"{reader.source.name} could not be read again for its sound")
         self._read_back(path, journal, span)
-        return journal, path.stat().st_size
+        self.size = path.stat().st_size
 
     def _span(self, journal: Journal) -> Span:
         reader, container = self._reader, self._container
@@ -90,7 +98,7 @@ class Target:
         if first >= 0 and not is_late and not (container.muxer == "avi" and reader.origin > 0):
             return Span(end=end)
         zero = min(reader.origin, first)
-        self.warnings.append(
+        self._losses.append(
             f"timestamps start at 0 in {container.label}, not at {float(zero):.3f} s"
         )
         return Span(zero=zero, end=end)
@@ -101,8 +109,8 @@ class Target:
         try:
             with VideoReader(path) as written:
                 found = Picture.of(written.input.stream, written.first_frame)
-                self.warnings += audit.picture_losses(self.settings.picture, found, container)
-                self.warnings += audit.label_losses(source, written.input, kept, span, container)
+                self._losses += audit.picture_losses(self.settings.picture, found, container)
+                self._losses += audit.label_losses(source, written.input, kept, span, container)
                 shown = written.packet_times()
         except InputError as error:
             raise StreamlevError(f"the output cannot be read back ({error}); try .mkv") from None
@@ -111,4 +119,4 @@ class Target:
                 f"{container.label} kept {len(shown)} of {len(journal.pts)} frames; try .mkv"
             )
         wanted = [pts * self._reader.timing.time_base - span.zero for pts in journal.pts]
-        self.warnings += audit.timing_losses(wanted, shown, container)
+        self._losses += audit.timing_losses(wanted, shown, container)
