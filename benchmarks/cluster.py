@@ -16,18 +16,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import imageio_ffmpeg
 import psutil
 from dask.utils import key_split
 from distributed import Client, get_task_stream
 
-from benchmarks.measuring import STREAMLEV, seconds
+from benchmarks.measuring import STREAMLEV, corpus, seconds
 from benchmarks.stack import make_tiff, make_zarr
-from benchmarks.video import repeated
 from streamlev import Recipe, Resources, simplify_stack, simplify_video
 from streamlev.engine.cluster import connect
 from streamlev.jobs.batch.clusters import start_cluster
 
-CLIP, CLIP_FRAMES = "speed/bikes.mp4", 250
+CLIP = "speed/bikes.mp4"
 KILL_AT = 0.8
 IDLE_SECONDS = 3
 BYTES, CORES = 10e12, 1000
@@ -61,8 +61,17 @@ def make_cases(folder, megabytes, segments):
     make_zarr(folder / "in.zarr", folder / "in.tif", shape)
     (folder / "in.tif").unlink()
     frames = segments * Recipe().for_video().segment
-    encode = ["-frames:v", frames, "-crf", 16, "-preset", "veryfast"]
-    clip, _ = repeated(CLIP, -(-frames // CLIP_FRAMES), folder / "in.mp4", *encode)
+    clip = folder / "in.mp4"
+    looped = [
+        imageio_ffmpeg.get_ffmpeg_exe(),
+        "-v",
+        "error",
+        "-stream_loop",
+        -1,
+        "-i",
+        corpus() / CLIP,
+    ]
+    seconds(*looped, "-frames:v", frames, "-crf", 16, "-preset", "veryfast", clip, repeats=1)
     return [
         Case("stack", folder / "in.zarr", folder / "out/out.zarr", f"{megabytes:g} MB of uint16"),
         Case("video", clip, folder / "out/out.mp4", f"{frames} frames of 640×272"),
