@@ -1,5 +1,6 @@
 """Give every axis a letter: the user's, else the file's, else the only sensible guess."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,6 +10,9 @@ from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack
 # Letters with no meaning of their own, for axes that are neither space, time nor colour.
 _SPARE = "ABDEFGHIJKLMNOPQRUVW"
 _MOST_COLORS = 4
+_MOST_USUAL_CHANNELS = 7
+# What xarray and tifffile call an axis that they know nothing about.
+_NO_NAME = re.compile(r"(dim_?\d+|I|Q)?")
 _BY_TYPE = {"time": "T", "channel": "C"}
 _NAMES = {
     "T": "t time frame",
@@ -24,7 +28,7 @@ _BY_NAME = {name: letter for letter, names in _NAMES.items() for name in names.s
 def labelled(stack: Stack, axes: str | None) -> Stack:
     if not stack.axes or 0 in stack.array.shape:
         raise InputError(f"{stack.name} holds no image: its shape is {stack.array.shape}")
-    stack = _guessed(stack) if axes is None else _relabelled(stack, axes.upper())
+    stack = _questioned(_guessed(stack)) if axes is None else _relabelled(stack, axes.upper())
     if not stack.spatial_axes:
         raise InputError(f"{stack.name}: none of its axes {stack.axes} is Z, Y or X; see --axes")
     return stack
@@ -49,7 +53,7 @@ def letters_for(names: Sequence[str], types: Sequence[str | None]) -> str:
         # Space is accounted for, so any other axis with a name is something else.
         spare = (letter for letter in _SPARE if letter not in letters)
         for axis, (name, kind) in enumerate(zip(names, types, strict=True)):
-            if letters[axis] == UNLABELLED and name and kind != "space":
+            if letters[axis] == UNLABELLED and not _NO_NAME.fullmatch(name) and kind != "space":
                 letters[axis] = name.upper() if _is_spare(name, letters) else next(spare)
     free = [letter for letter in SPACE if letter not in letters]
     for axis in reversed(range(len(letters))):
@@ -89,6 +93,24 @@ def _guessed(stack: Stack) -> Stack:
     return guessed
 
 
+def _questioned(stack: Stack) -> Stack:
+    """Slices often go by another name: tifffile's ImageJ files call them channels by default."""
+    outer = [a for a, size in stack.sizes.items() if a not in "YXS" and size > 1]
+    if len(outer) != 1 or "Z" in stack.axes:
+        return stack
+    [letter] = outer
+    is_sure = {
+        "C": stack.channel_names or stack.sizes[letter] <= _MOST_USUAL_CHANNELS,
+        "T": "T" in stack.spacing,
+    }
+    if is_sure.get(letter):
+        return stack
+    return stack.warn(
+        f"its {stack.sizes[letter]} planes lie along {letter}, not Z;"
+        f" if they are slices of a volume, give --axes {stack.axes.replace(letter, 'Z')}"
+    )
+
+
 def _plausible(choices: list[str], count: int) -> list[str]:
     usual = [letter for letter in choices if letter not in _SPARE]
     return usual[-count:] if count <= len(usual) else choices[len(usual) : count] + usual
@@ -108,6 +130,8 @@ def _relabelled(stack: Stack, axes: str) -> Stack:
     # An axis keeps its calibration unless it changes from one kind to another.
     pairs = zip(stack.axes, axes, strict=True)
     kept = {old: new for old, new in pairs if old == new or {old, new} <= set(SPACE)}
+    # A file may give the step along Z without saying which axis that is.
+    kept |= {a: a for a in axes if a not in stack.axes and a not in kept.values()}
     stack = replace(
         stack,
         axes=axes,

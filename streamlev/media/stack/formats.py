@@ -32,10 +32,15 @@ def open_as_stored(source: Any, series: int | str | None = None) -> Stack:
     if isinstance(source, str | os.PathLike):
         return _open_location(os.fspath(source), series)
     if isinstance(source, np.ndarray):
-        return Stack(InMemory(source), UNLABELLED * source.ndim)
-    from streamlev.media.stack.zarr_read import open_lazy_array
+        stack = Stack(InMemory(source), UNLABELLED * source.ndim)
+    else:
+        from streamlev.media.stack.zarr_read import local_path, open_lazy_array, open_zarr
 
-    return open_lazy_array(source)
+        if path := local_path(source):
+            return open_zarr(path, series)
+        stack = open_lazy_array(source)
+    choose_series(stack.name, [""], series)
+    return stack
 
 
 def _open_location(location: str, series: int | str | None) -> Stack:
@@ -63,6 +68,8 @@ def _open_location(location: str, series: int | str | None) -> Stack:
             from streamlev.media.stack.mrc import open_mrc as open_single
         case "npy":
             from streamlev.media.stack.npy import open_npy as open_single
+        case _ if location.endswith((".gz", ".bz2", ".zip")):
+            raise InputError(f"{location} cannot be read in parts; unpack it first")
         case _:
             raise InputError(f"{location} is not named like a stack: {_FORMATS}")
     choose_series(location, [""], series)

@@ -50,8 +50,6 @@ def open_mrc(path: str) -> Stack:
     stack = replace(stack, layout=MrcLayout(axes, header, extended), files=(array.path,))
     if _says_more(header):
         stack = replace(stack, extras={Extra.MRC_HEADER: None})
-    if axes == "TYX" and shape[0] > 1:
-        return stack.warn("it is marked as separate images; if it is a volume, give --axes ZYX")
     return stack
 
 
@@ -70,9 +68,10 @@ def _parse_header(data: bytes, path: str) -> Any:
 
 
 def _stored_type(header: Any) -> np.dtype[Any]:
-    """Mode 0 is signed, unless IMOD wrote it and left its flag for that off."""
+    """Mode 0 is signed, but for IMOD without its flag, and for ITK, whose range then says so."""
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_STAMP_AT)
-    if header.mode == 0 and stamp == _IMOD_STAMP and not flags & 1:
+    is_unsigned = not flags & 1 if stamp == _IMOD_STAMP else header.dmin >= 0 and header.dmax > 127
+    if header.mode == 0 and is_unsigned:
         return np.dtype(np.uint8)
     dtype: np.dtype[Any] = utils.data_dtype_from_header(header)
     return dtype

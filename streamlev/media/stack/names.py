@@ -61,4 +61,4 @@ def is_image_store(folder: Path) -> bool:
     if (folder / ".zarray").exists() or re.search(rb'"node_type":\s*"array"', metadata):
         return all(re.fullmatch(r"c?[\d.]*", entry.name) for entry in others)
     is_ome = re.search(rb'"(multiscales|bioformats2raw.layout)"', metadata) is not None
-    return is_ome and all(entry.is_dir() for entry in others)
+    return is_ome and all(is_zarr_folder(entry) or entry.name == "OME" for entry in others)

@@ -16,13 +16,12 @@ from streamlev.errors import InputError
 from streamlev.media.stack.decoders import decoding, muted
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.target import Copier, Copy, Target
-from streamlev.media.stack.units import METRES
+from streamlev.media.stack.units import METRES, PLACEHOLDER_RESOLUTIONS
 
 _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _BIT_DEPTH_AT, _COLOR_TYPE_AT, _HEADER_END = 24, 25, 33
 _PALETTE_TYPE = 3
 _SAMPLES_BY_COLOR_TYPE = {0: 1, 2: 3, _PALETTE_TYPE: 3, 4: 2, 6: 4}
-_SCREEN_DPI = (1, 72, 96)
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,8 @@ class PictureArray:
                 image.verify()
                 # Pillow would cut 16-bit colour to 8 bits.
                 samples = imagecodecs.png_decode(Path(self.path).read_bytes())
+                if len(self.shape) == 2 and samples.ndim == 3:
+                    samples = samples[..., 0]  # A palette of greys.
             else:
                 samples = np.array(image.convert("RGB") if image.mode == "CMYK" else image)
             return np.ascontiguousarray(samples.reshape(self.shape)[box], self.dtype)
@@ -71,7 +72,7 @@ def open_picture(path: str) -> Stack:
     array = PictureArray(str(Path(path).absolute()), shape, dtype)
     stack = Stack(array, "YXS"[: len(shape)], extras=extras, name=path, files=(array.path,))
     dpi = dict(zip("XY", map(float, info.get("dpi", ())), strict=False))
-    if dpi and all(value > 0 and round(value) not in _SCREEN_DPI for value in dpi.values()):
+    if dpi and all(v > 0 and round(v) not in PLACEHOLDER_RESOLUTIONS for v in dpi.values()):
         spacing = {letter: 1 / value for letter, value in dpi.items()}
         stack = replace(stack, spacing=spacing, units=dict.fromkeys(dpi, "inch"))
     return stack.warn(f"its {conversion} colours were converted to RGB") if conversion else stack
@@ -85,9 +86,18 @@ def _samples(path: str, image: ImageFile.ImageFile) -> tuple[int, np.dtype[Any],
     header = _header(path)
     color_type = header[_COLOR_TYPE_AT]
     samples = _SAMPLES_BY_COLOR_TYPE[color_type] + ("transparency" in image.info)
+    if color_type == _PALETTE_TYPE and samples == 3 and _is_grey(image):
+        return 1, np.dtype(np.uint8), None
     is_mask = header[_BIT_DEPTH_AT] == samples == 1
     dtype = np.dtype(bool if is_mask else np.uint16 if header[_BIT_DEPTH_AT] == 16 else np.uint8)
     return samples, dtype, "palette" if color_type == _PALETTE_TYPE else None
+
+
+def _is_grey(image: ImageFile.ImageFile) -> bool:
+    """Optimizers store a grey image with few levels as a palette."""
+    assert image.palette is not None
+    colors = bytes(image.palette.palette)
+    return colors[0::3] == colors[1::3] == colors[2::3]
 
 
 @dataclass(frozen=True)

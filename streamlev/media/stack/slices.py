@@ -1,8 +1,6 @@
 """A folder with one file a slice."""
 
-import itertools
 import math
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,17 +12,15 @@ from natsort import natsorted, ns
 
 from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.errors import InputError
-from streamlev.media.stack.model import UNLABELLED, Stack
+from streamlev.media.stack.model import Stack
 from streamlev.media.stack.names import SLICES_MARK, format_by_suffix
+from streamlev.media.stack.numbering import numbering
 from streamlev.media.stack.target import Copier, Copy, Target
 from streamlev.media.stack.tiff_read import is_part_of_set
 from streamlev.media.stack.tiff_write import TiffTarget
-from streamlev.media.stack.views import Blank, cells
+from streamlev.media.stack.views import Arranged, Blank, cells
 
 Opener: TypeAlias = Callable[..., Stack]
-
-# The letters that precede a number in a file name, for each axis.
-_PREFIXES = {"C": r"c|ch|chan|channel|w", "T": r"t|tp|time|frame", "Z": r"z|slice|plane"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +40,7 @@ class SliceArray:
         outer, inner = box[: len(self.outer)], box[len(self.outer) :]
         for index, _, place in cells(outer, (1,) * len(outer)):
             name = self.names[np.ravel_multi_index(index, self.outer)]
-            block[place] = self.open_file(str(Path(self.folder, name))).array[inner]
+            block[place] = _open_slice(self.open_file, self.folder, name).array[inner]
         return block
 
 
@@ -61,32 +57,48 @@ def open_slices(folder: str, series: int | str | None, open_file: Opener) -> Sta
         return stack.warn(*notes)
     if series not in (None, 0, "0"):
         raise InputError(f"{folder} is one series of slices, so it has no series {series!r}")
-    first = open_file(path)
+    return _stacked(folder, names, open_file).warn(*notes)
+
+
+def _stacked(folder: str, names: Sequence[str], open_file: Opener) -> Stack:
+    first = _open_slice(open_file, folder, names[0])
     chunks = first.array.chunks
     for name in names[1:]:
-        other = open_file(str(Path(folder, name)))
+        other = _open_slice(open_file, folder, name)
         if (other.array.shape, other.array.dtype) != (first.array.shape, first.array.dtype):
             raise InputError(
                 f"{other.name} is {other.array.shape} {other.array.dtype}, and {names[0]} is"
                 f" {first.array.shape} {first.array.dtype}; the slices of a stack must be alike"
             )
         chunks = max(chunks, other.array.chunks, key=math.prod)
-    outer, letters, remarks = _numbering(names, first.axes)
+    outer = numbering(folder, names, first.axes)
     array = SliceArray(
         str(Path(folder).absolute()),
-        tuple(names),
-        outer,
-        outer + first.array.shape,
+        tuple(outer.names),
+        outer.shape,
+        outer.shape + first.array.shape,
         first.array.dtype,
-        (1,) * len(outer) + chunks,
+        (1,) * len(outer.shape) + chunks,
         open_file,
     )
     stack = replace(
-        first, array=array, axes=letters + first.axes, name=folder, files=(array.folder,)
+        first, array=array, axes=outer.axes + first.axes, name=folder, files=(array.folder,)
     )
-    if "C" in letters:
-        stack = replace(stack, channel_names=(), channel_colors=())
-    return stack.warn(*notes, *remarks)
+    if "C" in outer.axes:
+        stack = replace(stack, channel_names=outer.channel_names, channel_colors=())
+    return stack.warn(*outer.warnings)
+
+
+def _open_slice(open_file: Opener, folder: str, name: str) -> Stack:
+    """Without leading axes of length 1, which would make a plane pass for a volume."""
+    stack = open_file(str(Path(folder, name)))
+    shape, skipped = stack.array.shape, 0
+    while len(shape) - skipped > 2 and shape[skipped] == 1 and stack.axes[skipped] != "Y":
+        skipped += 1
+    if not skipped:
+        return stack
+    array = Arranged(stack.array, tuple(range(skipped, len(shape))))
+    return replace(stack, array=array, axes=stack.axes[skipped:])
 
 
 def _slice_names(folder: str) -> tuple[list[str], list[str]]:
@@ -105,46 +117,6 @@ def _slice_names(folder: str) -> tuple[list[str], list[str]]:
 def _left_out(names: Sequence[str], reason: str) -> str:
     more = f" and {len(names) - 1} more" if len(names) > 1 else ""
     return f"left out {names[0]}{more}, {reason}"
-
-
-def _numbering(names: Sequence[str], taken: str) -> tuple[Shape, str, list[str]]:
-    """The sizes and letters of the axes that the numbers in the names count along."""
-    parts = [re.split(r"(\d+)", Path(name).stem) for name in names]
-    default = "T" if "Z" in taken or UNLABELLED in taken[:-2] else "Z"
-    default = UNLABELLED if default in taken else default
-    if len({tuple(part[::2]) for part in parts}) > 1:
-        note = f"its names follow no one pattern; stacked {names[0]} to {names[-1]} as one axis"
-        return (len(names),), default, [note]
-    fields = {
-        index: sorted({int(part[index]) for part in parts}) for index in range(1, len(parts[0]), 2)
-    }
-    counters = {index: values for index, values in fields.items() if len(values) > 1}
-    sizes = tuple(map(len, counters.values()))
-    letters = [_letter(parts[0][index - 1], taken) for index in counters]
-    if math.prod(sizes) != len(names):
-        if set(letters) & set("CT") and max(sizes) < len(names):
-            raise InputError(
-                f"the numbers from {names[0]} to {names[-1]} call for {math.prod(sizes)} files,"
-                f" and there are {len(names)}; restore the missing ones"
-            )
-        return (len(names),), default, []
-    if letters == [UNLABELLED] or len(set(letters)) < len(letters):
-        letters = [default] if len(letters) == 1 else [UNLABELLED] * len(letters)
-    return sizes, "".join(letters), [gap for values in counters.values() for gap in _gap(values)]
-
-
-def _letter(text_before: str, taken: str) -> str:
-    for letter, prefix in _PREFIXES.items():
-        if letter not in taken and re.search(f"(^|[^a-z])({prefix})[_-]?$", text_before.lower()):
-            return letter
-    return UNLABELLED
-
-
-def _gap(numbers: Sequence[int]) -> list[str]:
-    pairs = list(itertools.pairwise(numbers))
-    step = min(after - before for before, after in pairs)
-    jumps = [(before, after) for before, after in pairs if after - before > step]
-    return [f"its numbering jumps from {a} to {b}; is a slice missing?" for a, b in jumps[:1]]
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,13 @@ from tifffile import PHOTOMETRIC, RESUNIT, TIFF, TiffFile, TiffPage, TiffPageSer
 
 from streamlev.media.stack import ome_xml
 from streamlev.media.stack.model import UNLABELLED, Extra, Stack, is_spacing
-from streamlev.media.stack.units import unit_named
+from streamlev.media.stack.units import PLACEHOLDER_RESOLUTIONS, unit_named
 from streamlev.media.stack.views import Colored
 
 RESOLUTION_UNITS: dict[int, str] = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "centimeter"}
 ORIENTATION_TAG = 274
 
 _GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844)
-# What writers put in the resolution tags when they have nothing to say.
-_PLACEHOLDER_RESOLUTIONS = (1, 72, 96)
 # The keys of an ImageJ description that follow from a stack's shape and calibration.
 _IMAGEJ_GEOMETRY = re.compile(
     r"ImageJ|images|channels|slices|frames|hyperstack|order|loop|spacing|finterval|[yzt]?unit"
@@ -82,9 +80,8 @@ def _pixel_sizes(key: TiffPage) -> dict[str, float]:
 
 def _from_resolution(stack: Stack, key: TiffPage) -> Stack:
     spacing = _pixel_sizes(key)
-    if len(set(spacing.values())) == 1 and round(1 / max(spacing.values()), 3) in (
-        _PLACEHOLDER_RESOLUTIONS
-    ):
+    sizes = set(spacing.values())
+    if len(sizes) == 1 and round(1 / min(sizes), 3) in PLACEHOLDER_RESOLUTIONS:
         return stack
     unit = RESOLUTION_UNITS.get(key.resolutionunit)
     return replace(stack, spacing=spacing, units=dict.fromkeys(spacing, unit) if unit else {})

@@ -24,6 +24,8 @@ _TIMES = {
     "hour": ("h", 3600.0),
     "day": ("d", 86400.0),
 }
+# What writers give as the resolution when they have nothing to say.
+PLACEHOLDER_RESOLUTIONS = (1, 72, 96)
 METRES = {name: size for name, (_, size) in _LENGTHS.items()}
 SYMBOLS = {name: symbol for name, (symbol, _) in (_LENGTHS | _TIMES).items()}
 

@@ -34,8 +34,8 @@ def _overlaps(side: slice, size: int) -> Iterator[tuple[int, slice, slice]]:
 
 
 def native(dtype: Any) -> np.dtype[Any]:
-    stored: np.dtype[Any] = np.dtype(dtype)
-    return stored.newbyteorder("=")
+    """In this machine's byte order, and by its usual name: zarr does not know C's `long long`."""
+    return np.dtype(np.dtype(dtype).newbyteorder("=").str)
 
 
 @dataclass(frozen=True)

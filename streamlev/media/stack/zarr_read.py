@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import zarr
@@ -14,8 +15,8 @@ from zarr.storage import LocalStore
 
 from streamlev.arrays import Array, Box, Shape
 from streamlev.errors import InputError
-from streamlev.media.locations import is_url
-from streamlev.media.stack import ngff
+from streamlev.media.locations import filesystem, is_url
+from streamlev.media.stack import ngff, ome_xml
 from streamlev.media.stack.axes import letters_for
 from streamlev.media.stack.decoders import decoding
 from streamlev.media.stack.model import UNLABELLED, Extra, Stack
@@ -52,16 +53,33 @@ def open_zarr(location: str, series: int | str | None) -> Stack:
         if isinstance(node, zarr.Array):
             choose_series(name, [""], series)
             return replace(_level_or_plain(node, root, name), files=(root,))
-        paths = list(_image_paths(node))
-        if not paths:
-            raise InputError(f"{name} is a zarr group with no image in it")
-        index, notes = choose_series(name, paths, series)
-        stack = _open_member(node, paths[index], root, name)
-        is_container = "bioformats2raw.layout" in ngff.ome_part(node.attrs)
-        if is_container and isinstance(stack.layout, ZarrLayout):
-            layout = replace(stack.layout, container=root if len(paths) == 1 else None)
-            stack = replace(stack, layout=layout, extras={**stack.extras, Extra.OME_XML: None})
-        return replace(stack, name=name, files=(root,)).warn(*notes)
+        return replace(_chosen_image(node, series, root, name), files=(root,))
+
+
+def _chosen_image(group: zarr.Group, series: int | str | None, root: str, name: str) -> Stack:
+    paths = list(_image_paths(group))
+    if not paths:
+        raise InputError(f"{name} is a zarr group with no image in it")
+    ome = ngff.ome_part(group.attrs)
+    is_container = "bioformats2raw.layout" in ome
+    # The OME-XML of bioformats2raw has the names of the images, and of their channels.
+    images = _ome_images(root) if is_container and "plate" not in ome else []
+    images = images if len(images) == len(paths) else []
+    index, notes = choose_series(name, [image.get("Name", "") for image in images] or paths, series)
+    stack = replace(_open_member(group, paths[index], root, name), name=name).warn(*notes)
+    if images and not stack.channel_names:
+        stack = ome_xml.with_channels(stack, images[index])
+    if is_container and isinstance(stack.layout, ZarrLayout):
+        layout = replace(stack.layout, container=root if len(paths) == 1 else None)
+        stack = replace(stack, layout=layout, extras={**stack.extras, Extra.OME_XML: None})
+    return stack
+
+
+def _ome_images(root: str) -> list[Element]:
+    with suppress(FileNotFoundError):
+        text = filesystem(root).cat_file(f"{root}/OME/METADATA.ome.xml")
+        return ome_xml.parse(text).findall("{*}Image")
+    return []
 
 
 def _open_node(location: str, name: str) -> "AnyZarr | zarr.Group":
@@ -183,16 +201,26 @@ class _DaskArray:
 
     def __getitem__(self, box: Box, /) -> Array:
         # This runs inside a task, whose thread and memory are all that it may use.
-        return np.array(self.array[box].compute(scheduler="synchronous"), self.dtype, order="C")
+        block = np.asarray(self.array[box].compute(scheduler="synchronous"))
+        if not np.can_cast(block.dtype, self.dtype):
+            raise InputError(
+                f"the Dask array declares {self.dtype} and computes {block.dtype};"
+                " give it the right dtype"
+            )
+        return np.array(block, self.dtype, order="C")
+
+
+def local_path(source: Any) -> str | None:
+    """Where a zarr array or group lies, if that is on a disk."""
+    if isinstance(source, zarr.Array | zarr.Group) and isinstance(source.store, LocalStore):
+        return str(source.store.root.absolute() / source.path)
+    return None
 
 
 def open_lazy_array(source: Any) -> Stack:
     """A zarr or Dask array."""
     if isinstance(source, zarr.Array):
-        if not isinstance(source.store, LocalStore):
-            return _plain(source, "the zarr array")
-        location = str(source.store.root.absolute() / source.path)
-        return replace(_level_or_plain(source, location, location), files=(location,))
+        return _plain(source, "the zarr array")
     if not hasattr(source, "chunksize"):
         raise InputError(
             f"a stack is a path or a NumPy, zarr or Dask array, not {type(source).__name__}"
