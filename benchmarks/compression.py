@@ -214,9 +214,10 @@ def noise():
 
 
 def encoders():
-    heading("BD-rate of clean (PSNR, VMAF-NEG), %", *QUALITY)
+    names = ("foreman", "desk", "carphone")
+    heading("BD-rate of clean (PSNR, VMAF-NEG), %", *names)
     for codec in ("x265", "av1"):
-        changes = [[change(clip(name), "clean", m, codec) for m in METRICS] for name in QUALITY]
+        changes = [[change(clip(name), "clean", m, codec) for m in METRICS] for name in names]
         row(codec, *(", ".join(map(percent, pair)) for pair in changes))
 
 

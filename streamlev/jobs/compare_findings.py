@@ -118,7 +118,7 @@ def judge(psnr: float | None, vmaf: float | None) -> tuple[str, str]:
         return "marginal", "At equal quality, the saving is small."
     if vmaf is not None and vmaf > 0:
         return "marginal", "It saves bytes by PSNR, but costs some by VMAF-NEG."
-    return "worth it", f"At equal PSNR, the picture takes {-psnr:.0f}% fewer bytes."
+    return "worth it", f"At equal PSNR, the picture takes {-psnr:.0f}% fewer bytes on average."
 
 
 def _trials(scores: dict[float, Score]) -> list[dict[str, float | None]]:

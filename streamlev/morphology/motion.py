@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import takewhile
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from streamlev.kernels.motion_blend import blend, measure
 from streamlev.kernels.motion_rows import TILE
 from streamlev.kernels.motion_search import BORDER, add_border, halve, match, refine
 from streamlev.morphology.checks import as_samples
+from streamlev.morphology.layout import read_only
 from streamlev.morphology.motion_noise import Grain, judge_grain, spread_tiles
 from streamlev.recipe import Recipe
 
@@ -71,7 +73,7 @@ def motion_planes(
     guide = tiled[0]
     pyramid = [*_pyramid(planes[0], depth), guide] if search else []
     for slot, frame in enumerate(wanted):
-        others = _neighbours(frame, radius, len(guide.frames), thorough)
+        others = _neighbours(planes[0], frame, radius, thorough)
         if not len(others):
             continue
         field = _find_motion(pyramid, frame, others) if search else guide.no_motion(others)
@@ -100,7 +102,7 @@ class _Tiled:
     def of(cls, plane: Array, stride: int, depth: int) -> Self:
         count, height, width = plane.shape
         frames = np.empty((count, height + 2 * BORDER, width + 2 * BORDER), plane.dtype)
-        add_border(_read_only(plane), frames)
+        add_border(read_only(plane), frames)
         return cls(frames, (height, width), stride, depth)
 
     @property
@@ -140,19 +142,30 @@ class _Matches:
         return self.plane.frames, self.frame, self.others, self.plane.stride, self.field
 
 
-def _read_only(array: Array) -> Array:
-    """numba would compile a kernel again for each of writable and read-only arrays."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+def _neighbours(plane: Array, frame: int, radius: int, thorough: bool) -> Array:
+    """Frames to average with, nearest first. Every other one serves nearly as well as all.
+
+    Repeats of a frame get the same ones, so they stay repeats, which cost an encoder nothing.
+    """
+    first = _last_repeat(plane, frame, range(frame - 1, max(frame - radius, 0) - 1, -1))
+    last = _last_repeat(plane, frame, range(frame + 1, min(frame + radius + 1, len(plane))))
+    # A still that opens or closes the clip has one side only, where a cut would pass for noise.
+    is_outer_still = first < last and (first == 0 or last == len(plane) - 1)
+    reach = 0 if is_outer_still else radius - (last - first)
+    gaps = range(1, min(reach, len(plane)) + 1)
+    used = [gap for gap in gaps if (reach - gap) % 2 == 0 or (thorough and gap <= 2)]
+    around = [other for gap in used for other in (first - gap, last + gap)]
+    return np.array([other for other in around if 0 <= other < len(plane)], np.int64)
 
 
-def _neighbours(frame: int, radius: int, count: int, thorough: bool) -> Array:
-    """Frames to average with, nearest first. Every other one serves nearly as well as all."""
-    gaps = range(1, min(radius, count) + 1)
-    used = [gap for gap in gaps if (radius - gap) % 2 == 0 or (thorough and gap <= 2)]
-    around = [other for gap in used for other in (frame - gap, frame + gap)]
-    return np.array([other for other in around if 0 <= other < count], np.int64)
+def _last_repeat(plane: Array, frame: int, onward: range) -> int:
+    """The last of the frames `onward` up to which all equal `frame`."""
+
+    def is_repeat(other: int) -> bool:
+        # A few rows tell most frames apart.
+        return all(np.array_equal(plane[frame, ::step], plane[other, ::step]) for step in (64, 1))
+
+    return [frame, *takewhile(is_repeat, onward)][-1]
 
 
 def _pyramid(plane: Array, depth: int) -> list[_Tiled]:
@@ -161,7 +174,7 @@ def _pyramid(plane: Array, depth: int) -> list[_Tiled]:
     if min(height, width) < _SMALLEST_TO_HALVE:
         return []
     half = np.empty((count, height // 2, width // 2), plane.dtype)
-    halve(_read_only(plane), half)
+    halve(read_only(plane), half)
     return [*_pyramid(half, depth), _Tiled.of(half, TILE, depth)]
 
 
@@ -196,7 +209,7 @@ def _ramp(stride: int) -> Array:
 
 
 def _one_plane(array: Array, radius: int, strength: float, *, search: bool) -> Array:
-    frames = as_samples(array, "array")
+    frames = np.ascontiguousarray(as_samples(array, "array"))
     if frames.ndim != 3 or frames.dtype not in (np.uint8, np.uint16):
         raise InputError(
             "the motion and temporal markers take a uint8 or uint16 array of (frames, y, x),"

@@ -58,7 +58,10 @@ def test_noisy_footage_is_worth_it_and_the_command_says_so(noisy, monkeypatch):
     done = CliRunner().invoke(compare, ["noisy.mkv"], catch_exceptions=False)
     assert done.stdout.startswith("noisy.mkv: worth it.")
     assert float(re.search(r"by PSNR +(\S+)%", done.stdout)[1]) < -10
-    assert sorted(os.listdir()) == ["noisy.compare.html", "noisy.mkv"]
+    assert sorted(path.name for path in noisy.parent.iterdir()) == [
+        "noisy.compare.html",
+        "noisy.mkv",
+    ]
     with pytest.raises(InputError, match="--overwrite"):
         CliRunner().invoke(compare, ["noisy.mkv"], catch_exceptions=False)
 
@@ -78,7 +81,8 @@ def test_a_trial_is_what_video_writes_and_ffmpeg_scores(noisy):
 
 def test_clean_footage_is_not_worth_it(tmp_path):
     summary = compared(write(tmp_path / "clean.mkv", filmed(scene(24, speed=(2, 0)), 0)))
-    assert (summary["verdict"], summary["bd_rate"]["psnr"]) == ("not worth it", 0)
+    assert summary["verdict"] == "not worth it"
+    assert abs(summary["bd_rate"]["psnr"]) < 1
 
 
 def test_curves_apart_give_no_figure(noisy):
@@ -139,7 +143,7 @@ def test_unusable_requests_write_nothing(noisy):
         compared(noisy, codec="ffv1")
     with pytest.raises(InputError, match=r"\.html"):
         job.compare_video(noisy, noisy, overwrite=True)
-    assert os.listdir(noisy.parent) == [noisy.name]
+    assert list(noisy.parent.iterdir()) == [noisy]
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")

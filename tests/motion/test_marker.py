@@ -40,9 +40,11 @@ def test_every_plane_is_filtered_at_any_depth(depth, step):
 
 
 @pytest.mark.parametrize("times", [2, 3])
-def test_repeated_frames_do_not_hide_the_noise(times):
+def test_repeated_frames_stay_repeats_and_do_not_hide_the_noise(times):
     clean = scene(speed=(1, 1))
-    assert noise_left(clean.repeat(times, 0), filmed(clean).repeat(times, 0)) < 0.7
+    made = markers.motion(filmed(clean).repeat(times, 0), 5)
+    assert np.array_equal(made, made[::times].repeat(times, 0))
+    assert rms(made[::times][MIDDLE], clean[MIDDLE]) < 0.7 * NOISE
 
 
 @pytest.mark.parametrize("level", [0, 16, 255])
@@ -114,7 +116,7 @@ def test_smooth_footage_is_left_alone_in_every_plane():
 
 @pytest.mark.parametrize("radius", [0, 1, 2, 5])
 def test_a_marker_depends_only_on_the_frames_within_its_radius(radius):
-    frames = filmed(scene(14, speed=(1.5, 0.5)))
+    frames = filmed(scene(12, speed=(1.5, 0.5))).repeat([2, 1, 1, 1, 3, 1, 7, 1, 1, 1, 1, 1], 0)
     settings = {"depth": 8, "radius": radius, "strength": 1, "search": True}
     whole = motion_planes([frames], range(len(frames)), **settings)[0]
     for frame in range(len(frames)):
