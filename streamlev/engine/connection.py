@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from distributed import Client
@@ -24,7 +25,7 @@ _CONNECT_SECONDS = 10
 _CENSUS_SECONDS = 2
 
 _log = logging.getLogger(__name__)
-_shared: dict[str, "Connection"] = {}
+_shared: ContextVar["Connection | None"] = ContextVar("connection", default=None)
 
 
 class Connection:
@@ -101,8 +102,8 @@ class Connection:
 @contextmanager
 def open_connection(address: str, patience: float = DEFAULT_PATIENCE) -> Iterator[Connection]:
     """A connection to `address`: the one that `share_connection` holds open, or a new one."""
-    if address in _shared:
-        yield _shared[address]
+    if (shared := _shared.get()) and shared.address == address:
+        yield shared
         return
     with ExitStack() as stack:
         # Dask logs a traceback for each failure that reaches the caller as one line.
@@ -126,10 +127,10 @@ def open_connection(address: str, patience: float = DEFAULT_PATIENCE) -> Iterato
 
 @contextmanager
 def share_connection(address: str, patience: float = DEFAULT_PATIENCE) -> Iterator[Connection]:
-    """Let every job in this process reach `address` through one connection."""
+    """Let the jobs that run in this context, or a copy of it, reach `address` by one link."""
     with open_connection(address, patience) as connection:
-        _shared[address] = connection
+        token = _shared.set(connection)
         try:
             yield connection
         finally:
-            _shared.pop(address, None)
+            _shared.reset(token)

@@ -38,7 +38,8 @@ def make_clip(path, frames=45, size=(64, 48), seed=0, sound=True):
     random, (width, height) = np.random.default_rng(seed), size
     with av.open(path, "w") as container:
         video = container.add_stream("libx264", 25, {"crf": "12", "g": "10", "threads": "1"})
-        video.width, video.height, video.codec_context.time_base = width, height, Fraction(1, 100)
+        encoder = video.codec_context
+        encoder.width, encoder.height, encoder.time_base = width, height, Fraction(1, 100)
         audio = container.add_stream("aac", 8000, layout="mono") if sound else None
         y, x = np.mgrid[: height * 3 // 2, :width]
         for index in range(frames):

@@ -138,7 +138,7 @@ def test_overlapping_runs_make_each_output_once(tmp_path, scheduler):
         reports = list(pool.map(run_job, [job] * 2, [scheduler] * 2))
     outcomes = [outcome for report in reports for outcome in report.outcomes]
     assert sorted(o.source for o in outcomes if o.status == "done") == [*map(str, clips)]
-    assert "failed" not in {outcome.status for outcome in outcomes}
+    assert {outcome.status for outcome in outcomes} <= {"done", "up_to_date", "busy"}
 
 
 def test_a_dry_run_writes_nothing_and_a_missing_file_is_a_failure(tmp_path):

@@ -71,6 +71,7 @@ def test_an_unreadable_file_is_refused(tmp_path, data, message):
         ('inputs = "in/*"\noutput = "out/{stem}.mp4"', r"a\.mov and .*a\.mp4 would both"),
         ('inputs = "*/*.mp4"\noutput = "out/{name}"', r"a\.mp4 and .*A\.mp4 would both"),
         ('inputs = "in/*"\noutput = "in/{name}"', "write over its input"),
+        ('inputs = "more"\noutput = "more/{name}.tif"', "write over its input"),
         (FILES + 'report = "job.toml"', "write over its input"),
         (FILES + 'report = "in/a.mov"', "is not a report"),
     ],

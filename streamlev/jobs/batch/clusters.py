@@ -29,10 +29,11 @@ _DASK_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
-    # Tasks keep to their budget and hold no results, so a paused worker would never go on.
+    # Tasks plan their own memory and leave nothing to spill, so a paused worker would never go on.
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.terminate": False,
     # With Dask's own value, malloc hands every array back to the system and faults it in again.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }

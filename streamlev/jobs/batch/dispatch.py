@@ -3,7 +3,9 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from dataclasses import replace
+from functools import partial
 
 from streamlev.engine.cluster import ClusterRunner
 from streamlev.engine.connection import DEFAULT_PATIENCE, Connection, share_connection
@@ -64,9 +66,8 @@ def _run_all(
     while waiting or running:
         while waiting and has_room():
             pair = waiting.popleft()
-            running[pool.submit(process, job, pair, resources, lambda *_: connection.check())] = (
-                pair
-            )
+            work = partial(process, job, pair, resources, lambda *_: connection.check())
+            running[pool.submit(copy_context().run, work)] = pair
         done, _ = wait(running, timeout=1, return_when=FIRST_COMPLETED)
         connection.check()
         for future in done:

@@ -94,8 +94,10 @@ def _refuse_clashes(job: Job, pairs: Iterable[Pair]) -> None:
                 " tell them apart in output with {stem}, {name} or {folder}"
             )
         written[name] = pair.source
-    for name in written.keys() & read.keys():
-        raise InputError(f"the job would write over its input {read[name]}; choose another output")
+    for name in written:
+        if overlap := read.keys() & {name, *map(str, PurePath(name).parents)}:
+            source = read[overlap.pop()]
+            raise InputError(f"the job would write over its input {source}; choose another output")
 
 
 def _spelling(location: str) -> str:
