@@ -114,6 +114,8 @@ def _staged(
         with staging as path:
             yield path
     except av.FFmpegError as error:
+        if isinstance(error, MemoryError):
+            raise
         raise StreamlevError(f"{target}: FFmpeg could not write it: {error.strerror}") from error
 
 

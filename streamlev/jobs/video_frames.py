@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from itertools import chain, groupby, islice, starmap
 from typing import TypeVar
 
-import psutil
 from dask.system import CPU_COUNT
 
 from streamlev.arrays import Planes
-from streamlev.engine.memory import BASELINE, thread_count
+from streamlev.engine.memory import BASELINE, machine_memory, thread_count
 from streamlev.engine.runner import Runner, open_threads
 from streamlev.engine.stream import context_frames, least_stream_bytes, level_frames
 from streamlev.engine.windows import ENDLESS
@@ -46,7 +45,7 @@ class VideoJob:
 
     def fitted(self) -> tuple[Settings, int]:
         """The encoder's settings for this much memory, and the bytes that the codecs then hold."""
-        free = int(self.resources.memory or psutil.virtual_memory().total) - BASELINE
+        free = int(self.resources.memory or machine_memory()) - BASELINE
         least = least_stream_bytes(self.settings.layout.frame_bytes, self.recipe)
         # What passes the engine by waits for two windows, the lookahead and the engine's queues.
         waiting = 2 * (self.recipe.window or 0) + context_frames(self.recipe) + _QUEUED_FRAMES

@@ -73,6 +73,13 @@ def test_the_pixel_aspect_ratio(tmp_path, suffix, codec):
     assert suffix != ".mkv" or video_of(output)["tags"]["title"] == "Wide "
 
 
+@pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
+def test_a_stereo_layout(tmp_path, suffix):
+    source = make(tmp_path / "in.mkv", "-metadata:s:v", "stereo_mode=top_bottom", frames=3)
+    simplify(source, output := tmp_path / f"out{suffix}")
+    assert video_of(output)["side_data_list"] == video_of(source)["side_data_list"]
+
+
 @pytest.mark.parametrize("size", ["65x49", "1x1", "3x2"])
 @pytest.mark.parametrize("codec", ["x264", "vp9", "ffv1"])
 def test_odd_sizes(tmp_path, codec, size):

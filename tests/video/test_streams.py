@@ -87,6 +87,13 @@ def test_mp4_subtitles_are_converted_for_matroska_and_webm(film, tmp_path):
         assert "Hé <i>là</i>" in cues_of(output)
 
 
+def test_a_cue_that_cannot_be_converted_is_named(film, tmp_path):
+    (source := tmp_path / "in.mkv").write_bytes(film.read_bytes().replace(b"Two", b"T\xe9o"))
+    summary = simplify(source, output := tmp_path / "out.mp4")
+    assert warned(summary, "subtitle stream 3", "1 of its packets")
+    assert cues_of(output).count("-->") == 1
+
+
 def test_an_excerpt_moves_chapters_and_subtitles(film, tmp_path):
     simplify(film, output := tmp_path / "out.mkv", start=0.3)
     assert chapters_of(output) == [(0, "At 240")]

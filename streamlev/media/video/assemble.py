@@ -1,13 +1,15 @@
 """Joining the encoded segments with the source's other streams, into one file."""
 
 import heapq
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, nullcontext
+from itertools import repeat
 from pathlib import Path
 
 from av.container import OutputContainer
-from av.stream import Discard
+from av.stream import Discard, Stream
 
+from streamlev.errors import StreamlevError
 from streamlev.media.video.decoder import packets
 from streamlev.media.video.formats import Container
 from streamlev.media.video.joined import JoinedVideo
@@ -26,9 +28,8 @@ def assemble(
     source: Source,
     routes: Mapping[int, Route],
     progress: Progress,
-) -> bool:
-    """Write the file. Returns whether the source's other streams were read without an error."""
-    errors: list[None] = []
+) -> list[str]:
+    """Write the file. Returns a warning for each other stream that turned out to be damaged."""
     with ExitStack() as stack:
         opened = None if source.is_pipe else stack.enter_context(source.open())
         options = container.options | video.muxer_options()
@@ -36,18 +37,26 @@ def assemble(
             has_free_tags = opened is not None and needs_free_tags(opened)
             options["movflags"] = "+faststart" + "+use_metadata_tags" * has_free_tags
         output = stack.enter_context(open_output(path, container.muxer, options))
-        others: Iterable[Packet] = ()
         if opened is None:
             video.add_to(output)
-        elif tracks := _add_streams(output, container, video, opened, routes):
-            read = packets(opened.container, lambda: errors.append(None))
-            others = _other_packets(read, opened, tracks, video, container)
+        tracks = _add_streams(output, container, video, opened, routes) if opened else {}
         # The muxer settles each stream's time base here.
         output.start_encoding()
-        for packet in heapq.merge(video.packets(progress), others, key=_decoding_time):
-            output.mux(packet)
+        relays = {
+            stream.index: Relay(stream, track, video.span, video.shifts, container)
+            for stream, track in tracks.items()
+        }
+        pictures = ((packet, None) for packet in video.packets(progress))
+        others = (
+            _relayed(opened, relays, source.name, video.is_damaged) if opened and relays else ()
+        )
+        for packet, relay in heapq.merge(
+            pictures, others, key=lambda pair: _decoding_time(pair[0])
+        ):
+            with relay.skipping_damage() if relay else nullcontext():
+                output.mux(packet)
     video.finish(path)
-    return not errors
+    return [relay.loss for relay in relays.values() if relay.loss]
 
 
 def _add_streams(
@@ -56,7 +65,7 @@ def _add_streams(
     video: JoinedVideo,
     opened: Input,
     routes: Mapping[int, Route],
-) -> dict[int, Track]:
+) -> dict[Stream, Track]:
     """Streams keep their tags, dispositions and order, but the main video precedes any other."""
     tracks = {}
     streams = [stream for stream in opened.container.streams if stream is not opened.stream]
@@ -67,8 +76,8 @@ def _add_streams(
         elif stream.index in routes and (track := routes[stream.index](output, stream, container)):
             track.stream.metadata.update(stream_tags(stream, video.span))
             track.stream.disposition = stream.disposition
-            tracks[stream.index] = track
-        if stream.index not in tracks:
+            tracks[stream] = track
+        if stream not in tracks:
             stream.discard = Discard.all
     output.metadata.update(file_tags(opened, video.span))
     output.set_chapters(chapters_in(opened, video.span))
@@ -79,21 +88,17 @@ def _decoding_time(packet: Packet) -> float:
     return (packet.dts or 0) * float(packet.time_base)
 
 
-def _other_packets(
-    read: Iterable[Packet],
-    opened: Input,
-    tracks: Mapping[int, Track],
-    video: JoinedVideo,
-    container: Container,
-) -> Iterator[Packet]:
-    relays = {
-        index: Relay(opened.container.streams[index], track, video.span, video.shifts, container)
-        for index, track in tracks.items()
-    }
-    for packet in read:
+def _relayed(
+    opened: Input, relays: Mapping[int, Relay], name: str, is_damaged: bool
+) -> Iterator[tuple[Packet, Relay | None]]:
+    def on_error() -> None:
+        if not is_damaged:
+            raise StreamlevError(f"{name} could not be read a second time, for its other streams")
+
+    for packet in packets(opened.container, on_error):
         if relay := relays.get(packet.stream.index):
-            yield from relay.carry(packet)
-            if all(relay.is_done for relay in relays.values()):
+            yield from zip(relay.carry(packet), repeat(relay))
+            if all(each.is_done for each in relays.values()):
                 break
     for relay in relays.values():
-        yield from relay.carry(None)
+        yield from zip(relay.carry(None), repeat(relay))

@@ -38,11 +38,7 @@ class AudioConverter:
         self._input_kind: object = None
 
     def translate(self, packet: "Packet | None") -> Iterator[Packet]:
-        try:
-            frames = self._decoder.decode(packet)
-        except av.FFmpegError:
-            frames = []  # A damaged packet leaves a gap, as it would in a player.
-        for frame in frames:
+        for frame in self._decoder.decode(packet):
             # A broadcast can change from stereo to surround and back.
             kind = frame.format.name, frame.layout.name, frame.sample_rate
             if kind != self._input_kind or self._resampler is None:

@@ -39,7 +39,7 @@ class JoinedVideo:
         timing: Timing,
         span: Span,
     ) -> None:
-        self.span = span
+        self.span, self.is_damaged = span, bool(journal.flaws)
         self.shifts = [shift * timing.time_base for shift in journal.shifts]
         self._segments, self._journal, self._timing = segments, journal, timing
         self._settings, self._container = settings, container

@@ -22,6 +22,7 @@ Stamped: TypeAlias = tuple[av.VideoFrame, Stamp]
 
 # Demuxers can land past the place asked for, so each try aims further back.
 _SEEK_MARGINS_SECONDS = (0, 1, 4, 16, 64)
+_PATIENCE_SECONDS = 5
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,13 @@ class VideoReader:
     def __exit__(self, *error: object) -> None:
         if self.input.pipe:
             self.input.pipe.is_abandoned = True
-        with self._reading:
-            self._unread = None
-            self._open_files.close()
+        # A read that never returns keeps its file open.
+        if self._reading.acquire(timeout=_PATIENCE_SECONDS):
+            try:
+                self._unread = None
+                self._open_files.close()
+            finally:
+                self._reading.release()
 
     @property
     def duration(self) -> float | None:

@@ -1,15 +1,17 @@
 """Carrying a stream's packets from the source's time to the output's, in step with the picture."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 
+import av
 from av.stream import Stream
 
 from streamlev.media.video.clock import Clock
 from streamlev.media.video.formats import Container
 from streamlev.media.video.libav import Packet, fraction, has_flag, time_base_of
 from streamlev.media.video.tags import Span
-from streamlev.media.video.tracks import Track, is_cover
+from streamlev.media.video.tracks import Track, describe, is_cover
 
 # Of the sound that an edit list hides, a decoder needs no more packets than this to start.
 _PRIMING_PACKETS = 4
@@ -28,6 +30,7 @@ class Relay:
     ) -> None:
         self.is_done = False
         """Whether no later packet can be wanted."""
+        self._name, self._skipped = describe(source), 0
         self._track, self._span = track, span
         self._source_base, self._output_base = time_base_of(source), time_base_of(track.stream)
         self._joiner = Clock(step=0, shifts=(round(shift / self._source_base) for shift in shifts))
@@ -48,7 +51,24 @@ class Relay:
                 return
             self._needs_key = False
             self._move(packet, pts, dts)
-        yield from map(self._rescaled, self._track.translate(packet))
+        with self.skipping_damage():
+            yield from map(self._rescaled, self._track.translate(packet))
+
+    @contextmanager
+    def skipping_damage(self) -> Iterator[None]:
+        """A packet that cannot be converted or stored leaves a gap, as it would in a player."""
+        try:
+            yield
+        except av.FFmpegError as error:
+            if isinstance(error, OSError | MemoryError):
+                raise
+            self._skipped += 1
+
+    @property
+    def loss(self) -> str | None:
+        if not self._skipped:
+            return None
+        return f"{self._name} is damaged: {self._skipped} of its packets could not be kept"
 
     def _times(self, packet: Packet) -> tuple[int, int]:
         claimed = packet.pts if packet.dts is None else packet.dts

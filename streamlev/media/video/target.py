@@ -79,9 +79,9 @@ class Target:
             journal.extend(segment.journal)
         span = self._span(journal)
         video = JoinedVideo(segments, journal, self.settings, self._container, reader.timing, span)
-        is_whole = assemble(path, self._container, video, reader.source, self._routes, progress)
-        if not is_whole and not journal.flaws:
-            raise StreamlevError(f"{reader.source.name} could not be read again for its sound")
+        self._losses += assemble(
+            path, self._container, video, reader.source, self._routes, progress
+        )
         self._read_back(path, journal, span)
         self.size = path.stat().st_size
 
