@@ -15,7 +15,7 @@ def signals_deferred() -> Iterator[None]:
     """
     received: list[int] = []
     with ExitStack() as stack:
-        stack.callback(lambda: received and signal.raise_signal(received[0]))
+        stack.callback(_deliver, received)
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 handler = signal.signal(number, lambda number, frame: received.append(number))
@@ -25,3 +25,8 @@ def signals_deferred() -> Iterator[None]:
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
         yield
+
+
+def _deliver(received: list[int]) -> None:
+    if received:
+        signal.raise_signal(received[0])
