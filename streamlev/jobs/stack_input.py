@@ -39,8 +39,10 @@ def working_type(stack: Stack) -> np.dtype[Any]:
     return sample_type(np.dtype(_WORKING_TYPES.get(dtype.name, dtype)), stack.name)
 
 
-def position(axes: str, index: Sequence[int]) -> dict[str, int | str]:
-    return dict(zip(axes.lower(), map(int, index), strict=True))
+def position(axes: str, box: Box, index: Sequence[int]) -> dict[str, int | str]:
+    """Where an index within `box` lies in the stack."""
+    places = zip(axes.lower(), box, index, strict=True)
+    return {letter: int(side.start + offset) for letter, side, offset in places}
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class _Checked(Converted):
     def __getitem__(self, box: Box, /) -> Array:
         block = self.base[box]
         if (index := find_nan(block)) is not None:
-            place = position(self.axes, [s.start + i for s, i in zip(box, index, strict=True)])
+            place = position(self.axes, box, index)
             raise InputError(
                 f"{self.name} holds NaN at {', '.join(f'{a}={i}' for a, i in place.items())};"
                 " NaN has no order, so replace it first"

@@ -3,11 +3,12 @@
 import logging
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Box, Readable
+from streamlev.arrays import Box, Readable, Shape, extent
 from streamlev.engine.grid import Grid, along, grow, within
 from streamlev.engine.memory import given_chunks, require_memory, samples_with_halo, task_budget
 from streamlev.engine.runner import Runner, open_runner
@@ -23,12 +24,15 @@ from streamlev.jobs.stack_input import (
 from streamlev.jobs.verdict import Verdict, judge
 from streamlev.media.stack import open_stack
 from streamlev.media.stack.formats import open_as_stored
+from streamlev.media.stack.views import pieces
 from streamlev.progress import Progress, silent
 from streamlev.resources import Resources
 
-# Both stacks, and what `judge` makes of them.
-_COPIES = 10
-_LEAST_SAMPLES = 1 << 20
+# Both stacks, and one on its way in.
+_BOX_COPIES = 3
+# `judge` makes many copies, so it gets a box in pieces.
+_PIECE_COPIES = 10
+_PIECE_SAMPLES = 1 << 20
 
 _log = logging.getLogger(__name__)
 
@@ -84,34 +88,49 @@ class _Check:
     axes: tuple[int, ...]
     rule: dict[str, Any]
 
+    @property
+    def halo(self) -> Shape:
+        return along(self.axes, 1, len(self.letters))
+
     def __call__(self, core: Box) -> Verdict:
-        shape = self.reference.shape
-        block = grow(core, along(self.axes, 1, len(shape)), shape)
-
-        def place(index: tuple[int, ...]) -> dict[str, int | str]:
-            return position(self.letters, [s.start + i for s, i in zip(block, index, strict=True)])
-
-        reference, result = self.reference[block], self.result[block]
-        return judge(
-            reference, result, core=within(core, block), axes=self.axes, place=place, **self.rule
+        shape, ones = self.reference.shape, (1,) * len(core)
+        box = grow(core, self.halo, shape)
+        reference, result = self.reference[box], self.result[box]
+        sides = cheapest_box(
+            extent(core), [ones], unit=ones, halo=self.halo, most_samples=_PIECE_SAMPLES
         )
+        verdict = Verdict()
+        for piece, _ in pieces(core, sides):
+            block = grow(piece, self.halo, shape)
+            held = within(block, box)
+            verdict += judge(
+                reference[held],
+                result[held],
+                core=within(piece, block),
+                axes=self.axes,
+                place=partial(position, self.letters, block),
+                **self.rule,
+            )
+        return verdict
 
 
 def _grid(check: _Check, resources: Resources, runner: Runner) -> Grid:
     arrays, shape = (check.reference, check.result), check.reference.shape
-    sample_bytes = _COPIES * check.reference.dtype.itemsize
-    decoding = max(map(decoding_bytes, arrays))
-    halo, given = along(check.axes, 1, len(shape)), given_chunks(resources, shape, check.axes)
-    least = (
-        samples_with_halo(given, halo, shape) if given else min(math.prod(shape), _LEAST_SAMPLES)
-    )
-    require_memory(decoding + least * sample_bytes, resources, runner, "checking these stacks")
-    affordable = (task_budget(resources, runner) - decoding) / sample_bytes
+    itemsize, size = check.reference.dtype.itemsize, math.prod(shape)
+    fixed = max(map(decoding_bytes, arrays)) + _PIECE_COPIES * min(size, _PIECE_SAMPLES) * itemsize
+    if given := given_chunks(resources, shape, check.axes):
+        least = samples_with_halo(given, check.halo, shape)
+    else:
+        # Boxes much smaller than a stored chunk would decode it over and over.
+        least = min(size, max(_PIECE_SAMPLES, *(math.prod(a.chunks) // 2 for a in arrays)))
+    sample_bytes = _BOX_COPIES * itemsize
+    require_memory(fixed + least * sample_bytes, resources, runner, "checking these stacks")
+    affordable = (task_budget(resources, runner) - fixed) / sample_bytes
     sides = given or cheapest_box(
         shape,
         [array.chunks for array in arrays],
         unit=(1,) * len(shape),
-        halo=halo,
-        most_samples=max(min(affordable, 1.1 * math.prod(shape) / runner.workers), least),
+        halo=check.halo,
+        most_samples=max(min(affordable, 1.1 * size / runner.workers), least),
     )
     return Grid(shape, sides)

@@ -189,3 +189,12 @@ def test_full_disk_is_refused_before_the_work(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="--scratch"):
         simplify_stack(samples, tmp_path / "out.tif", progress=lambda *_: pytest.fail("it began"))
     assert not list(tmp_path.iterdir())
+
+
+def test_verify_counts_each_sample_once_across_its_pieces():
+    reference = noise((5, 700, 900))
+    result = reference.copy()
+    result[:, 349:352] = result[:, :, 449:452] = 0
+    verdict = verify_stack(reference, result, resources=Resources(workers=1))
+    assert (verdict.samples, verdict.changed) == (result.size, (result != reference).sum())
+    assert verdict.not_leveled.count == (plain_step(reference, result) != result).sum() > 0

@@ -140,3 +140,17 @@ def test_overwrite_spares_a_store_with_a_folder_of_other_files(tmp_path):
     (store / "notes").mkdir()
     with pytest.raises(InputError, match="not one that --overwrite replaces"):
         simplify_stack(SAMPLES, store, overwrite=True)
+
+
+def test_a_series_whose_files_are_gone_is_not_replaced_by_the_next(tmp_path):
+    images = "".join(
+        f'<Image Name="{name}"><Pixels DimensionOrder="XYZCT" Type="uint8" SizeX="9" SizeY="8"'
+        ' SizeZ="1" SizeC="1" SizeT="1"><Channel/><TiffData IFD="0" PlaneCount="1">'
+        f'<UUID FileName="{name}.ome.tif">{name}</UUID></TiffData></Pixels></Image>'
+        for name in "ab"
+    )
+    xml = f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="b">{images}</OME>'
+    path = write_tiff(tmp_path / "b.ome.tif", SAMPLES[0], description=xml, metadata=None)
+    assert_same(open_stack(path, series="b").read(), SAMPLES[0])
+    with pytest.raises(InputError, match=r"lacks a\.ome\.tif"):
+        open_stack(path, series=0)

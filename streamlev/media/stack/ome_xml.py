@@ -55,6 +55,12 @@ def stored_images(root: Element, missing: Collection[str]) -> list[Element]:
     return list(filter(is_stored, root.iterfind("{*}Image")))
 
 
+def is_renumbered(root: Element, missing: Collection[str], series: int | str) -> bool:
+    """Whether that number would mean another image, since tifffile skips those with no files."""
+    count = int(series) + 1 if str(series).isdecimal() else 0
+    return stored_images(root, missing)[:count] != stored_images(root, ())[:count]
+
+
 def described(stack: Stack, image: Element) -> Stack:
     """`stack` with the calibration and channels of an `Image` element."""
     pixels = image.find("{*}Pixels")

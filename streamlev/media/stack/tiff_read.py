@@ -79,7 +79,7 @@ def _parse(path: str, wanted: int | str | None) -> Stack:
     with opened(main, omexml=text) as tiff:
         xml = ome_xml.parse(tiff.ome_metadata)
         missing = ome_xml.missing_files(xml, Path(main))
-        if missing and wanted is None:
+        if missing and (wanted is None or ome_xml.is_renumbered(xml, missing, wanted)):
             raise incomplete_set(path, missing)
         with blaming_members(main, xml):
             found = _series(tiff, path, wanted)
