@@ -17,8 +17,8 @@ import zarr
 
 from streamlev.arrays import Array, Box, Shape, extent, whole
 from streamlev.engine.grid import Grid, Position, overlap, within
-from streamlev.engine.storage import filesystem, is_url
 from streamlev.errors import StreamlevError
+from streamlev.media.locations import filesystem, is_url
 
 
 class ScratchArray:
