@@ -130,7 +130,7 @@ class _Matches:
     def grain(self) -> Grain:
         tiles = spread_tiles(self.plane.grid)
         details, variances = measure(*self._arguments(), tiles)
-        moved = self.field[:, tiles[:, 0], tiles[:, 1]].any(axis=-1)
+        moved = np.count_nonzero(self.field[:, tiles[:, 0], tiles[:, 1]], axis=-1) > 0
         return judge_grain(details, variances, moved, self.others < self.frame)
 
     def average(self, limit: float, marker: Array) -> None:
