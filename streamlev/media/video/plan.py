@@ -1,5 +1,6 @@
 """Deciding how the picture is stored, and refusing what cannot work, before any work."""
 
+import math
 from dataclasses import replace
 from fractions import Fraction
 
@@ -72,11 +73,12 @@ def _user_options(codec: Codec, encoding: Encoding) -> tuple[str | None, dict[st
 
 def _default_codec(picture: Picture, container: Container) -> str:
     """The first that keeps what is special about the picture, or else the container's first."""
-    preferred: tuple[str, ...] = ()
-    if picture.is_transparent:
-        preferred = ("vp9", "prores") if container.muxer != "mp4" else ()
-    elif bit_depth(picture.pixel_format) > 8 and not picture.field_order.is_interlaced:
-        preferred = ("x265", "av1")
+    is_deep = bit_depth(picture.pixel_format) > 8
+    preferred = []
+    if picture.is_transparent and container.muxer != "mp4":
+        preferred += ["prores", "vp9"] if is_deep else ["vp9", "prores"]
+    if is_deep and not picture.field_order.is_interlaced:
+        preferred += ["x265", "av1"]
     return next((name for name in preferred if name in container.codecs), container.codecs[0])
 
 
@@ -117,17 +119,20 @@ def _trial(settings: Settings) -> str | None:
 
 
 def _by_faithfulness(candidates: list[str], source: str) -> list[str]:
-    def loss(name: str) -> tuple[bool, int, bool, bool, int, int, bool]:
-        depth, wanted = bit_depth(name), bit_depth(planar_format(source))
-        is_coarser = any(a > b for a, b in zip(subsampling(name), subsampling(source), strict=True))
-        across, down = subsampling(name)
+    """What loses least comes first; among those that lose nothing, what wastes least."""
+    wanted_depth = bit_depth(planar_format(source))
+
+    def loss(name: str) -> tuple[int, ...]:
+        steps = zip(subsampling(name), subsampling(source), strict=True)
+        loses_chroma = not is_grey(source) and any(new > old for new, old in steps)
+        coarseness = math.prod(subsampling(name))
         return (
             is_rgb(name) != is_rgb(source),
-            max(wanted - depth, 0),
-            is_coarser and not is_grey(source),
+            max(wanted_depth - bit_depth(name), 0),
+            loses_chroma,
             is_grey(name) != is_grey(source),
-            depth,
-            across * down * (1 if is_coarser and not is_grey(source) else -1),
+            bit_depth(name),
+            coarseness if loses_chroma else -coarseness,
             name != source,
         )
 
