@@ -92,6 +92,6 @@ class Excerpt(Options):
         _seconds, "TIME", "Begin this far in: seconds, or a time such as 1:30."
     )
     duration: float | str | None = option(_length, "TIME", "Stop after this long.")
-    fps: Fraction | float | str | None = option(  # noqa: RUF009
+    fps: Fraction | float | str | None = option(
         _rate, "RATE", "The frame rate of an image sequence or a raw stream."
     )
