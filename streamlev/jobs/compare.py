@@ -129,7 +129,7 @@ class _Trials:
             try_encoding,
             reference=frames,
             settings=replace(self.settings, picture=picture),
-            is_excerpt=not is_whole,
+            out_of=self.findings.total_frames or 0,
             vmaf_every=_VMAF_STEP if is_large else 1,
         )
         self._encode_all(trial, {"plain": frames, "simplified": simplified})

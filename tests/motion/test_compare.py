@@ -32,7 +32,8 @@ NOISY = filmed(scene(24, (96, 128), (0, 1)) / 2 + 64, 5)
 def write(path, lumas, pixel_format="yuv420p", codec="ffv1", **options):
     with av.open(os.fspath(path), "w") as file:
         stream = file.add_stream(codec, 25, options)
-        stream.height, stream.width, stream.pix_fmt = *lumas[0].shape, pixel_format
+        context = stream.codec_context
+        context.height, context.width, context.pix_fmt = *lumas[0].shape, pixel_format
         for luma in lumas:
             frame = av.VideoFrame.from_ndarray(luma, "gray").reformat(format=pixel_format)
             frame.time_base = Fraction(1, 25)

@@ -92,13 +92,13 @@ def try_encoding(
     settings: Settings,
     crf: float,
     *,
-    is_excerpt: bool = False,
+    out_of: int = 0,
     vmaf_every: int = 1,
 ) -> Score:
     """Encode `frames` on one thread, and score their luma against that of `reference`.
 
-    An excerpt opens with a key frame, which a long video has only now and then, so that frame's
-    bytes count in part.
+    An excerpt `out_of` more frames opens with a key frame, which the whole video has only now and
+    then, so that frame's bytes count in part.
     """
     layout, habits = settings.layout, HABITS[settings.codec.name]
     began = time.perf_counter()
@@ -108,9 +108,10 @@ def try_encoding(
     seconds = time.perf_counter() - began
 
     size: float = sum(packet.size for packet in packets)
-    if is_excerpt and len(frames) > 1:
+    if out_of > len(frames) > 1:
+        keys_a_frame = math.ceil(out_of / habits.key_interval) / out_of
         surplus = packets[0].size - (size - packets[0].size) / (len(frames) - 1)
-        size -= surplus * max(1 - len(frames) / habits.key_interval, 0)
+        size -= surplus * max(1 - len(frames) * keys_a_frame, 0)
 
     def pairs() -> Iterator[tuple[Array, Array]]:
         shown = decoded_lumas(packets, habits.decoder, encoder.extradata)
