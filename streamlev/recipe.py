@@ -115,5 +115,5 @@ class Recipe(Options):
             )
         # A preset's sizes suit its own marker only.
         inherited = base | sizes if marker != base["marker"] else sizes | base
-        values = inherited | given | {"marker": marker}
+        values: dict[str, Any] = inherited | given | {"marker": marker}
         return Recipe(preset=preset, **{name: values[name] for name in defaults | sizes})

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import signal
 import sys
 from importlib import import_module
@@ -37,6 +38,8 @@ def main() -> NoReturn:
     # Libraries make many objects that never die. Searching them less shortens start-up and exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    # Nothing here uses BLAS, whose idle threads spin at start-up.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGINT, _stop)
     signal.signal(signal.SIGTERM, _stop)
     try:

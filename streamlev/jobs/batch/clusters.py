@@ -14,7 +14,7 @@ from typing import Any
 import dask
 import psutil
 
-from streamlev.engine.memory import thread_count
+from streamlev.engine.memory import machine_memory, thread_count
 from streamlev.errors import InputError, import_extra
 from streamlev.jobs.batch.settings import Slurm
 from streamlev.jobs.batch.signals import signals_deferred
@@ -63,7 +63,7 @@ def start_cluster(resources: Resources, slurm: Slurm | None) -> Iterator[str]:
 
 
 def _process_count(resources: Resources) -> int:
-    affordable = psutil.virtual_memory().total // int(resources.memory or _LEAST_PER_PROCESS)
+    affordable = machine_memory() // int(resources.memory or _LEAST_PER_PROCESS)
     return resources.workers or max(min(thread_count(Resources()), affordable), 1)
 
 

@@ -35,7 +35,8 @@ def _overlaps(side: slice, size: int) -> Iterator[tuple[int, slice, slice]]:
 
 def native(dtype: Any) -> np.dtype[Any]:
     """In this machine's byte order, and by its usual name: zarr does not know C's `long long`."""
-    return np.dtype(np.dtype(dtype).newbyteorder("=").str)
+    name: str = np.dtype(dtype).newbyteorder("=").str
+    return np.dtype(name)
 
 
 @dataclass(frozen=True)
