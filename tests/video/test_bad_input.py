@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from streamlev import InputError, StreamlevError
-from tests.video.support import TONE, UNCHANGED, ffmpeg, make, probe, simplify, warned
+from tests.video.support import TONE, UNCHANGED, ffmpeg, frames_of, make, probe, simplify, warned
 
 H264 = ("-c:v", "libx264", "-g", 10, "-crf", 10)
 KINDS = {
@@ -124,3 +124,12 @@ def test_opening_a_file_never_reaches_the_network(tmp_path, name, text):
         listener.setblocking(False)
         with pytest.raises(BlockingIOError):
             listener.accept()
+
+
+@pytest.mark.parametrize("suffix", [".mkv", ".ts", ".mpg"])
+def test_a_clean_cut_at_an_open_group_of_pictures_is_not_damage(tmp_path, suffix):
+    whole = make(tmp_path / "whole.ts", "-bf", 2, "-g", 6, "-sc_threshold", 10**9, frames=18)
+    ffmpeg("-i", whole, "-ss", 0.05, "-c", "copy", source := tmp_path / f"cut{suffix}")
+    summary = simplify(source, tmp_path / "out.mkv", salvage=False)
+    stored = probe(source, "-show_packets")["packets"]
+    assert summary.details["frames"] == len(frames_of(source)) < len(stored)

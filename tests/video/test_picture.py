@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from streamlev import Recipe
+from streamlev.media.video import matroska
 from streamlev.media.video.planes import to_planes
 from streamlev.media.video.reader import VideoReader
 from tests.video.judge import account, unexplained
@@ -248,3 +249,43 @@ def test_each_field_is_leveled_with_its_own_kind(tmp_path):
 def test_an_encoder_with_no_interlaced_mode_is_named(tmp_path):
     source = make(tmp_path / "in.y4m", "-vf", "setfield=tff", frames=3)
     assert warned(simplify(source, tmp_path / "out.webm"), "interlaced")
+
+
+def test_a_margin_that_the_stream_crops_stays_out(tmp_path):
+    source = make(tmp_path / "in.mp4", "-bsf:v", "h264_metadata=crop_left=2:crop_bottom=6")
+    simplify(source, output := tmp_path / "out.mkv", UNCHANGED, codec="ffv1")
+    assert (video_of(output)["width"], video_of(output)["height"]) == (62, 42)
+    assert pictures_of(output) == pictures_of(source, decoder=("-flags", "unaligned"))
+
+
+@pytest.mark.parametrize("mode", ["left_right", "top_bottom"])
+def test_stereo_views_keep_their_shape_in_matroska(tmp_path, mode):
+    source = make(tmp_path / "in.mkv", "-vf", "setsar=2", "-metadata:s:v", f"stereo_mode={mode}")
+    assert_arrives_whole(source, output := tmp_path / "out.mkv")
+    assert video_of(output)["sample_aspect_ratio"] == "2:1"
+
+
+def test_a_cropped_track_keeps_its_shape_in_matroska(tmp_path):
+    source = make(tmp_path / "in.mkv", "-vf", "setsar=2", "-write_crc32", 0)
+    # FFmpeg's tools cannot crop a track, so PixelCropLeft takes the place of DisplayUnit.
+    source.write_bytes(source.read_bytes().replace(b"\x54\xb2\x81\x03", b"\x54\xcc\x81\x10", 1))
+    summary = simplify(source, output := tmp_path / "out.mkv")
+    assert summary.warnings == ()
+    with av.open(source) as before, av.open(output) as after:
+        old, new = before.streams.video[0], after.streams.video[0]
+        assert old.sample_aspect_ratio == new.sample_aspect_ratio != 2
+        assert matroska.HiddenProperties.of(new).presentation
+
+
+def test_mp4_states_a_limited_range_that_is_the_only_colour_tag(tmp_path):
+    simplify(make(tmp_path / "in.mpg"), output := tmp_path / "out.mp4")
+    assert video_of(output)["color_range"] == "tv"
+
+
+def test_the_advice_for_an_odd_size_works(tmp_path):
+    source = make(tmp_path / "in.gif", size="63x47", frames=2)
+    summary = simplify(source, tmp_path / "first.mp4")
+    assert warned(summary, "--codec vp9 --encoder-option pix_fmt=yuv420p")
+    options = {"codec": "vp9", "encoder_options": {"pix_fmt": "yuv420p"}}
+    simplify(source, output := tmp_path / "second.mp4", **options)
+    assert video_of(output)["pix_fmt"] == "yuv420p"

@@ -1,5 +1,9 @@
 """Everything in the file but the main picture."""
 
+import struct
+from fractions import Fraction
+
+import av
 import numpy as np
 import pytest
 
@@ -153,3 +157,56 @@ def test_a_tag_that_is_not_utf8_passes_through(tmp_path):
     source = make(tmp_path / "in.avi", "-metadata", "title=caf\udce9")
     simplify(source, output := tmp_path / "out.mkv")
     assert b"caf\xe9" in output.read_bytes()
+
+
+def bitmap_cues():
+    """Two Blu-ray subtitles, each a white square that stays until it is replaced."""
+    square = (b"\1" * 8 + b"\0\0") * 8
+    segments = {
+        0x16: struct.pack(">HHBHBBBBHBBHH", 64, 48, 16, 0, 0x80, 0, 0, 1, 0, 0, 0, 4, 4),
+        0x17: struct.pack(">BBHHHH", 1, 0, 4, 4, 8, 8),
+        0x14: bytes([0, 0, 1, 235, 128, 128, 255]),
+        0x15: struct.pack(">HBBBHHH", 0, 0, 0xC0, 0, len(square) + 4, 8, 8) + square,
+        0x80: b"",
+    }
+    return b"".join(
+        struct.pack(">2sIIBH", b"PG", tick, 0, kind, len(body)) + body
+        for tick in (9000, 27000)
+        for kind, body in segments.items()
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "suffix"),
+    [
+        ("in.m2ts", "copy", ".mts"),
+        ("in.ts", "dvbsub", ".mkv"),
+        ("in.mkv", "dvdsub", ".mp4"),  # The cues claim to last for weeks.
+        ("in.vob", "dvdsub", ".mp4"),  # The cues have no length.
+    ],
+)
+def test_bitmap_subtitles(tmp_path, name, codec, suffix):
+    (cues := tmp_path / "cues.sup").write_bytes(bitmap_cues())
+    source = make(tmp_path / name, "-i", cues, "-map", 0, "-map", 1, "-c:s", codec)
+    simplify(source, output := tmp_path / f"out{suffix}")
+    shown = [
+        [cue["num_rects"] for cue in probe(path, "-select_streams", "s", "-show_frames")["frames"]]
+        for path in (source, output)
+    ]
+    assert shown[0] == shown[1]
+    assert sum(shown[1]) == 2
+
+
+def test_klv_is_kept_in_ts_and_named_elsewhere(clip, tmp_path):
+    record = bytes.fromhex("060e2b34020b01010e01030101000000 03 410101")
+    with av.open(clip) as plain, av.open(source := tmp_path / "in.ts", "w") as file:
+        video, packet = file.add_stream_from_template(plain.streams.video[0]), av.Packet(record)
+        packet.stream, packet.time_base = file.add_data_stream("klv"), Fraction(1, 25)
+        packet.pts = packet.dts = 0
+        for each in [packet, *(frame for frame in plain.demux(video=0) if frame.size)]:
+            each.stream = each.stream if each is packet else video
+            file.mux(each)
+    simplify(source, output := tmp_path / "out.ts")
+    with av.open(output) as file:
+        assert [bytes(packet) for packet in file.demux(data=0) if packet.size] == [record]
+    assert warned(simplify(source, tmp_path / "out.m2ts"), "klv", "dropped")

@@ -36,6 +36,7 @@ def assemble(
         if container.is_quicktime:
             has_free_tags = opened is not None and needs_free_tags(opened)
             options["movflags"] = "+faststart" + "+use_metadata_tags" * has_free_tags
+            options["movflags"] += "+write_colr" * video.needs_range_box
         output = stack.enter_context(open_output(path, container.muxer, options))
         if opened is None:
             video.add_to(output)

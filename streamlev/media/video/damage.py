@@ -32,6 +32,7 @@ class DamageWatch:
         self._trail = _Trail(opened, period)
         self._is_strict = codec_name(opened.stream) in _ONE_FRAME_A_PACKET
         self._awaited: set[int] = set()
+        self._opening = _Opening()
         self._unaccounted = self._refused = 0
         self._since_trouble = _MEMORY
         self._is_cut = self._has_errors = False
@@ -47,7 +48,7 @@ class DamageWatch:
         self._is_cut = packet.is_corrupt
         if packet.is_corrupt:
             self._since_trouble = 0
-        if not packet.is_discard:
+        if not self._opening.leads(packet) and not packet.is_discard:
             self._unaccounted += 1
             if packet.pts is not None and self._input.format not in _LOOSELY_TIMED:
                 self._awaited.add(packet.pts)
@@ -75,7 +76,7 @@ class DamageWatch:
             self._last_stamp = stamp
             self._next_stamp = stamp + (frame.duration or round(self._period))
         self._since_trouble += 1
-        self._unaccounted -= 1 + lost
+        self._unaccounted -= (stamp not in self._opening.leading) + lost
         return lost, frame.is_corrupt or (refused > 0 and not lost and not self._is_strict)
 
     def at_end(self) -> tuple[int, bool]:
@@ -108,6 +109,30 @@ class DamageWatch:
         if short <= (0 if is_suspect else _HEADER_SLACK_SECONDS):
             return 0
         return round(short / time_base_of(opened.stream) / self._period)
+
+
+class _Opening:
+    """The frames that follow the first key frame in the file, but are shown before it.
+
+    In a clean cut from a longer video they refer to frames before the cut. No player shows them.
+    """
+
+    def __init__(self) -> None:
+        self.leading: set[int] = set()
+        self._key_pts: int | None = None
+        self._is_over = False
+
+    def leads(self, packet: Packet) -> bool:
+        if self._is_over or packet.pts is None:
+            self._is_over = True
+        elif self._key_pts is None:
+            self._key_pts, self._is_over = packet.pts, not packet.is_keyframe
+        elif packet.pts < self._key_pts and len(self.leading) < _MEMORY:
+            self.leading.add(packet.pts)
+            return True
+        else:
+            self._is_over = True
+        return False
 
 
 class _Trail:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from itertools import chain
 
 import av
+from av.codec.context import Flags
 from av.container import InputContainer
 
 from streamlev.media.video.clock import Clock
@@ -148,5 +149,7 @@ def _decoder_for(stream: av.VideoStream) -> av.VideoCodecContext:
             setattr(decoder, tag, getattr(stream.codec_context, tag))
     is_threaded = name in _SLICE_THREADED or decoder.codec.intra_only
     decoder.thread_count = 0 if is_threaded else 1
+    # Otherwise FFmpeg leaves in a margin that the stream crops from its left edge.
+    decoder.flags |= Flags.unaligned
     decoder.options = PIXEL_GUARD | ({"max_frame_delay": "1"} if decoder.name == "libdav1d" else {})
     return decoder

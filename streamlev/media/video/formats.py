@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import av
@@ -128,7 +128,9 @@ class Container:
         if self.muxer == "matroska":
             # Sound that primes its decoder comes before time zero, and must not delay the picture.
             return {"avoid_negative_ts": "disabled"}
-        return {"mpegts_copyts": "1"} if self.muxer == "mpegts" else {}
+        if self.muxer == "mpegts":
+            return {"mpegts_copyts": "1", "mpegts_m2ts_mode": str(int(self == _M2TS))}
+        return {}
 
     @property
     def has_codec_header(self) -> bool:
@@ -166,12 +168,14 @@ class Container:
 _COMMON = ("aac", "mp3", "ac3", "eac3", "dts", "opus", "h264", "hevc", "mpeg2video", "mpeg4")
 _IN_MP4 = (*_COMMON, "alac", "flac", "truehd", "amr_nb", "amr_wb", "mov_text", "dvd_subtitle")
 _IN_TS = (*_COMMON, "mp2", "aac_latm", "truehd", "s302m", "dvb_subtitle", "dvb_teletext")
+_IN_M2TS = ("ac3", "eac3", "dts", "truehd", "pcm_bluray", "hdmv_pgs_subtitle")
 _LOSSY = ("x264", "x265", "av1", "vp9")
 
 _MP4 = Container(
     "MP4", "mp4", _LOSSY, (*_IN_MP4, "av1", "vp9", "mjpeg", "png"), "aac", "mov_text", ("bin_data",)
 )
 _TS = Container("MPEG-TS", "mpegts", _LOSSY[:2], _IN_TS, "aac", data=("klv", "timed_id3"))
+_M2TS = Container("M2TS", "mpegts", _LOSSY[:2], _IN_M2TS, "ac3")
 _H264, _HEVC = Container("raw H.264", "h264", ("x264",)), Container("raw HEVC", "hevc", ("x265",))
 Y4M = Container("Y4M", "yuv4mpegpipe", ("y4m",))
 
@@ -187,12 +191,8 @@ CONTAINERS = {
     ".3gp": Container("3GP", "3gp", ("x264",), None, "aac", "mov_text"),
     ".flv": Container("FLV", "flv", ("x264",), ("aac", "mp3"), "aac"),
     ".ts": _TS,
-    ".mts": _TS,
-    ".m2ts": replace(
-        _TS,
-        holds=("ac3", "eac3", "dts", "truehd", "pcm_bluray", "hdmv_pgs_subtitle"),
-        audio_codec="ac3",
-    ),
+    ".mts": _M2TS,
+    ".m2ts": _M2TS,
     ".h264": _H264,
     ".264": _H264,
     ".hevc": _HEVC,

@@ -51,6 +51,11 @@ class JoinedVideo:
         aspect = settings.picture.pixel_aspect
         self._patches_aspect = container.is_matroska and aspect not in (None, 1)
 
+    @property
+    def needs_range_box(self) -> bool:
+        """Unasked, x264 and MP4 state the limited range only beside other colour tags."""
+        return self._container.muxer == "mp4" and bool(self._settings.picture.colour.color_range)
+
     def muxer_options(self) -> dict[str, str]:
         if self._container.is_quicktime:
             # Edit lists count in this unit, and would otherwise round a start to milliseconds.
@@ -102,7 +107,7 @@ class JoinedVideo:
     def finish(self, path: Path) -> None:
         picture = self._settings.picture
         if self._patches_aspect and picture.pixel_aspect:
-            matroska.store_aspect(path, picture.pixel_aspect * picture.width / picture.height)
+            matroska.store_aspect(path, picture.pixel_aspect)
 
     @property
     def _time_base(self) -> Fraction:

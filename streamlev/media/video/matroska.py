@@ -28,11 +28,13 @@ _BLOCK_ADDITION_MAPPING = 0x41E4
 _VIDEO, _PIXEL_WIDTH, _PIXEL_HEIGHT = 0xE0, 0xB0, 0xBA
 _DISPLAY_WIDTH, _DISPLAY_HEIGHT, _DISPLAY_UNIT, _AS_ASPECT_RATIO = 0x54B0, 0x54BA, 0x54B2, 3
 _STEREO_MODE, _PROJECTION, _PROJECTION_TYPE = 0x53B8, 0x7670, 0x7671
-_PIXEL_CROPS = (0x54AA, 0x54BB, 0x54CC, 0x54DD)
+_PIXEL_CROPS = (0x54AA, 0x54BB, 0x54CC, 0x54DD)  # Bottom, top, left, right.
 _COLOUR, _SITING_ACROSS, _SITING_DOWN, _MAX_CLL, _MAX_FALL = 0x55B0, 0x55B7, 0x55B8, 0x55BC, 0x55BD
 _MASTERING, _FIRST_MASTERING_VALUE = 0x55D0, 0x55D1
 
 _SITINGS = {"left": (1, 2), "center": (2, 2), "topleft": (1, 1), "top": (2, 1)}
+# The stereo modes in which two views share a frame's width, or its height.
+_VIEWS_ACROSS, _VIEWS_DOWN = (1, 8, 9, 11), (2, 3, 6, 7)
 _UNKNOWN_SIZES = {(1 << 7 * length) - 1 for length in range(1, 9)}
 _HEADER_BYTES = 1 << 20
 
@@ -113,27 +115,36 @@ def has_closing_element(data: bytes) -> bool:
     return any(name.to_bytes(4) in data for name in (_SEEK_HEAD, _CUES, _TAGS))
 
 
-def store_aspect(path: Path, display_aspect: Fraction) -> None:
+def store_aspect(path: Path, pixel_aspect: Fraction) -> None:
     """Give the track whose title ends in `TITLE_PADDING` its shape, which PyAV cannot set."""
     with path.open("r+b") as file:
         header = file.read(_HEADER_BYTES)
         entries = _children(_find(header, _SEGMENT, _TRACKS))
         padding = TITLE_PADDING.encode()
         old = next(body for _, body in entries if _find(body, _NAME).endswith(padding))
+        video = _without(_find(old, _VIDEO), _DISPLAY_WIDTH, _DISPLAY_HEIGHT, _DISPLAY_UNIT)
+        display_aspect = pixel_aspect * _view_shape(video)
         shape = _element(_DISPLAY_WIDTH, display_aspect.numerator)
         shape += _element(_DISPLAY_HEIGHT, display_aspect.denominator)
         shape += _element(_DISPLAY_UNIT, _AS_ASPECT_RATIO)
-        video = _without(_find(old, _VIDEO), _DISPLAY_UNIT) + shape
         title = _find(old, _NAME).removesuffix(padding)
-        new = _without(old, _VIDEO, _NAME) + _element(_VIDEO, video)
+        new = _without(old, _VIDEO, _NAME) + _element(_VIDEO, video + shape)
         new += _element(_NAME, title) if title else b""
         new += _element(_VOID, bytes(len(old) - len(new) - len(_element(_VOID, b""))))
         file.seek(header.index(old))
         file.write(new)
 
 
-def _element(name: int, body: bytes | int) -> bytes:
+def _view_shape(video: bytes) -> Fraction:
+    """Width over height, in pixels, of what the display size describes: one view, cropped."""
+    bottom, top, left, right = (_number(_find(video, name)) for name in _PIXEL_CROPS)
+    width, height = (_number(_find(video, name)) for name in (_PIXEL_WIDTH, _PIXEL_HEIGHT))
+    mode = _number(_find(video, _STEREO_MODE))
+    views = Fraction(1 + (mode in _VIEWS_ACROSS), 1 + (mode in _VIEWS_DOWN))
+    return Fraction(width - left - right, height - top - bottom) / views
 
+
+def _element(name: int, body: bytes | int) -> bytes:
     data = body.to_bytes(4) if isinstance(body, int) else body
     size = (
         (0x4000 | len(data)).to_bytes(2)

@@ -107,8 +107,9 @@ def _first_that_opens(
         if not (reason := _trial(settings)):
             return settings
         first_reason = first_reason or reason
+    wanted = fitting[0] if len(fitting) == 1 else source
     raise InputError(
-        f"{codec.name} cannot encode {picture.width}x{picture.height} {source}: {first_reason};"
+        f"{codec.name} cannot encode {picture.width}x{picture.height} {wanted}: {first_reason};"
         " choose another --codec"
     )
 
@@ -161,8 +162,10 @@ def _conversion_warnings(picture: Picture, settings: Settings) -> list[str]:
     is_size = planar_format(source) in settings.codec.pixel_formats
     cause = f" at the odd size {picture.width}x{picture.height}" * is_size
     advice = "; --codec ffv1 keeps it" * (settings.codec.name != "ffv1")
-    if stored == "yuv444p" and not is_size and settings.codec.max_crf:
-        advice += ", and --encoder-option pix_fmt=yuv420p plays more widely"
+    if stored == "yuv444p" and settings.codec.max_crf:
+        is_odd = picture.width % 2 or picture.height % 2
+        other_codec = "--codec vp9 " * bool(is_odd and settings.codec.name != "vp9")
+        advice += f", and {other_codec}--encoder-option pix_fmt=yuv420p plays more widely"
     return [
         f"{settings.codec.name} cannot hold the pixel format {source}{cause}, so the colour is"
         f" converted to {stored}{advice}"

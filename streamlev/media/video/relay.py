@@ -15,6 +15,8 @@ from streamlev.media.video.tracks import Track, describe, is_cover
 
 # Of the sound that an edit list hides, a decoder needs no more packets than this to start.
 _PRIMING_PACKETS = 4
+# QuickTime refuses a longer packet. A bitmap that stays until the next one can claim 49 days.
+_LONGEST_TICKS = (1 << 31) - 1
 
 
 class Relay:
@@ -39,6 +41,7 @@ class Relay:
         self._can_jump = has_flag(source.container, "ts_discont")
         self._needs_key = source.type == "video"
         self._has_edit_list = container.is_quicktime
+        self._last_dts: int | None = None
 
     def carry(self, packet: "Packet | None") -> Iterator[Packet]:
         """The output's packets for one of the source's, or for its end."""
@@ -100,4 +103,11 @@ class Relay:
         packet.duration = round((packet.duration or 0) * scale)
         packet.dts = dts = self._spacer.tick(dts, 0)
         packet.pts = max(pts, dts)
+        if self._has_edit_list and not 0 < packet.duration <= _LONGEST_TICKS:
+            packet.duration = self._likely_duration(dts)
+        self._last_dts = dts
         return packet
+
+    def _likely_duration(self, dts: int) -> int:
+        """An edit list would hide a stream's last packet if that had no length."""
+        return 1 if self._is_cue or self._last_dts is None else dts - self._last_dts
