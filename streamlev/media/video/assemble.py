@@ -97,7 +97,7 @@ def _relayed(
             raise StreamlevError(f"{name} could not be read a second time, for its other streams")
 
     for packet in packets(opened.container, on_error):
-        if relay := relays.get(packet.stream.index):
+        if relay := relays.get(packet.stream_index):
             yield from zip(relay.carry(packet), repeat(relay))
             if all(each.is_done for each in relays.values()):
                 break

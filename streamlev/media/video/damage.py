@@ -43,7 +43,7 @@ class DamageWatch:
         if self._trail.follows_a_hole(packet):
             self._since_trouble = 0
         self._trail.add(packet)
-        if packet.stream.index != self._input.stream.index:
+        if packet.stream_index != self._input.stream.index:
             return
         self._is_cut = packet.is_corrupt
         if packet.is_corrupt:
@@ -145,11 +145,12 @@ class _Trail:
         self._video_dts: int | None = None
 
     def add(self, packet: Packet) -> None:
-        is_video = packet.stream.index == self._input.stream.index
+        is_video = packet.stream_index == self._input.stream.index
         stamp = packet.dts if packet.pts is None else packet.pts
         # AVI's header gives the length of the video, and others' that of the longest stream.
         if stamp is not None and (is_video or self._input.format != "avi"):
-            end = (stamp + (packet.duration or 0)) * time_base_of(packet.stream)
+            stream = self._input.container.streams[packet.stream_index]
+            end = (stamp + (packet.duration or 0)) * time_base_of(stream)
             self.last_second = max(self.last_second, end)
         if packet.pos is not None:
             if packet.pos != self._position:  # Laced packets share one position.
@@ -164,7 +165,7 @@ class _Trail:
         opened = self._input
         if opened.format == "matroska":
             return 0 < self.last_byte < (packet.pos or 0) - _MATROSKA_SLACK
-        if packet.stream.index != opened.stream.index or packet.dts is None:
+        if packet.stream_index != opened.stream.index or packet.dts is None:
             return False
         late = (packet.dts - (self._video_dts or packet.dts)) / self._period - 1
         if opened.format == "mpegts" and late > Fraction(3, 4):

@@ -118,7 +118,7 @@ def _frames(opened: Input, watch: DamageWatch) -> Iterator[tuple[av.VideoFrame, 
             watch.saw_last_packet()
         else:
             watch.saw_packet(packet)
-            if packet.stream.index != opened.stream.index:
+            if packet.stream_index != opened.stream.index:
                 continue
         try:
             frames = decoder.decode(packet)
@@ -151,5 +151,6 @@ def _decoder_for(stream: av.VideoStream) -> av.VideoCodecContext:
     decoder.thread_count = 0 if is_threaded else 1
     # Otherwise FFmpeg leaves in a margin that the stream crops from its left edge.
     decoder.flags |= Flags.unaligned
-    decoder.options = PIXEL_GUARD | ({"max_frame_delay": "1"} if decoder.name == "libdav1d" else {})
+    undelayed = {"max_frame_delay": "1"} if decoder.name == "libdav1d" else {}
+    decoder.options = {**PIXEL_GUARD, **undelayed}
     return decoder

@@ -167,7 +167,7 @@ def _open(settings: Settings, layout: Layout) -> av.VideoCodecContext:
     if picture.pixel_aspect:
         context.sample_aspect_ratio = picture.pixel_aspect
     picture.colour.tag(context)
-    context.options = _options(settings)
+    context.options = {**_options(settings)}
     context.open()
     return context
 

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from enum import Flag
 from fractions import Fraction
 from typing import Any, TypeAlias, cast
 
@@ -34,7 +35,7 @@ def open_input(
         **_ANY_TAGS,
     )
     # Where a file has no timestamps, the decoder's order is a better guide than FFmpeg's guess.
-    container.flags &= ~int(av.container.Flags["gen_pts"].value)
+    container.flags &= ~_bit(av.container.Flags["gen_pts"])
     return container
 
 
@@ -60,7 +61,11 @@ def _address(file: Any) -> Any:
 
 def has_flag(container: Container, flag: str) -> bool:
     """Whether the container's format has one of `av.format.Flags`."""
-    return bool(container.format.flags & int(av.format.Flags[flag].value))
+    return bool(container.format.flags & _bit(av.format.Flags[flag]))
+
+
+def _bit(flag: Flag) -> int:
+    return flag.value
 
 
 def side_data(frame: av.VideoFrame) -> dict[str, SideData]:

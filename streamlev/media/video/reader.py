@@ -144,7 +144,7 @@ class VideoReader:
             return [
                 (packet.pts, packet.dts)
                 for packet in packets(opened.container)
-                if packet.stream.index == opened.stream.index and not packet.is_discard
+                if packet.stream_index == opened.stream.index and not packet.is_discard
             ]
 
     def _from_start(self, further: Fraction = Fraction(0)) -> Iterator[Stamped]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from io import BytesIO
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import av
 from av.container import OutputContainer
@@ -136,9 +136,8 @@ def _works(route: Route, stream: Stream, container: Container) -> bool:
 def _copy(output: OutputContainer, stream: Stream, container: Container) -> Track:
     copy = output.add_stream_from_template(stream, opaque=True)
     if container.is_quicktime and codec_name(stream) == "hevc":
-        copy.codec_context.codec_tag = (
-            "hvc1" if stream.codec_context.codec_tag == "hvc1" else "hev1"
-        )
+        old, new = (cast(av.VideoCodecContext, each.codec_context) for each in (stream, copy))
+        new.codec_tag = "hvc1" if old.codec_tag == "hvc1" else "hev1"
     return Track(copy, lambda packet: [] if packet is None else [packet])
 
 
