@@ -5,7 +5,7 @@ the one before it, and a missing neighbour is replaced by a nearer one, so nothi
 `z_reach` is 1, or 0 when the planes are independent images.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -31,6 +31,8 @@ _TILE_PLANES = 32
 _TILE_ROWS = 64
 _TILE_PIECES = 32
 
+Around: TypeAlias = tuple[int, int, int, int]
+
 
 @inline
 def _step(reference: Any, value: Any, low: Any, high: Any, slope: Any) -> Any:
@@ -50,7 +52,7 @@ def _flanks(g: Array, row: int, x: int) -> tuple[Any, Any]:
 
 
 @inline
-def _rows_around(g: Array, z: int, y: int, z_reach: int) -> tuple[int, int, int, int]:
+def _rows_around(g: Array, z: int, y: int, z_reach: int) -> Around:
     """The offsets of the rows in front, behind, above and below; 0 where there is none."""
     planes, rows, width = g.shape
     plane = rows * width * z_reach
@@ -58,8 +60,14 @@ def _rows_around(g: Array, z: int, y: int, z_reach: int) -> tuple[int, int, int,
 
 
 @inline
+def _with_diagonals(around: Around) -> tuple[int, ...]:
+    front, back, up, down = around
+    return front, back, up, down, front + up, front + down, back + up, back + down
+
+
+@inline
 def _extremes_of_other_rows(
-    g: Array, row: int, x: int, around: tuple[int, int, int, int], connectivity: int
+    g: Array, row: int, x: int, around: Around, connectivity: int
 ) -> tuple[Any, Any]:
     front, back, up, down = around
     low = high = load(g, row + x + front)
@@ -67,8 +75,7 @@ def _extremes_of_other_rows(
         piece = load(g, row + x + offset)
         low, high = minimum(low, piece), maximum(high, piece)
     if connectivity > 1:
-        offsets = (front, back, up, down, front + up, front + down, back + up, back + down)
-        for n, offset in enumerate(offsets):
+        for n, offset in enumerate(_with_diagonals(around)):
             piece = load(g, row + x + offset)
             low, high = minimum(low, piece), maximum(high, piece)
             if n < 4 or connectivity > 2:
@@ -99,14 +106,27 @@ def step_all(
 
 
 @inline
-def _mark(dirty: Array, z: int, y: int, column: int, spread: int) -> None:
-    """Mark pieces in a row. Bit 1 of `spread` is the column's first piece, bit 0 the one before."""
-    word = np.uintp((z * dirty.shape[1] + y) * dirty.shape[2] + column)
-    dirty.flat[word] |= spread >> 1
+def _mark(dirty: Array, word: int, column: int, spread: int) -> None:
+    """Mark pieces in a row. Bit 1 of `spread` is the word's first piece, bit 0 the one before."""
+    dirty.flat[np.uintp(word)] |= spread >> 1
     if spread & 1 and column > 0:
-        dirty.flat[word - np.uintp(1)] |= 1 << _TILE_PIECES - 1
+        dirty.flat[np.uintp(word - 1)] |= 1 << _TILE_PIECES - 1
     if spread >> _TILE_PIECES + 1 and column + 1 < dirty.shape[2]:
-        dirty.flat[word + np.uintp(1)] |= 1
+        dirty.flat[np.uintp(word + 1)] |= 1
+
+
+@inline
+def _mark_other_rows(
+    dirty: Array, word: int, column: int, around: Around, moved: int, ends: int, connectivity: int
+) -> None:
+    """Mark the pieces level with those that `moved`, and diagonally past their moved `ends`."""
+    for offset in around:
+        dirty.flat[np.uintp(word + offset)] |= moved >> 1 if offset else 0
+    if connectivity > 1:
+        for n, offset in enumerate(_with_diagonals(around)):
+            if offset:
+                spread = moved | ends if n < 4 or connectivity > 2 else moved
+                _mark(dirty, word + offset, column, spread)
 
 
 @inline
@@ -133,8 +153,8 @@ def _sweep_tile(
         z = z1 - 1 - i if sweep & 1 else z0 + i
         for j in range(y1 - y0):
             y = y1 - 1 - j if (sweep + (sweep >> 1)) & 1 else y0 + j
-            word = np.uintp((z * rows + y) * dirty.shape[2] + column)
-            pending = dirty.flat[word] & present
+            word = (z * rows + y) * dirty.shape[2] + column
+            pending = dirty.flat[np.uintp(word)] & present
             if not pending:
                 continue
             row, around = (z * rows + y) * width, _rows_around(g, z, y, z_reach)
@@ -157,32 +177,12 @@ def _sweep_tile(
                 moved |= (changed != 0) << bit + 1
                 unsettled = unequal_lanes(new, last) != 0
                 again |= (changed & 1 | unsettled << 1 | (changed >> lanes - 1 & 1) << 2) << bit
-            dirty.flat[word] = 0
+            dirty.flat[np.uintp(word)] = 0
             if moved:
-                _mark(dirty, z, y, column, again)
-                _mark_other_rows(dirty, z, y, column, moved, again, connectivity, z_reach)
+                _mark(dirty, word, column, again)
+                words = _rows_around(dirty, z, y, z_reach)
+                _mark_other_rows(dirty, word, column, words, moved, again, connectivity)
     return visits
-
-
-@inline
-def _mark_other_rows(
-    dirty: Array,
-    z: int,
-    y: int,
-    column: int,
-    moved: int,
-    ends: int,
-    connectivity: int,
-    z_reach: int,
-) -> None:
-    """Mark the pieces level with those that `moved`, and diagonally past their moved `ends`."""
-    for dz in range(-1, 2):
-        for dy in range(-1, 2):
-            distance = abs(dz) + abs(dy)
-            inside = 0 <= z + dz < dirty.shape[0] and 0 <= y + dy < dirty.shape[1]
-            if 0 < distance <= connectivity and abs(dz) <= z_reach and inside:
-                spread = moved | ends if distance < connectivity else moved
-                _mark(dirty, z + dz, y + dy, column, spread)
 
 
 @kernel
