@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamlev.arrays import Array, Box, Planes
-from streamlev.engine.scratch import ScratchArray
+from streamlev.engine.scratch import ScratchArray, Spares
 from streamlev.morphology.frame_markers import FrameMarker
 
 _MOST_FRAMES = 1 << 32
@@ -24,7 +24,10 @@ class Clip:
         def arrays(name: str) -> Iterator[ScratchArray]:
             for n, plane in enumerate(frame):
                 shape, chunks = (_MOST_FRAMES, *plane.shape), (1, *plane.shape)
-                yield ScratchArray(f"{folder}/{name}{n}", shape, chunks, plane.dtype, nested=False)
+                location, spares = f"{folder}/{name}{n}", Spares(folder)
+                yield ScratchArray(
+                    location, shape, chunks, plane.dtype, nested=False, spares=spares
+                )
 
         return cls(tuple(arrays("reference")), tuple(arrays("marker")))
 

@@ -6,6 +6,7 @@ directly, which saves zarr's two copies and lets a task read only the part that 
 
 import math
 import secrets
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -21,15 +22,42 @@ from streamlev.errors import StreamlevError
 from streamlev.media.locations import filesystem, is_url
 
 
+class Spares:
+    """The files of dropped chunks, kept for later chunks to overwrite.
+
+    That takes half the time of making new files, and holds a stream's scratch at one size.
+    """
+
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+        self._files: deque[Path] = deque()
+
+    def keep(self, file: Path) -> None:
+        self._files.append(file.rename(f"{self._folder}/spare-{secrets.token_hex(8)}"))
+
+    def take(self) -> Path | None:
+        with suppress(IndexError):
+            return self._files.pop()
+        return None
+
+
 class ScratchArray:
     """A zarr array at a path or URL. Writing a chunk is atomic."""
 
     def __init__(
-        self, location: str, shape: Shape, chunks: Shape, dtype: np.dtype[Any], *, nested: bool
+        self,
+        location: str,
+        shape: Shape,
+        chunks: Shape,
+        dtype: np.dtype[Any],
+        *,
+        nested: bool,
+        spares: Spares | None = None,
     ) -> None:
         """Create the array, or take over its chunks. `nested` spreads them over folders."""
         self.location, self.shape, self.chunks, self.dtype = location, shape, chunks, dtype
         self._grid = Grid(shape, chunks)
+        self._spares = None if is_url(location) else spares
         self._separator = "/" if nested else "."
         with self._explaining_errors():
             with suppress(FileNotFoundError):
@@ -74,7 +102,10 @@ class ScratchArray:
         files = filesystem(self.location)
         for position in self._grid.touching(box):
             with suppress(FileNotFoundError):
-                files.rm_file(self._file(position))
+                if self._spares:
+                    self._spares.keep(Path(self._file(position)))
+                else:
+                    files.rm_file(self._file(position))
 
     def _file(self, position: Position) -> str:
         return self._separator.join([f"{self.location}/c", *map(str, position)])
@@ -102,8 +133,12 @@ class ScratchArray:
             # Not `parents=True`: a task that outlives its job must not bring scratch back.
             for folder in reversed(file.parents[: len(position)]):
                 folder.mkdir(exist_ok=True)
-        draft = Path(f"{file}.{secrets.token_hex(4)}")
-        draft.write_bytes(np.ascontiguousarray(values, self.dtype).data.cast("B"))
+        spare = self._spares.take() if self._spares else None
+        draft = spare or Path(f"{file}.{secrets.token_hex(4)}")
+        with draft.open("r+b" if spare else "wb") as opened:
+            opened.write(np.ascontiguousarray(values, self.dtype).data.cast("B"))
+            if spare:
+                opened.truncate()
         draft.replace(file)
 
     @contextmanager

@@ -12,13 +12,13 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
-from streamlev.arrays import Planes
+from streamlev.arrays import Planes, whole
 from streamlev.engine.ahead import Ahead
 from streamlev.engine.clip import Clip, frame_at
 from streamlev.engine.grid import Grid
 from streamlev.engine.rounds import Ledger, run_rounds
 from streamlev.engine.runner import Runner
-from streamlev.engine.scratch import ScratchArray, Span, remove
+from streamlev.engine.scratch import ScratchArray, Span, Spares, remove
 from streamlev.engine.volume import ChunkedLeveling, Volume
 from streamlev.engine.window_plan import AXES, WindowPlan, least_bytes
 from streamlev.engine.windows import ENDLESS, Schedule, Window
@@ -82,7 +82,6 @@ def level_frames(
         stack.callback(slider.stop)
         for window in finished:
             yield from map(window.frame, window.window.kept)
-            remove(window.folder)
 
 
 @dataclass(frozen=True)
@@ -93,6 +92,11 @@ class _Finished:
 
     def frame(self, index: int) -> Planes:
         return tuple(frame_at(plane, index - self.window.frames.start) for plane in self.planes)
+
+    def discard(self) -> None:
+        for plane in self.planes:
+            plane.drop(whole(plane.shape))
+        remove(self.folder)
 
 
 @dataclass
@@ -116,20 +120,26 @@ class _Slider:
     def slide(self, schedule: Schedule, wanted: range, folder: str) -> Iterator[_Finished]:
         self._marked = max(wanted.start - schedule.lookahead - 1, self.first)
         last_marked = wanted.stop + schedule.lookahead
+        spares = [Spares(folder) for _ in self.clip.references]
+        previous = None
         for number, window in enumerate(schedule.windows(self.first, wanted, self._reach)):
             if window.is_seam and window.kept[0] in self._settled:
                 continue
             self._mark(window.frames.stop)
             lead = min(window.frames.stop + min(schedule.window, _LEAD), last_marked)
             marking = self.drivers.submit(self._mark, lead)
-            finished = self._level(window, f"{folder}/window{number}")
+            finished = self._level(window, f"{folder}/window{number}", spares)
             marking.result()
             self._settled[window.kept[-1]] = finished.frame(window.kept[-1])
             if window.is_seam:
-                remove(finished.folder)
-            else:
-                self._forget_before(window.kept[-1])
-                yield finished
+                finished.discard()
+                continue
+            self._forget_before(window.kept[-1])
+            yield finished
+            # The caller has taken this window, so it is done with the one before.
+            if previous is not None:
+                previous.discard()
+            previous = finished
 
     def stop(self) -> None:
         """Have `slide`, on its own thread, give up as soon as it can."""
@@ -152,7 +162,7 @@ class _Slider:
             self._check_running()
         self._marked += len(frames)
 
-    def _level(self, window: Window, folder: str) -> _Finished:
+    def _level(self, window: Window, folder: str, spares: list[Spares]) -> _Finished:
         def level_plane(plane: int) -> ScratchArray:
             frames, references = window.frames, self.clip.references[plane]
             pinned = {n: frame_at(references, n) for n in window.open_ends}
@@ -163,7 +173,7 @@ class _Slider:
                 reference, marker, self.rule, {n - frames.start: v for n, v in pinned.items()}
             )
             grid = Grid(reference.shape, self.plan.chunks(reference))
-            leveling = ChunkedLeveling(volume, grid, f"{folder}/{plane}")
+            leveling = ChunkedLeveling(volume, grid, f"{folder}/{plane}", spares[plane])
             for _ in run_rounds(leveling, Ledger.fresh(len(grid)), self.runner):
                 self._check_running()
             return leveling.result

@@ -13,7 +13,7 @@ import numpy as np
 from streamlev.arrays import Array, Box, Readable, extent
 from streamlev.engine.borders import Borders
 from streamlev.engine.grid import Grid, Position, along, grow, overlap, within
-from streamlev.engine.scratch import ScratchArray
+from streamlev.engine.scratch import ScratchArray, Spares
 from streamlev.morphology.catalog import LocalMarker
 from streamlev.morphology.leveling import Leveler, Rule
 
@@ -38,12 +38,14 @@ class Volume:
 class ChunkedLeveling:
     """A volume's leveling in scratch. `result` is final once no task names a neighbour."""
 
-    def __init__(self, volume: Volume, grid: Grid, folder: str) -> None:
+    def __init__(
+        self, volume: Volume, grid: Grid, folder: str, spares: Spares | None = None
+    ) -> None:
         self.volume, self.grid = volume, grid
         dtype, axes = volume.reference.dtype, volume.rule.axes
         nested = len(grid) > 1
         self.result = ScratchArray(
-            f"{folder}/result", grid.shape, grid.chunks, dtype, nested=nested
+            f"{folder}/result", grid.shape, grid.chunks, dtype, nested=nested, spares=spares
         )
         is_cut = any(grid.counts[axis] > 1 for axis in axes)
         self._borders = Borders(f"{folder}/borders", grid, axes, dtype) if is_cut else None

@@ -2,6 +2,7 @@ import itertools
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -177,3 +178,16 @@ next(stream)
 """
     done = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, check=True)
     assert (done.stderr, [*tmp_path.iterdir()]) == (b"", [])
+
+
+def test_scratch_holds_a_few_windows_however_long_the_clip(tmp_path):
+    def size():
+        while True:
+            # A file may be renamed while they are counted.
+            with suppress(FileNotFoundError):
+                return sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file())
+
+    frames = itertools.islice(itertools.cycle(noisy_clip(10, shape=(64, 64))), 700)
+    output = simplify_frames(frames, Recipe(sigma=0.5), resources=Resources(scratch=tmp_path))
+    sizes = [size() for n, _ in enumerate(output) if n % 10 == 0]
+    assert max(sizes) < 150 * 64 * 64 * 1.2
