@@ -2,7 +2,7 @@
 
     python -m benchmarks.cluster [resume] [workers] [--megabytes 1000] [--segments 8]
 
-Linux only, as it pins workers to cores.
+`--segments 0` leaves the video out. Linux only, as it pins workers to cores.
 """
 
 import argparse
@@ -60,6 +60,11 @@ def make_cases(folder, megabytes, segments):
     shape = make_tiff(folder / "in.tif", megabytes * 1e6)
     make_zarr(folder / "in.zarr", folder / "in.tif", shape)
     (folder / "in.tif").unlink()
+    stack = Case(
+        "stack", folder / "in.zarr", folder / "out/out.zarr", f"{megabytes:g} MB of uint16"
+    )
+    if not segments:
+        return [stack]
     frames = segments * Recipe().for_video().segment
     clip = folder / "in.mp4"
     looped = [
@@ -73,7 +78,7 @@ def make_cases(folder, megabytes, segments):
     ]
     seconds(*looped, "-frames:v", frames, "-crf", 16, "-preset", "veryfast", clip, repeats=1)
     return [
-        Case("stack", folder / "in.zarr", folder / "out/out.zarr", f"{megabytes:g} MB of uint16"),
+        stack,
         Case("video", clip, folder / "out/out.mp4", f"{frames} frames of 640×272"),
     ]
 
@@ -151,7 +156,7 @@ def workers(cases, megabytes):
         )
         print(f"| {case.verb}, {case.about} | {figures} |")
     print("\n| task | count | mean, ms | in all, s |\n|---|--:|--:|--:|")
-    for name, times in (two[0].tasks | two[1].tasks).items():
+    for name, times in (item for costs in two for item in costs.tasks.items()):
         print(
             f"| {name} | {len(times)} | {1000 * sum(times) / len(times):.0f} | {sum(times):.1f} |"
         )
