@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import pytest
-from distributed import LocalCluster
 
 from streamlev import Resources
 from streamlev.errors import Terminated
+from streamlev.jobs.batch.clusters import start_cluster
 from streamlev.media.video.reader import Bookmark, VideoReader
 from tests.video.support import (
     QUICK,
@@ -88,9 +88,8 @@ def case(request, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def scheduler():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        yield cluster.scheduler_address
+    with start_cluster(Resources(workers=2), None) as address:
+        yield address
 
 
 def stop_at(frame):
