@@ -8,7 +8,9 @@ import math
 import numbers
 import os
 import re
+import reprlib
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -43,6 +45,30 @@ class Options:
                 raise
             except ValueError as error:
                 raise InputError(f"{setting.name} must be {error}, not {value!r}") from None
+
+    @classmethod
+    def or_default(cls, value: Self | None) -> Self:
+        """What a caller passed for these settings, once it is known to be of this class."""
+        if value is None:
+            return cls()
+        if not isinstance(value, cls):
+            kind = cls.__name__
+            raise InputError(
+                f"{kind.lower()} must be a {kind}, as in {kind}({cls._example(value)}),"
+                f" not {reprlib.repr(value)}"
+            )
+        return value
+
+    @classmethod
+    def _example(cls, value: object) -> str:
+        """The keywords that someone who passed `value` probably meant."""
+        if isinstance(value, Mapping):
+            return ", ".join(f"{key}={setting!r}" for key, setting in value.items())
+        for setting in fields(cls) if isinstance(value, str) else ():
+            with suppress(ValueError):
+                setting.metadata["parse"](value)
+                return f"{setting.name}={value!r}"
+        return ""
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> Self:

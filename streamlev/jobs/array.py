@@ -1,5 +1,6 @@
 """Simplifying an array that fits in memory."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,12 +30,12 @@ def simplify(
     >>> simplify(np.uint8([5, 5, 5, 9, 5, 5, 80, 80, 80]), Recipe(marker="median")).tolist()
     [5, 5, 5, 5, 5, 5, 80, 80, 80]
     """
-    recipe = (recipe or Recipe()).for_stack()
+    recipe = Recipe.or_default(recipe).for_stack()
     original = np.asarray(array)
     reference = as_samples(original, "the array")
     rule = Rule.of(recipe, leveled_axes(reference.ndim, axes))
-    if spacing is not None and len(spacing) != len(rule.axes):
-        raise InputError(f"spacing has {len(spacing)} sizes, but {len(rule.axes)} axes are leveled")
+    if spacing is not None:
+        _check_spacing(spacing, len(rule.axes))
     if recipe.marker not in MOTION_MARKERS:
         marker = whole_marker(reference, recipe, axes, spacing)
     elif reference.ndim == 3 and reference.dtype in (np.uint8, np.uint16):
@@ -47,3 +48,11 @@ def simplify(
         )
     leveler = Leveler(reference, rule)
     return leveler.settle(leveler.step(leveler.bound(marker))).astype(original.dtype, copy=False)
+
+
+def _check_spacing(spacing: Sequence[float], count: int) -> None:
+    sizes = np.asarray(spacing)
+    if sizes.ndim != 1 or sizes.dtype.kind not in "uif" or not all(0 < s < math.inf for s in sizes):
+        raise InputError(f"spacing must be a size above 0 for each leveled axis, not {spacing!r}")
+    if len(sizes) != count:
+        raise InputError(f"spacing has {len(sizes)} sizes, but {count} axes are leveled")

@@ -49,7 +49,7 @@ def compare_video(
 ) -> Summary:
     """Measure the change in bytes at equal quality, and write the HTML page `report`."""
     began = time.monotonic()
-    recipe, resources = (recipe or Recipe()).for_video(), resources or Resources()
+    recipe, resources = Recipe.or_default(recipe).for_video(), Resources.or_default(resources)
     origin = Source.find(source, excerpt or Excerpt())
     if not os.fspath(report).lower().endswith((".html", ".htm")):
         raise InputError(f"{report}: the report's name must end in .html")

@@ -43,7 +43,7 @@ def simplify_frames(
     >>> [int(frame[0, 0]) for frame in simplify_frames(frames, Recipe(marker="median"))]
     [100, 100, 101, 100, 100]
     """
-    recipe, resources = (recipe or Recipe()).for_video(), resources or Resources()
+    recipe, resources = Recipe.or_default(recipe).for_video(), Resources.or_default(resources)
     if resources.scheduler:
         raise InputError("frames from a program are leveled on this machine; give no scheduler")
     stream = _stream(iter(frames), recipe, depth, resources)

@@ -41,9 +41,10 @@ def simplify_stack(
     are, and `series` chooses among the images of a file. After a kill, the same call goes on from
     where it was, provided that its inputs are files.
     """
-    began, target, resources = time.perf_counter(), os.fspath(target), resources or Resources()
+    began, target = time.perf_counter(), os.fspath(target)
+    recipe, resources = Recipe.or_default(recipe), Resources.or_default(resources)
     stack = open_stack(source, axes=axes, series=series)
-    job = StackJob.of(stack, marker_from, recipe or Recipe(), across_time, resources)
+    job = StackJob.of(stack, marker_from, recipe, across_time, resources)
     reference, marker, recipe = job.reference(), job.marker(), job.recipe
     output = plan_target(job.stack, target, ome_zarr_version=ome_zarr_version)
     destination = Destination(target, job.files, overwrite)

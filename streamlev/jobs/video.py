@@ -52,7 +52,7 @@ def simplify_video(
     error if `salvage` is false. After a kill, the same call goes on from the last whole segment.
     """
     began = time.monotonic()
-    recipe, resources = (recipe or Recipe()).for_video(), resources or Resources()
+    recipe, resources = Recipe.or_default(recipe).for_video(), Resources.or_default(resources)
     encoding = Encoding(codec=codec, crf=crf, encoder_option=encoder_options)
     origin = Source.find(source, Excerpt(start=start, duration=duration, fps=fps))
     container = container_for(target)

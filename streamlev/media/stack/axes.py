@@ -28,7 +28,7 @@ _BY_NAME = {name: letter for letter, names in _NAMES.items() for name in names.s
 def labelled(stack: Stack, axes: str | None) -> Stack:
     if not stack.axes or 0 in stack.array.shape:
         raise InputError(f"{stack.name} holds no image: its shape is {stack.array.shape}")
-    stack = _questioned(_guessed(stack)) if axes is None else _relabelled(stack, axes.upper())
+    stack = _questioned(_guessed(stack)) if axes is None else _relabelled(stack, _letters(axes))
     if not stack.spatial_axes:
         raise InputError(f"{stack.name}: none of its axes {stack.axes} is Z, Y or X; see --axes")
     return stack
@@ -116,10 +116,15 @@ def _plausible(choices: list[str], count: int) -> list[str]:
     return usual[-count:] if count <= len(usual) else choices[len(usual) : count] + usual
 
 
+def _letters(axes: object) -> str:
+    letters = axes.upper() if isinstance(axes, str) else ""
+    if not (letters.isascii() and letters.isalpha() and len(set(letters)) == len(letters)):
+        raise InputError(f"axes must be distinct letters, such as CZYX, not {axes!r}")
+    return letters
+
+
 def _relabelled(stack: Stack, axes: str) -> Stack:
     shape = stack.array.shape
-    if not (axes.isascii() and axes.isalpha() and len(set(axes)) == len(axes)):
-        raise InputError(f"axes must be distinct letters, such as CZYX, not {axes!r}")
     if len(axes) != len(shape):
         raise InputError(
             f"{stack.name} has {len(shape)} axes, {shape}, and --axes {axes} names {len(axes)}"
