@@ -4,7 +4,9 @@ import re
 import socket
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 
 from streamlev import InputError, StreamlevError
 from tests.video.support import TONE, UNCHANGED, ffmpeg, frames_of, make, probe, simplify, warned
@@ -133,3 +135,18 @@ def test_a_clean_cut_at_an_open_group_of_pictures_is_not_damage(tmp_path, suffix
     summary = simplify(source, tmp_path / "out.mkv", salvage=False)
     stored = probe(source, "-show_packets")["packets"]
     assert summary.details["frames"] == len(frames_of(source)) < len(stored)
+
+
+@pytest.mark.parametrize("name", ["0.tif", "%d.tif"])
+@pytest.mark.parametrize("form", [{}, {"imagej": True, "truncate": True}])
+def test_a_stack_is_not_taken_for_its_first_page(tmp_path, name, form):
+    tifffile.imwrite(tmp_path / "0.tif", np.zeros((5, 16, 16), np.uint8), **form)
+    with pytest.raises(InputError, match=r"0\.tif holds several planes.*streamlev stack"):
+        simplify(tmp_path / name, tmp_path / "out.y4m")
+
+
+def test_a_tiff_with_a_thumbnail_is_one_frame(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "in.tif") as tiff:
+        tiff.write(np.zeros((16, 16), np.uint8))
+        tiff.write(np.zeros((8, 8), np.uint8), subfiletype=1)
+    assert simplify(tmp_path / "in.tif", tmp_path / "out.y4m").details["frames"] == 1

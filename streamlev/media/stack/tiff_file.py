@@ -26,6 +26,16 @@ def opened(path: str, omexml: str | None = None) -> Iterator[TiffFile]:
         yield tiff
 
 
+def has_several_planes(path: str) -> bool:
+    """Whether this one file holds more than an image, its mask and its thumbnails."""
+    with opened(path) as tiff:
+        pages = (tiff.pages.get(index).aspage() for index in range(1, len(tiff.pages)))
+        # ImageJ describes only the first plane of a large file.
+        return int((tiff.imagej_metadata or {}).get("images", 0)) > 1 or any(
+            not (page.is_reduced or page.is_mask) for page in pages
+        )
+
+
 def _check_chain(tiff: TiffFile, path: str) -> None:
     """Each page points to the next, and the last to nothing."""
     count, form = len(tiff.pages), tiff.tiff

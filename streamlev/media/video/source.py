@@ -18,6 +18,7 @@ from av.stream import Disposition
 
 from streamlev.encoding import Excerpt
 from streamlev.errors import InputError
+from streamlev.media.stack.names import format_by_suffix
 from streamlev.media.video.libav import open_input
 
 MAX_SIDE = 16384
@@ -101,7 +102,9 @@ class Source:
             return cls("standard input", None, True, None, **timing)
         try:
             if not path.exists() and _NUMBER.search(path.name):
-                return cls(name, path, False, _image_numbers(name, path), **timing)
+                numbers = _image_numbers(name, path)
+                _refuse_pages(_image_path(Path(name), numbers.start))
+                return cls(name, path, False, numbers, **timing)
             status = path.stat()
         except OSError as error:
             hint = "; only local files are read" * ("://" in name)
@@ -109,9 +112,12 @@ class Source:
         if stat.S_ISDIR(status.st_mode):
             example = Path(name) / "%04d.png"
             raise InputError(f"{name} is a folder; name numbered images like {example}")
-        if stat.S_ISREG(status.st_mode) and not status.st_size:
+        if not stat.S_ISREG(status.st_mode):
+            return cls(name, path, True, None, **timing)
+        if not status.st_size:
             raise InputError(f"{name} is empty")
-        return cls(name, path, not stat.S_ISREG(status.st_mode), None, **timing)
+        _refuse_pages(Path(name))
+        return cls(name, path, False, None, **timing)
 
     @property
     def is_trimmed(self) -> bool:
@@ -179,6 +185,16 @@ class Source:
 def _prominence(stream: av.VideoStream) -> tuple[bool, bool]:
     is_moving = stream.frames != 1 and bool(stream.codec_context and stream.codec_context.width)
     return is_moving, bool(stream.disposition & Disposition.default)
+
+
+def _refuse_pages(image: Path) -> None:
+    """FFmpeg reads the first page of a TIFF, and says nothing of the rest."""
+    if format_by_suffix(image) != "tiff":
+        return
+    from streamlev.media.stack.tiff_file import has_several_planes
+
+    if has_several_planes(str(image)):
+        raise InputError(f"{image} holds several planes, not one frame; use streamlev stack")
 
 
 def _image_path(pattern: Path, number: int) -> Path:
