@@ -73,6 +73,14 @@ def test_verify_counts_and_places_what_breaks_the_rule(tmp_path):
     assert (status, json.loads(text)["moved_too_far"]["count"]) == (1, 2)
 
 
+def test_verify_lists_its_warnings_in_the_summary(tmp_path):
+    np.save(file := str(tmp_path / "in.npy"), np.zeros((5, 6, 3), np.uint8))
+    done = CliRunner().invoke(command, ["verify", file, file, "--json"])
+    [warning] = json.loads(done.stdout)["warnings"]
+    assert "--axes YXS" in warning
+    assert done.stderr == f"streamlev: warning: {warning}\n"
+
+
 def test_a_terminal_shows_speed_and_time_left_and_a_pipe_shows_nothing(tmp_path):
     pty = pytest.importorskip("pty")
     job = ["video", ROOT / "sample_data/street.mp4", tmp_path / "out.y4m", "--overwrite"]

@@ -64,7 +64,6 @@ def verify(
         **asdict(verdict),
         "recipe": {name: recipe.as_dict()[name] for name in rule},
         "seconds": round(time.monotonic() - began, 3),
-        "warnings": [],
     }
     console.report(summary, _describe(verdict, source, result, rule["slope"], rule["max_error"]))
     return 0 if verdict.passed else 1

@@ -113,7 +113,7 @@ def judge(psnr: float | None, vmaf: float | None) -> tuple[str, str]:
             "The two curves do not overlap enough in quality, so their sizes cannot be compared."
         )
     if psnr > _LEAST_SAVING:
-        return "not worth it", "At equal quality, simplifying saves nothing on this footage."
+        return "not worth it", "At equal quality, simplifying saves under 1% on this footage."
     if psnr > _CLEAR_SAVING:
         return "marginal", "At equal quality, the saving is small."
     if vmaf is not None and vmaf > 0:

@@ -35,6 +35,7 @@ class Verdict:
     not_leveled: Breaches = Breaches()
     moved_too_far: Breaches = Breaches()
     mismatch: str | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -47,6 +48,7 @@ class Verdict:
             self.not_leveled + later.not_leveled,
             self.moved_too_far + later.moved_too_far,
             self.mismatch or later.mismatch,
+            self.warnings + later.warnings,
         )
 
 

@@ -1,8 +1,7 @@
 """Check, a box at a time, that one stack is a leveling of another."""
 
-import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -34,8 +33,6 @@ _BOX_COPIES = 3
 _PIECE_COPIES = 10
 _PIECE_SAMPLES = 1 << 20
 
-_log = logging.getLogger(__name__)
-
 
 def verify_stack(
     source: Any,
@@ -53,14 +50,15 @@ def verify_stack(
     """Whether `result` is a leveling of `source`, which `axes` and `series` describe."""
     resources = resources or Resources()
     stack, stored = open_stack(source, axes=axes, series=series), open_as_stored(result)
-    for warning in stack.warnings:
-        _log.warning("%s", warning)
+    start = Verdict(warnings=stack.warnings)
     other = aligned(stored, stack)
     if other is None:
-        return Verdict(mismatch=f"the input is {describe(stack)}, the output {describe(stored)}")
+        mismatch = f"the input is {describe(stack)}, the output {describe(stored)}"
+        return replace(start, mismatch=mismatch)
     # Some formats can hold the values only in a wider type.
     if not np.can_cast(stack.array.dtype, other.array.dtype):
-        return Verdict(mismatch=f"the input is {stack.array.dtype}, the output {other.array.dtype}")
+        mismatch = f"the input is {stack.array.dtype}, the output {other.array.dtype}"
+        return replace(start, mismatch=mismatch)
     dtype = working_type(other)
     check = _Check(
         checked(stack, dtype),
@@ -77,7 +75,7 @@ def verify_stack(
         for box, verdict in runner.map(check, grid.boxes()):
             verdicts[tuple(side.start for side in box)] = verdict
             progress("checking", len(verdicts), len(grid), "chunks")
-    return sum((verdicts[corner] for corner in sorted(verdicts)), Verdict())
+    return sum((verdicts[corner] for corner in sorted(verdicts)), start)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from streamlev.arrays import Planes
 from streamlev.encoding import Excerpt
 from streamlev.errors import InputError
 from streamlev.jobs.verdict import Breaches, Verdict, judge
+from streamlev.media.video.libav import codec_name
 from streamlev.media.video.picture import field_order_of
 from streamlev.media.video.planes import Converter, Layout
 from streamlev.media.video.reader import VideoReader
@@ -65,7 +66,18 @@ def verify_video(
                 verdict += rule.check(block, core)
                 done = block[core][-1].number + 1
                 progress("checking", done, total and max(total, done), "frames")
-    return replace(verdict, mismatch=pairs.mismatch)
+        warnings = () if verdict.passed else _lossy_warning(after)
+    return replace(verdict, mismatch=pairs.mismatch, warnings=warnings)
+
+
+def _lossy_warning(result: VideoReader) -> tuple[str, ...]:
+    stream = result.input.stream
+    if not stream.codec_context.codec.lossy:
+        return ()
+    return (
+        f"{result.source.name} is {codec_name(stream)}, whose encoder adds errors of its own;"
+        " to check the leveling, write it with --codec ffv1 or as .y4m",
+    )
 
 
 class _Pairs:

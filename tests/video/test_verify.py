@@ -5,7 +5,7 @@ import pytest
 
 from streamlev import Recipe, is_leveling
 from streamlev.jobs.verify_video import verify_video
-from tests.video.support import ffmpeg, make, simplify, verify
+from tests.video.support import ffmpeg, make, simplify, verify, warned
 
 FLAT = Recipe(slope=0, max_error=4)
 
@@ -60,7 +60,16 @@ def test_our_output_passes_and_a_blurred_copy_fails(tmp_path):
     )
     assert is_leveling(before, after, slope=Recipe().for_video().slope)
     ffmpeg("-i", source, "-vf", "gblur=sigma=1", blurred := tmp_path / "blurred.y4m")
-    assert verify(source, blurred, Recipe()).not_leveled.count
+    verdict = verify(source, blurred, Recipe())
+    assert verdict.not_leveled.count
+    assert not verdict.warnings
+
+
+def test_a_lossy_output_fails_with_the_way_out(clip, tmp_path):
+    simplify(clip, output := tmp_path / "out.mp4", FLAT)
+    verdict = verify(clip, output, FLAT)
+    assert not verdict.passed
+    assert warned(verdict, "out.mp4 is h264", "--codec ffv1")
 
 
 @pytest.mark.parametrize(
