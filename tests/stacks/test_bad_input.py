@@ -181,3 +181,17 @@ def test_overwrite_replaces_an_earlier_output(tmp_path, refused, name):
     refused(SAMPLES, "--overwrite", name)
     simplify_stack(SAMPLES[:4], tmp_path / name, overwrite=True)
     assert open_stack(tmp_path / name).array.shape == SAMPLES[:4].shape
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("emd.map.gz", "unpack it"),
+        ("slices.tar.gz", "unpack it"),
+        ("head.nii.gz", "convert it"),
+        ("clip.mkv", "streamlev video"),
+    ],
+)
+def test_a_format_that_is_not_read_gets_advice_that_helps(tmp_path, refused, name, advice):
+    (tmp_path / name).write_bytes(b"data")
+    refused(tmp_path / name, advice)

@@ -81,17 +81,24 @@ def _local(resources: Resources) -> Any:
     )
 
 
-@contextmanager
-def _slurm(slurm: Slurm) -> Iterator[Any]:
-    jobqueue = import_extra("dask_jobqueue", "slurm", "[cluster.slurm]")
+def check_slurm(slurm: Slurm) -> None:
+    """Refuse a cluster that this machine cannot start."""
+    import_extra("dask_jobqueue", "slurm", "[cluster.slurm]")
     if shutil.which("sbatch") is None:
         raise InputError("[cluster.slurm] needs sbatch, which is not on the PATH here")
     if slurm.interface and slurm.interface not in psutil.net_if_addrs():
         names = ", ".join(psutil.net_if_addrs())
         raise InputError(f"this machine has no interface {slurm.interface!r}. Choices: {names}.")
+
+
+@contextmanager
+def _slurm(slurm: Slurm) -> Iterator[Any]:
+    check_slurm(slurm)
+    from dask_jobqueue import SLURMCluster
+
     if slurm.logs:
         Path(slurm.logs).mkdir(parents=True, exist_ok=True)
-    with jobqueue.SLURMCluster(**_slurm_arguments(slurm)) as cluster:
+    with SLURMCluster(**_slurm_arguments(slurm)) as cluster:
         _try_out(cluster.job_script())
         cluster.scale(jobs=slurm.jobs)
         with _replacing_lost_jobs(cluster, slurm.jobs):

@@ -15,7 +15,7 @@ from streamlev.jobs.summary import Summary
 from streamlev.media.claims import BusyError
 from streamlev.media.locations import is_url
 from streamlev.media.output import before_publishing
-from streamlev.media.stack.names import source_format
+from streamlev.media.stack.names import source_format, target_format
 from streamlev.progress import Progress
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
@@ -71,6 +71,8 @@ def process(job: Job, pair: Pair, resources: Resources, progress: Progress) -> O
 
 
 def _assess(job: Job, pair: Pair) -> _Assessment:
+    if pair.is_stack:
+        target_format(pair.target)
     wanted = {"inputs": [*map(fingerprint, _files_read(job, pair))], **_settings(job, pair)}
     record = Record(pair.target)
     if not record.output_exists():

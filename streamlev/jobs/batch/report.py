@@ -1,5 +1,6 @@
 """What became of each file, as JSON and as a table."""
 
+import math
 import os
 from collections import Counter
 from dataclasses import dataclass, field
@@ -105,7 +106,8 @@ class Report:
         totals = ", ".join(f"{len(group)} {s.label}" for s, group in groups.items() if group)
         if not self.dry_run:
             return "\n".join([*lines, f"{totals}, in {self.seconds:.1f} s"])
-        recipe = ", ".join(f"{name} {value}" for name, value in self.recipe.given().items())
+        given = self.recipe.given().items()
+        recipe = ", ".join(f"{name} {'none' if v == math.inf else v}" for name, v in given)
         plan = [f"recipe: {recipe}", f"cluster: {self.cluster}"]
         return "\n".join([*plan, *lines, f"{totals}; this was a dry run"])
 

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from streamlev.errors import ClusterLostError, InputError, Terminated, explain
-from streamlev.jobs.batch.clusters import describe_cluster
+from streamlev.jobs.batch.clusters import check_slurm, describe_cluster
 from streamlev.jobs.batch.item import assess, recipe_for
 from streamlev.jobs.batch.job_file import Job
 from streamlev.jobs.batch.listing import Pair, list_pairs
@@ -22,6 +22,7 @@ def run_batch(job: Job, *, dry_run: bool = False, progress: Progress = silent) -
     began = time.perf_counter()
     pairs, report = _plan(job, dry_run, progress)
     if dry_run:
+        report.warnings += _cluster_warnings(job)
         return report
     # A kill can write nothing, and must not leave last night's success standing.
     report.stopped = "still running, or killed"
@@ -56,6 +57,16 @@ def _plan(job: Job, dry_run: bool, progress: Progress) -> tuple[list[Pair], Repo
         outcomes.append(_noted(assess(job, pair)))
     cluster = describe_cluster(job.resources, job.slurm)
     return pairs, Report(job.path, recipes[0], cluster, dry_run, outcomes, warnings)
+
+
+def _cluster_warnings(job: Job) -> list[str]:
+    """Only warnings, since a job is often planned on one machine and run on another."""
+    try:
+        if job.slurm:
+            check_slurm(job.slurm)
+    except InputError as error:
+        return [f"a run on this machine would fail: {error}"]
+    return []
 
 
 def _work(job: Job, pairs: list[Pair], report: Report, progress: Progress) -> None:

@@ -10,7 +10,7 @@ from streamlev.errors import InputError
 from streamlev.media.locations import is_url
 from streamlev.media.stack.axes import labelled
 from streamlev.media.stack.model import UNLABELLED, Stack
-from streamlev.media.stack.names import PathLike, format_by_suffix, source_format
+from streamlev.media.stack.names import PathLike, format_by_suffix, source_format, target_format
 from streamlev.media.stack.series import choose_series
 from streamlev.media.stack.target import Target, copy_at_once
 from streamlev.media.stack.views import InMemory
@@ -68,24 +68,31 @@ def _open_location(location: str, series: int | str | None) -> Stack:
             from streamlev.media.stack.mrc import open_mrc as open_single
         case "npy":
             from streamlev.media.stack.npy import open_npy as open_single
-        case _ if location.endswith((".gz", ".bz2", ".zip")):
+        case _ if location.endswith((".gz", ".bz2", ".zip")) and _may_hold_stack(location):
             raise InputError(f"{location} cannot be read in parts; unpack it first")
         case _:
-            raise InputError(f"{location} is not named like a stack: {_FORMATS}")
+            raise InputError(
+                f"{location} is not named like a stack: {_FORMATS};"
+                " convert it to one, or for a video use streamlev video"
+            )
     choose_series(location, [""], series)
     return open_single(location)
+
+
+def _may_hold_stack(archive: str) -> bool:
+    """Unpacking `scan.nii.gz` would not help."""
+    inner = Path(Path(archive).stem)
+    return inner.suffix in ("", ".tar") or format_by_suffix(inner) is not None
 
 
 def plan_target(stack: Stack, target: PathLike, *, ome_zarr_version: str | None = None) -> Target:
     """How `stack` will be written, in the format that the name asks for."""
     name = os.fspath(target)
-    kind = format_by_suffix(name)
+    kind = target_format(name)
     if kind == "zarr":
         from streamlev.media.stack.zarr_write import plan_zarr
 
         return plan_zarr(stack, name, ome_zarr_version)
-    if is_url(name):
-        raise InputError(f"{name}: only .zarr and .ome.zarr are written to a URL")
     if ome_zarr_version:
         raise InputError(f"{name}: --ome-zarr-version is for outputs named .ome.zarr")
     match kind:
@@ -105,11 +112,6 @@ def plan_target(stack: Stack, target: PathLike, *, ome_zarr_version: str | None 
             from streamlev.media.stack.npy import NpyTarget
 
             return NpyTarget(stack, name)
-    if Path(name).suffix and not name.endswith(("/", os.sep)):
-        raise InputError(
-            f"{name}: unknown format; end the name in .ome.zarr, .zarr, .ome.tif, .tif, .mrc, .npy"
-            " or .png, or in / for a folder of slices"
-        )
     from streamlev.media.stack.slices import SlicesTarget
 
     return SlicesTarget(stack, name)

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import TypeAlias
 
+from streamlev.errors import InputError
 from streamlev.media.locations import is_url
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -38,6 +39,19 @@ def source_format(location: PathLike) -> str | None:
     if path.is_dir():
         return "zarr" if is_zarr_folder(path) or path.suffix == ".zarr" else "slices"
     return format_by_suffix(path)
+
+
+def target_format(name: str) -> str:
+    """The format that an output's name asks for."""
+    kind = format_by_suffix(name)
+    if is_url(name) and kind != "zarr":
+        raise InputError(f"{name}: only .zarr and .ome.zarr are written to a URL")
+    if kind is None and Path(name).suffix and not name.endswith(("/", os.sep)):
+        raise InputError(
+            f"{name}: unknown format for an image or stack; end the name in .ome.zarr, .zarr,"
+            " .ome.tif, .tif, .mrc, .npy or .png, or in / for a folder of slices"
+        )
+    return kind or "slices"
 
 
 def is_stack(location: PathLike) -> bool:
