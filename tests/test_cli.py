@@ -29,6 +29,11 @@ print("loaded:", *{"av", "dask", "numba", "numpy", "rich", "zarr"} & sys.modules
     assert sum(line.split()[:1] in (["video"], ["binarize"]) for line in lines) == 2
 
 
+def test_help_cuts_no_verb_short():
+    _, verbs = CliRunner().invoke(command, ["--help"], terminal_width=78).stdout.split("Commands:")
+    assert "..." not in verbs
+
+
 def test_version():
     assert run_cli("--version").stdout == f"streamlev {streamlev.__version__}\n"
 

@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 from streamlev.cli.console import Console
-from streamlev.cli.flags import flags_for
-from streamlev.cli.scales import whole_stack_flags
+from streamlev.cli.flags import flags_for, whole_stack_flags
 from streamlev.jobs.settings import Thresholding
 
 

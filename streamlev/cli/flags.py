@@ -9,10 +9,21 @@ import click
 
 from streamlev.cli.console import Console
 from streamlev.options import Options, switch
+from streamlev.resources import Resources
 
 Verb: TypeAlias = Callable[..., Any]
 
 WINDOW_FIELDS = ("window", "lookahead", "horizon", "exact", "segment")
+LEVELING_FIELDS = (
+    "marker",
+    "sigma",
+    "radius",
+    "element",
+    "height",
+    "size",
+    "slope",
+    "connectivity",
+)
 
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 
@@ -65,3 +76,25 @@ def console_flags(verb: Verb) -> Verb:
             return verb(**values, console=console)
 
     return with_console
+
+
+def stack_flags(verb: Verb) -> Verb:
+    """Give a verb the flags that say how to read a stack: `axes`, `series` and `across_time`."""
+    axes = click.option(
+        "--axes",
+        metavar="LETTERS",
+        help="What each axis is, such as CZYX: Z, Y, X, Time, Channel, or Sample of a colour.",
+    )
+    series = click.option(
+        "--series", metavar="N|NAME", help="Which image, if the file holds several; 0 is the first."
+    )
+    across_time = click.option(
+        "--across-time", is_flag=True, help="Level along time too, as if it were space."
+    )
+    return axes(series(across_time(verb)))
+
+
+def whole_stack_flags(verb: Verb) -> Verb:
+    """The flags of every verb that holds a whole stack in memory."""
+    with_memory = flags_for("resources", Resources, only=["memory"])
+    return stack_flags(with_memory(overwrite_flag(console_flags(verb))))

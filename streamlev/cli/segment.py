@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 from streamlev.cli.console import Console
-from streamlev.cli.flags import flags_for
-from streamlev.cli.scales import LEVELING_FIELDS, whole_stack_flags
+from streamlev.cli.flags import LEVELING_FIELDS, flags_for, whole_stack_flags
 from streamlev.jobs.settings import Seeding
 from streamlev.recipe import Recipe
 

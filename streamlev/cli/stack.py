@@ -5,25 +5,9 @@ from typing import Any
 import click
 
 from streamlev.cli.console import Console
-from streamlev.cli.flags import WINDOW_FIELDS, Verb, console_flags, flags_for, overwrite_flag
+from streamlev.cli.flags import WINDOW_FIELDS, console_flags, flags_for, overwrite_flag, stack_flags
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
-
-
-def stack_flags(verb: Verb) -> Verb:
-    """Give a verb the flags that say how to read a stack: `axes`, `series` and `across_time`."""
-    axes = click.option(
-        "--axes",
-        metavar="LETTERS",
-        help="What each axis is, such as CZYX: Z, Y, X, Time, Channel, or Sample of a colour.",
-    )
-    series = click.option(
-        "--series", metavar="N|NAME", help="Which image, if the file holds several; 0 is the first."
-    )
-    across_time = click.option(
-        "--across-time", is_flag=True, help="Level along time too, as if it were space."
-    )
-    return axes(series(across_time(verb)))
 
 
 @click.command()

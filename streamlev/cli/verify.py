@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamlev.cli.console import Console
-from streamlev.cli.flags import console_flags, flags_for
-from streamlev.cli.stack import stack_flags
+from streamlev.cli.flags import console_flags, flags_for, stack_flags
 from streamlev.encoding import Excerpt
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources

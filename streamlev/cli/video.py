@@ -31,7 +31,7 @@ def video(
     overwrite: bool,
     console: Console,
 ) -> None:
-    """Simplify a video and encode it, keeping its sound, timing and metadata.
+    """Simplify and encode a video, keeping its sound and metadata.
 
     IN is a video file, or numbered images such as frames/%04d.png. OUT's suffix chooses the
     container. Either may be - for Y4M on a pipe.
