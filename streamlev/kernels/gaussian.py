@@ -7,7 +7,7 @@ pair first. A constant therefore stays exactly constant, and no bit depends on w
 import numpy as np
 
 from streamlev.arrays import Array
-from streamlev.kernels.float_vectors import add, load_as, multiply, subtract
+from streamlev.kernels.arithmetic import load_as
 from streamlev.kernels.jit import inline, kernel
 from streamlev.kernels.rows import copy_row, extend_row
 from streamlev.kernels.vectors import lanes_of, splat, store
@@ -59,13 +59,12 @@ def _weigh(samples: Array, origin: int, pairs: Array, weights: Array, row: Array
     for start in range(0, row.size, lanes_of(row)):
         x = min(start, row.size - lanes_of(row))  # The last vector overlaps the one before.
         centre = load_as(row, samples, origin + pairs[0, 0] + x)
-        twice, total = add(centre, centre), splat(row, 0)
+        twice, total = centre + centre, splat(row, 0)
         for distance in range(weights.size, 0, -1):
             before = load_as(row, samples, origin + pairs[np.uintp(distance), 0] + x)
             after = load_as(row, samples, origin + pairs[np.uintp(distance), 1] + x)
-            weight = splat(row, weights[np.uintp(distance - 1)])
-            total = add(total, multiply(weight, subtract(add(before, after), twice)))
-        store(row, x, add(total, centre))
+            total += weights[np.uintp(distance - 1)] * (before + after - twice)
+        store(row, x, total + centre)
 
 
 @inline

@@ -1,74 +1,68 @@
 """Average each tile of a frame with its matches in other frames.
 
-Frames and fields are laid out as in `motion_search`, with vectors in `PHASES`.
+Frames and fields are laid out as in `motion_search`, with vectors in `PHASES`. The work is in
+16-bit fixed point, which fits twice the samples of float32 into a vector.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from streamlev.arrays import Array
+from streamlev.kernels.arithmetic import cast, clip, dot, fraction, high_product, total
 from streamlev.kernels.jit import inline, kernel
-from streamlev.kernels.motion_rows import TILE, filled, filtered, hadamard_lanes, samples, total
-from streamlev.kernels.motion_search import (
-    BORDER,
-    PHASES,
-    clamp,
-    fetch_below,
-    tile_start,
-    within_border,
+from streamlev.kernels.motion_search import BORDER, clamp, tile_start
+from streamlev.kernels.motion_shift import FINE_BITS, ROOM, shift_tile
+from streamlev.kernels.rows import copy_row
+from streamlev.kernels.tiles import (
+    AREA,
+    PAIR,
+    TILE,
+    add_to_rows,
+    hadamard_pair,
+    load_pair,
+    load_tile,
+    two_rows,
+    widened,
 )
-from streamlev.kernels.vectors import load, maximum, minimum, store
+from streamlev.kernels.vectors import maximum, minimum, store
 
-_AREA = TILE * TILE
-_TAPS = 6
-_UNIT = 64
-_BEFORE = _TAPS // 2 - 1
 # The unscaled 4 × 4 Hadamard transform multiplies energy by this; applied twice, values too.
 _GAIN = 16
-# About the share of contrast at which the leveled picture has as much as its source.
-_HELD_BACK = 0.05
+_MOST = 2**15 - 1
+_LARGEST_GAP = _MOST // _GAIN
+# A perfect fit, and the heaviest weight in a sum of weights.
+_ONE, _HEAVIEST = 2**14, 2**12
+# A tile's change has this many bits after the point.
+_CHANGE_BITS = 6
+# About the share of contrast, in 256ths, at which the leveled picture has as much as its source.
+_HELD_BACK = 13
 
 
-def _lanczos() -> Array:
-    """Taps for each phase, as whole numbers that add up to `_UNIT`."""
-    distances = np.arange(_TAPS) - _BEFORE - np.arange(PHASES)[:, None] / PHASES
-    taps = np.sinc(distances) * np.sinc(distances / (_TAPS / 2))
-    sums = np.rint(_UNIT * taps.cumsum(1) / taps.sum(1, keepdims=True))
-    return np.array(np.diff(sums, prepend=0), np.int64)
+class Scale(NamedTuple):
+    """How one frame's residuals and weights are fitted into int16."""
 
+    dropped_bits: int
+    """Residuals lose these, which leaves the root of the error limit below 256."""
+    reach: int
+    """A frequency this strong has no weight."""
+    stretch: int
+    """Takes `reach` to the end of int16."""
+    energy: int
+    """The error limit, as a sum of squares over a tile."""
+    spare_bits: int
+    """Weights lose twice these, so that their sum fits."""
 
-LANCZOS = _lanczos()
-# The second pass takes out the scale of both.
-_LANCZOS_DOWN = (LANCZOS / _UNIT**2).astype(np.float32)
-
-
-@kernel
-def measure(
-    frames: Array, frame: int, others: Array, stride: int, field: Array, tiles: Array
-) -> Any:
-    """For each (row, column) of `tiles`: the two values of `_detail`, and its residuals' variances.
-
-    White noise of variance v has detail v, and gives residuals of variance 2v.
-    """
-    _, height, width = frames.shape
-    details = np.empty((2, len(tiles)), np.float32)
-    variances = np.empty((len(others), len(tiles)), np.float32)
-    residual = np.empty(_AREA + _TAPS * TILE, np.float32)
-    for n in range(len(tiles)):
-        row, column = tiles[n, 0], tiles[n, 1]
-        y, x = tile_start(row, stride), tile_start(column, stride)
-        here = (frame * height + y) * width + x
-        details[0, n], details[1, n] = _detail(frames, here, y)
-        for slot in range(len(others)):
-            error = _subtract(frames, here, others[slot], y, x, field[slot, row, column], residual)
-            sums = filled(0)
-            for at in range(0, _AREA, TILE):
-                sums += load(residual, at)
-            mean = total(sums) / _AREA
-            variances[slot, n] = error - mean * mean
-    return details, variances
+    @classmethod
+    def of(cls, limit: float, others: int) -> "Scale":
+        """`limit` is a mean squared error, no more than the square of the samples' range."""
+        root = max(math.sqrt(limit) * 2**FINE_BITS, 1)
+        dropped_bits = max(math.frexp(root)[1] - 8, 0)
+        root /= 2**dropped_bits
+        stretch = round(_MOST / (root * math.sqrt(2 * _GAIN)))
+        spare_bits = ((others // 8).bit_length() + 1) // 2
+        return cls(dropped_bits, _MOST // stretch, stretch, round(AREA * root * root), spare_bits)
 
 
 @kernel
@@ -79,153 +73,128 @@ def blend(
     stride: int,
     field: Array,
     trusts: Array,
-    limit: float,
-    ramp: Array,
+    own_trust: float,
+    scale: Scale,
+    shares: Array,
     peak: int,
     marker: Array,
 ) -> None:
     """Write the frame's `marker`, which has no border and no sample above `peak`.
 
     A match is weighed at each frequency of a 4 × 4 Hadamard transform, so one that is wrong in a
-    corner or at an edge still serves elsewhere. Its weight falls from its entry in `trusts` to 0
-    as the tile's mean squared error, plus half the frequency's own, rises to `limit`.
-    Overlapping tiles fade into each other by `ramp`.
+    corner or at an edge still serves elsewhere. Its weight is `(trust · fit − e)⁴`, or 0: `fit`
+    falls from 1 to 0 as the tile's mean squared error rises to the limit, and `e` is half the
+    frequency's own error, over the limit. Overlapping tiles fade by `shares`, in 64ths.
     """
     _, height, width = frames.shape
-    residual = np.empty(_AREA + _TAPS * TILE, np.float32)
-    sums, weights = np.empty(_AREA, np.float32), np.empty(_AREA, np.float32)
-    band = np.zeros((TILE, width), np.float32)
-    steepness = 0.5 / (_GAIN * limit)
+    tile, band = np.empty(ROOM, widened(frames)), np.zeros((TILE, width), widened(frames))
+    gaps, sums, weights = np.empty((3, AREA), np.int16)
+    own_weight = max(int(own_trust**4 * _HEAVIEST) >> 2 * scale.spare_bits, 1)
     for row in range(field.shape[1]):
         y = tile_start(row, stride)
         for column in range(field.shape[2]):
             x = tile_start(column, stride)
             here = (frame * height + y) * width + x
-            for at in range(0, _AREA, TILE):
-                store(sums, at, filled(0))
-                store(weights, at, filled(1))
+            for at in range(AREA):
+                sums[at], weights[at] = 0, own_weight
             for slot in range(len(others)):
-                vector = field[slot, row, column]
-                error = _subtract(frames, here, others[slot], y, x, vector, residual)
-                if error < limit:
-                    _weigh(residual, 1 - error / limit, steepness, trusts[slot], sums, weights)
-            for at in range(0, _AREA, TILE):
-                store(sums, at, load(sums, at) / (load(weights, at) * _GAIN))
-            _hadamard(sums)
-            _keep_contrast(frames, here, sums)
-            _add_tile(sums, ramp, band, x)
+                shift_tile(frames, others[slot], y, x, field[slot, row, column], tile)
+                energy = _subtract(frames, here, tile, scale, gaps)
+                if energy < scale.energy:
+                    fit = int(trusts[slot] * (1 - energy / scale.energy) * (_ONE - 1))
+                    _weigh(gaps, fit, scale, sums, weights)
+            _average(sums, weights, scale, tile)
+            _add_change(frames, here, tile, shares, band, x)
         _flush(band, frames[frame], y, stride, peak, marker)
 
 
 @inline
-def _detail(frames: Array, here: int, y: int) -> tuple[float, float]:
-    """The energy of a tile's finest detail: over all of it, and in its quietest pair of rows."""
-    _, height, width = frames.shape
-    whole, quietest = 0.0, np.inf
+def _subtract(frames: Array, here: int, shifted: Array, scale: Scale, gaps: Array) -> Any:
+    """Store a tile's match less the tile, and return the sum of squares."""
+    width, half = frames.shape[2], 1 << scale.dropped_bits >> 1
     for line in range(0, TILE, 2):
-        squares = filled(0)
-        for at in (here + line * width, here + (line + 1) * width):
-            upper = samples(frames, at) - samples(frames, at + 1)
-            checker = upper - (samples(frames, at + width) - samples(frames, at + width + 1))
-            squares += checker * checker
-        energy = total(squares) / (4 * 2 * TILE)
-        whole += energy
-        if BORDER <= y + line < height - BORDER - 2:
-            quietest = min(quietest, energy)
-    return whole / (TILE // 2), quietest
+        own = two_rows(frames, here + line * width, width) << FINE_BITS
+        gap = load_pair(shifted, line * TILE) - own + half >> scale.dropped_bits
+        store(gaps, line * TILE, cast(clip(gap, -_LARGEST_GAP, _LARGEST_GAP), np.int16))
+    return dot(load_tile(gaps, 0), load_tile(gaps, 0))
 
 
 @inline
-def _subtract(
-    frames: Array, here: int, other: int, y: int, x: int, vector: Array, residual: Array
-) -> Any:
-    """Store a tile's match less the tile, and return the mean square."""
-    _, height, width = frames.shape
-    top = within_border(y + vector[0] // PHASES, height)
-    left = within_border(x + vector[1] // PHASES, width)
-    phase_y, phase_x = vector[0] % PHASES, vector[1] % PHASES
-    there = (other * height + top - _BEFORE) * width + left
-    fetch_below(frames, there + _BEFORE * width, x // TILE)
-    taps = to_fixed_tuple(LANCZOS[phase_x], _TAPS)
-    # A whole-sample shift needs no interpolation, and most tiles of a still scene have one.
-    for line in range(0 if phase_y else _BEFORE, TILE + (_TAPS - 1 if phase_y else _BEFORE)):
-        at = there + line * width
-        moved = filtered(frames, at - _BEFORE, taps) if phase_x else samples(frames, at) * _UNIT
-        store(residual, line * TILE, moved)
-    squares = filled(0)
-    for line in range(TILE):
-        if phase_y:
-            moved = load(residual, line * TILE) * _LANCZOS_DOWN[phase_y, 0]
-            for tap in range(1, _TAPS):
-                moved += load(residual, (line + tap) * TILE) * _LANCZOS_DOWN[phase_y, tap]
-        else:
-            moved = load(residual, (line + _BEFORE) * TILE) / _UNIT
-        gap = moved - samples(frames, here + line * width)
-        store(residual, line * TILE, gap)
-        squares += gap * gap
-    return total(squares) / _AREA
+def _hadamard(upper: Any, lower: Any) -> Any:
+    """The transform of four rows, as two pairs."""
+    upper, lower = hadamard_pair(upper), hadamard_pair(lower)
+    return upper + lower, upper - lower
 
 
 @inline
-def _hadamard(tile: Array) -> None:
-    for at in range(0, _AREA, 4 * TILE):
-        a, b = hadamard_lanes(load(tile, at)), hadamard_lanes(load(tile, at + TILE))
-        c, d = hadamard_lanes(load(tile, at + 2 * TILE)), hadamard_lanes(load(tile, at + 3 * TILE))
-        store(tile, at, (a + b) + (c + d))
-        store(tile, at + TILE, (a - b) + (c - d))
-        store(tile, at + 2 * TILE, (a + b) - (c + d))
-        store(tile, at + 3 * TILE, (a - b) - (c - d))
+def _weigh(gaps: Array, fit: int, scale: Scale, sums: Array, weights: Array) -> None:
+    for at in range(0, AREA, 2 * PAIR):
+        upper, lower = _hadamard(load_pair(gaps, at), load_pair(gaps, at + PAIR))
+        _weigh_pair(upper, fit, scale, sums, weights, at)
+        _weigh_pair(lower, fit, scale, sums, weights, at + PAIR)
 
 
 @inline
-def _weigh(
-    residual: Array, fit: float, steepness: float, trust: float, sums: Array, weights: Array
+def _weigh_pair(
+    spectrum: Any, fit: int, scale: Scale, sums: Array, weights: Array, at: int
 ) -> None:
-    _hadamard(residual)
-    for at in range(0, _AREA, TILE):
-        gap = load(residual, at)
-        root = maximum(fit - gap * gap * steepness, filled(0))
-        weight = (root * root) * (root * root) * trust
-        store(sums, at, load(sums, at) + weight * gap)
-        store(weights, at, load(weights, at) + weight)
+    spectrum = clip(spectrum, -scale.reach, scale.reach) * scale.stretch
+    root = clip(fit - high_product(spectrum, spectrum), 0, _MOST) << 1
+    square = high_product(root, root) >> scale.spare_bits
+    weight = high_product(square, square)
+    store(sums, at, load_pair(sums, at) + high_product(weight << 2, spectrum))
+    store(weights, at, load_pair(weights, at) + weight)
 
 
 @inline
-def _keep_contrast(frames: Array, here: int, change: Array) -> None:
-    """Hold back part of each change that moves a sample toward its tile's mean.
+def _average(sums: Array, weights: Array, scale: Scale, change: Array) -> None:
+    """The weighted mean of the residuals, back from frequencies to samples."""
+    factor = (_ONE << scale.dropped_bits + _CHANGE_BITS - FINE_BITS) / (_GAIN * scale.stretch)
+    for at in range(0, AREA, PAIR):
+        mean = cast(load_pair(sums, at), np.float32) / cast(load_pair(weights, at), np.float32)
+        store(change, at, cast(mean * factor, change.dtype))
+    for at in range(0, AREA, 2 * PAIR):
+        upper, lower = _hadamard(load_pair(change, at), load_pair(change, at + PAIR))
+        store(change, at, upper)
+        store(change, at + PAIR, lower)
+
+
+@inline
+def _add_change(
+    frames: Array, here: int, change: Array, shares: Array, band: Array, x: int
+) -> None:
+    """Add to `band`, a row of tiles, but hold back part of each move toward the tile's mean.
 
     At an edge, the leveling undoes the changes that raise contrast and keeps those that lower it.
     Without this the picture would come out slightly flat. No change grows or turns around.
     """
-    width, zero = frames.shape[2], filled(0)
-    sums = zero
-    for line in range(TILE):
-        sums += samples(frames, here + line * width)
-    mean = total(sums) / _AREA
-    for line in range(TILE):
-        whole = load(change, line * TILE)
-        contrast = samples(frames, here + line * width) + whole - mean
-        held = maximum(whole + contrast * _HELD_BACK, minimum(whole, zero))
-        store(change, line * TILE, minimum(held, maximum(whole, zero)))
-
-
-@inline
-def _add_tile(change: Array, ramp: Array, band: Array, x: int) -> None:
-    """`band` gathers the changes of one row of tiles."""
-    for line in range(TILE):
-        at = line * band.shape[1] + x
-        store(band, at, load(band, at) + load(change, line * TILE) * (load(ramp, 0) * ramp[line]))
+    width = frames.shape[2]
+    sums = two_rows(frames, here, width)
+    for line in range(2, TILE, 2):
+        sums += two_rows(frames, here + line * width, width)
+    mean = (total(sums) << _CHANGE_BITS) // AREA
+    for line in range(0, TILE, 2):
+        whole = load_pair(change, line * TILE)
+        contrast = (two_rows(frames, here + line * width, width) << _CHANGE_BITS) + whole - mean
+        held = maximum(whole + fraction(contrast, _HELD_BACK), minimum(whole, whole * 0))
+        held = minimum(held, maximum(whole, whole * 0))
+        share = cast(load_pair(shares, line * TILE), change.dtype)
+        add_to_rows(band, line * width + x, width, fraction(held, share))
 
 
 @inline
 def _flush(band: Array, picture: Array, y: int, stride: int, peak: int, marker: Array) -> None:
     """Write the lines that no later tile overlaps, and move the rest to the top of `band`."""
     last = y + stride + (TILE - stride) // 2 >= BORDER + len(marker)
+    wide = band.dtype.type
     for line in range(max(BORDER - y, 0), min(TILE if last else stride, BORDER + len(marker) - y)):
         old, change, new = picture[y + line], band[line], marker[y + line - BORDER]
         for x in range(len(new)):
-            value = np.rint(np.float32(old[BORDER + x]) + change[BORDER + x])
-            new[x] = np.int32(clamp(value, np.float32(0), np.float32(peak)))
-    for line in range(TILE):
-        for x in range(band.shape[1]):
-            band[line, x] = band[line + stride, x] if line + stride < TILE else 0
+            rounded = wide(change[BORDER + x] + (1 << FINE_BITS - 1)) >> FINE_BITS
+            new[x] = clamp(wide(old[BORDER + x] + rounded), wide(0), wide(peak))
+    for line in range(TILE - stride):
+        copy_row(band[line + stride], band[line])
+    for line in range(TILE - stride, TILE):
+        cleared = band[line]
+        for x in range(len(cleared)):
+            cleared[x] = 0

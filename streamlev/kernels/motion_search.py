@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from streamlev.arrays import Array
+from streamlev.kernels.arithmetic import dot, total
 from streamlev.kernels.jit import inline, kernel
-from streamlev.kernels.motion_rows import TILE, filled, prefetch, samples, tile_distance, total
-from streamlev.kernels.vectors import load, store
+from streamlev.kernels.tiles import TILE, eight_narrow_rows, eight_rows, prefetch
+from streamlev.kernels.vectors import maximum, minimum
 
 BORDER = 24
 """Room for a tile that has left the picture, with the reach of its interpolation."""
@@ -114,12 +115,12 @@ def _guess(coarse: Array, field: Array, row: int, column: int, stride: int, gues
 def _best_place(frames: Array, here: int, there: int, y: int, x: int, guesses: Array) -> Any:
     _, height, width = frames.shape
     best_y, best_x = y, x
-    least = tile_distance(frames, here, there + y * width + x, width)
+    least = _distance(frames, here, there + y * width + x)
     for n in range(len(guesses)):
         new_y = within_border(y + guesses[n, 0], height)
         new_x = within_border(x + guesses[n, 1], width)
         if (new_y != best_y or new_x != best_x) and (new_y != y or new_x != x):
-            distance = tile_distance(frames, here, there + new_y * width + new_x, width)
+            distance = _distance(frames, here, there + new_y * width + new_x)
             if distance < least - (least >> 5):
                 least, best_y, best_x = distance, new_y, new_x
     for _ in range(_MOST_STEPS):
@@ -127,7 +128,7 @@ def _best_place(frames: Array, here: int, there: int, y: int, x: int, guesses: A
         for n in range(1, len(_CROSS)):
             new_y = within_border(from_y + _CROSS[n, 0], height)
             new_x = within_border(from_x + _CROSS[n, 1], width)
-            distance = tile_distance(frames, here, there + new_y * width + new_x, width)
+            distance = _distance(frames, here, there + new_y * width + new_x)
             if distance < least - (least >> 5):
                 least, best_y, best_x = distance, new_y, new_x
         if best_y == from_y and best_x == from_x:
@@ -137,57 +138,56 @@ def _best_place(frames: Array, here: int, there: int, y: int, x: int, guesses: A
 
 @kernel
 def refine(frames: Array, frame: int, others: Array, stride: int, level: int, field: Array) -> None:
-    """Turn whole-sample vectors into `PHASES`, by one Lucas-Kanade step.
+    """Turn whole-sample vectors into `PHASES`, by one Lucas-Kanade step on a tile's even rows.
 
     `level` is one 8-bit level in the frames' units.
     """
     _, height, width = frames.shape
-    down, across = np.empty(TILE * TILE, np.float32), np.empty(TILE * TILE, np.float32)
     damping = _DAMPING * level * level
     for row in range(field.shape[1]):
         for column in range(field.shape[2]):
-            place = tile_start(row, stride) * width + tile_start(column, stride)
-            here = frame * height * width + place
-            yy, xy, xx = _gradients(frames, here, down, across)
-            yy, xx = yy + damping, xx + damping
+            y, x = tile_start(row, stride), tile_start(column, stride)
+            here = (frame * height + y) * width + x
+            own = _even_rows(frames, here)
+            down, yy = _slopes(frames, here, width)
+            across, xx = _slopes(frames, here, 1)
+            yy, xy, xx = yy + damping, float(dot(down, across)), xx + damping
             scale = 2 * PHASES / (yy * xx - xy * xy)
             for slot in range(len(others)):
                 vector = field[slot, row, column]
-                there = (others[slot] * height + vector[0]) * width + vector[1] + place
+                top = within_border(y + vector[0], height)
+                left = within_border(x + vector[1], width)
+                there = (others[slot] * height + top) * width + left
                 fetch_below(frames, there, column)
-                pull_y = pull_x = filled(0)
-                for y in range(0, TILE, 2):
-                    gap = samples(frames, here + y * width) - samples(frames, there + y * width)
-                    pull_y += gap * load(down, y * TILE)
-                    pull_x += gap * load(across, y * TILE)
-                sum_y, sum_x = total(pull_y), total(pull_x)
-                vector[0] = vector[0] * PHASES + _phase((xx * sum_y - xy * sum_x) * scale)
-                vector[1] = vector[1] * PHASES + _phase((yy * sum_x - xy * sum_y) * scale)
+                gap = own - _even_rows(frames, there)
+                pull_y, pull_x = dot(gap, down), dot(gap, across)
+                vector[0] = (top - y) * PHASES + _phase((xx * pull_y - xy * pull_x) * scale)
+                vector[1] = (left - x) * PHASES + _phase((yy * pull_x - xy * pull_y) * scale)
 
 
 @inline
-def _gradients(frames: Array, here: int, down: Array, across: Array) -> Any:
-    """Store the central differences of a tile's even rows, and return the sums of their products.
+def _even_rows(frames: Array, corner: int) -> Any:
+    return eight_rows(frames, corner, 2 * frames.shape[2])
+
+
+@inline
+def _distance(frames: Array, here: int, there: int) -> Any:
+    """The sum of absolute differences over the even rows of two tiles."""
+    pitch = 2 * frames.shape[2]
+    own, other = eight_narrow_rows(frames, here, pitch), eight_narrow_rows(frames, there, pitch)
+    return total(maximum(own, other) - minimum(own, other))
+
+
+@inline
+def _slopes(frames: Array, here: int, step: int) -> Any:
+    """A tile's central differences along one axis, and the sum of their squares.
 
     Central differences miss fine detail, which makes the step overshoot, so the squares are
     averaged with those of one-sided differences.
     """
-    width = frames.shape[2]
-    yy = xy = xx = filled(0)
-    for y in range(0, TILE, 2):
-        at = here + y * width
-        centre, below, right = (
-            samples(frames, at),
-            samples(frames, at + width),
-            samples(frames, at + 1),
-        )
-        slope_y, slope_x = below - samples(frames, at - width), right - samples(frames, at - 1)
-        store(down, y * TILE, slope_y)
-        store(across, y * TILE, slope_x)
-        yy += slope_y * slope_y + (below - centre) * (below - centre) * 4
-        xx += slope_x * slope_x + (right - centre) * (right - centre) * 4
-        xy += slope_y * slope_x
-    return total(yy) / 2.0, np.float64(total(xy)), total(xx) / 2.0
+    ahead = _even_rows(frames, here + step)
+    central, one_sided = ahead - _even_rows(frames, here - step), ahead - _even_rows(frames, here)
+    return central, (dot(central, central) + 4 * dot(one_sided, one_sided)) / 2
 
 
 @inline

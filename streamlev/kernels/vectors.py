@@ -4,7 +4,7 @@ These emit plain LLVM vector types, which lower to one AVX-512 register, two of 
 SSE2 or NEON. Arrays are C-contiguous, indexed as if flat, and never bounds-checked.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -22,13 +22,13 @@ def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Vector(types.Type):  # type: ignore[misc]
-    """As many samples of one type as fill `VECTOR_BYTES`."""
+    """Samples of one type; by default, as many as fill `VECTOR_BYTES`."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, lanes: int | None = None) -> None:
         self.dtype = dtype
-        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
+        self.lanes: int = lanes or VECTOR_BYTES * 8 // dtype.bitwidth
         self.is_float = isinstance(dtype, types.Float)
-        super().__init__(name=f"Vector({dtype})")
+        super().__init__(name=f"Vector({dtype}, {self.lanes})")
 
 
 @register_model(Vector)
@@ -38,15 +38,35 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    pointer_type = context.get_value_type(Vector(array_type.dtype)).as_pointer()
-    return builder.bitcast(builder.gep(data, [index]), pointer_type)
+def address(context: Any, builder: Any, vector: Vector, kind: Any, array: Any, index: Any) -> Any:
+    """Emit a pointer to the `vector` that starts at `index`, in an array of type `kind`."""
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(vector).as_pointer())
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
-    order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
-    return builder.shuffle_vector(first, second, order)
+def shuffle(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+    order = list(lanes)
+    kind = ir.VectorType(ir.IntType(32), len(order))
+    return builder.shuffle_vector(first, second, ir.Constant(kind, order))
+
+
+def as_vector(context: Any, builder: Any, vector: Vector, kind: Any, value: Any) -> Any:
+    """Emit `value`, of type `kind`, as a `vector`. A number goes into every lane."""
+    if kind == vector:
+        return value
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    lane = context.cast(builder, value, kind, vector.dtype)
+    first = builder.insert_element(empty, lane, ir.IntType(32)(0))
+    return shuffle(builder, first, empty, [0] * vector.lanes)
+
+
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def extreme(builder: Any, vector: Vector, operator: str, first: Any, second: Any) -> Any:
+    return builder.select(_compare(builder, vector, operator, second, first), second, first)
 
 
 def _compare(builder: Any, vector: Vector, operator: str, left: Any, right: Any) -> Any:
@@ -62,12 +82,10 @@ def _offset(builder: Any, vector: Vector, operation: str, values: Any, amounts: 
         # Adding zero turns -0.0 into 0.0, or the order of work could show in a zero's sign.
         return builder.fadd(moved, ir.Constant(values.type, [0.0] * vector.lanes))
     name = f"llvm.u{operation}.sat.v{vector.lanes}i{vector.dtype.bitwidth}"
-    signature = ir.FunctionType(values.type, [values.type] * 2)
-    saturating = cgutils.get_or_insert_function(builder.module, signature, name)
     # With the sign bit flipped, signed values take an amount as large as their whole range.
     sign_bit = int(vector.dtype.signed) << vector.dtype.bitwidth - 1
     flip = ir.Constant(values.type, [sign_bit] * vector.lanes)
-    return builder.xor(builder.call(saturating, [builder.xor(values, flip), amounts]), flip)
+    return builder.xor(call(builder, name, values.type, builder.xor(values, flip), amounts), flip)
 
 
 @primitive
@@ -82,18 +100,21 @@ def lanes_of(typing: Any, array: Any) -> Any:
 
 @primitive
 def load(typing: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=1)
+    vector = Vector(array.dtype)
 
-    return Vector(array.dtype)(array, types.intp), emit
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(address(context, builder, vector, array, *arguments), align=1)
+
+    return vector(array, types.intp), emit
 
 
 @primitive
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=1)
+        pointer = address(context, builder, vector, array, *arguments[:2])
+        builder.store(arguments[2], pointer, align=1)
 
-    return types.void(array, types.intp, Vector(array.dtype)), emit
+    return types.void(array, types.intp, Vector(array.dtype, vector.lanes)), emit
 
 
 @primitive
@@ -102,10 +123,7 @@ def splat(typing: Any, array: Any, value: Any) -> Any:
     vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
-        lane = context.cast(builder, arguments[1], value, vector.dtype)
-        first = builder.insert_element(empty, lane, ir.IntType(32)(0))
-        return _shuffle(builder, first, empty, [0] * vector.lanes)
+        return as_vector(context, builder, vector, value, arguments[1])
 
     return vector(array, value), emit
 
@@ -115,8 +133,7 @@ def minimum(typing: Any, first: Any, second: Any) -> Any:
     """The lesser of each pair of lanes; `first` on a tie."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        a, b = arguments
-        return builder.select(_compare(builder, first, "<", b, a), b, a)
+        return extreme(builder, first, "<", *arguments)
 
     return first(first, first), emit
 
@@ -126,8 +143,7 @@ def maximum(typing: Any, first: Any, second: Any) -> Any:
     """The greater of each pair of lanes; `first` on a tie."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        a, b = arguments
-        return builder.select(_compare(builder, first, ">", b, a), b, a)
+        return extreme(builder, first, ">", *arguments)
 
     return first(first, first), emit
 
@@ -158,7 +174,7 @@ def left_neighbours(typing: Any, before: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, second = arguments
-        return _shuffle(builder, first, second, [*range(vector.lanes - 1, 2 * vector.lanes - 1)])
+        return shuffle(builder, first, second, range(vector.lanes - 1, 2 * vector.lanes - 1))
 
     return vector(vector, vector), emit
 
@@ -169,7 +185,7 @@ def right_neighbours(typing: Any, vector: Any, after: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, second = arguments
-        return _shuffle(builder, first, second, [*range(1, vector.lanes + 1)])
+        return shuffle(builder, first, second, range(1, vector.lanes + 1))
 
     return vector(vector, vector), emit
 

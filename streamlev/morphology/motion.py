@@ -16,9 +16,10 @@ import numpy as np
 
 from streamlev.arrays import Array, Shape
 from streamlev.errors import InputError
-from streamlev.kernels.motion_blend import blend, measure
-from streamlev.kernels.motion_rows import TILE
-from streamlev.kernels.motion_search import BORDER, add_border, halve, match, refine
+from streamlev.kernels.motion_blend import Scale, blend
+from streamlev.kernels.motion_measure import measure
+from streamlev.kernels.motion_search import BORDER, PHASES, add_border, halve, match, refine
+from streamlev.kernels.tiles import TILE
 from streamlev.morphology.checks import as_samples
 from streamlev.morphology.layout import read_only
 from streamlev.morphology.motion_noise import Grain, judge_grain, spread_tiles
@@ -26,13 +27,15 @@ from streamlev.recipe import Recipe
 
 # Overlapping tiles and more neighbours take twice the time. That is not worth it where a short
 # radius asks for speed, nor in HD, where a tile is small beside the things that move.
+# For the same reason, HD is searched at half its size.
 _OVERLAP = 4
 _QUICK_RADIUS = 2
 _LARGE_FRAME = 500_000
 _NEIGHBOURS_FOR_CHROMA = 4
 _SMALLEST_TO_HALVE = 3 * TILE
 # An encoder has already paid for the past, so leaning toward it saves more.
-_TRUST_IN_PAST, _TRUST_IN_FUTURE = 1.5, 1.25
+# A frame's weight is the fourth power of the trust in it.
+_TRUST_IN_PAST, _TRUST_IN_FUTURE, _TRUST_IN_SELF = 1.0, 0.96, 0.9
 
 
 def motion(array: Array, radius: int = 4, strength: float = 1) -> Array:
@@ -68,15 +71,18 @@ def motion_planes(
     `radius` of it.
     """
     markers = [plane[wanted.start : wanted.stop].copy() for plane in planes]
-    thorough = radius > _QUICK_RADIUS and math.prod(planes[0].shape[1:]) < _LARGE_FRAME
+    is_large = math.prod(planes[0].shape[1:]) >= _LARGE_FRAME
+    thorough = radius > _QUICK_RADIUS and not is_large
     tiled = [_Tiled.of(plane, TILE - _OVERLAP if thorough else TILE, depth) for plane in planes]
     guide = tiled[0]
-    pyramid = [*_pyramid(planes[0], depth), guide] if search else []
+    pyramid = _pyramid(planes[0], depth) if search else []
+    if not (is_large and pyramid):
+        pyramid.append(guide)
     for slot, frame in enumerate(wanted):
         others = _neighbours(planes[0], frame, radius, thorough)
         if not len(others):
             continue
-        field = _find_motion(pyramid, frame, others) if search else guide.no_motion(others)
+        field = _find_motion(pyramid, guide, frame, others) if search else guide.no_motion(others)
         for plane, marker in zip(tiled, markers, strict=True):
             is_subsampled = plane.shape[1] < guide.shape[1]
             used = slice(_NEIGHBOURS_FOR_CHROMA if is_subsampled and not thorough else None)
@@ -136,7 +142,8 @@ class _Matches:
     def average(self, limit: float, marker: Array) -> None:
         trusts = np.where(self.others < self.frame, _TRUST_IN_PAST, _TRUST_IN_FUTURE)
         peak = (1 << self.plane.depth) - 1
-        blend(*self._arguments(), trusts, limit, _ramp(self.plane.stride), peak, marker)
+        scale, shares = Scale.of(min(limit, peak**2), len(self.others)), _shares(self.plane.stride)
+        blend(*self._arguments(), trusts, _TRUST_IN_SELF, scale, shares, peak, marker)
 
     def _arguments(self) -> tuple[Array, int, Array, int, Array]:
         return self.plane.frames, self.frame, self.others, self.plane.stride, self.field
@@ -178,12 +185,16 @@ def _pyramid(plane: Array, depth: int) -> list[_Tiled]:
     return [*_pyramid(half, depth), _Tiled.of(half, TILE, depth)]
 
 
-def _find_motion(pyramid: Sequence[_Tiled], frame: int, others: Array) -> Array:
+def _find_motion(pyramid: Sequence[_Tiled], guide: _Tiled, frame: int, others: Array) -> Array:
+    """Search each level of `pyramid`, which may stop one short of the `guide`."""
     field = np.zeros((len(others), 1, 1, 2), np.int32)
     for plane in pyramid:
         coarse, field = field, plane.no_motion(others)
         match(plane.frames, frame, others, plane.stride, coarse, field)
     refine(plane.frames, frame, others, plane.stride, plane.level, field)
+    if plane is not guide:
+        field = (_fit_field(field, plane, guide) + PHASES // 2) // PHASES
+        refine(guide.frames, frame, others, guide.stride, guide.level, field)
     return field
 
 
@@ -202,10 +213,11 @@ def _fit_field(field: Array, guide: _Tiled, plane: _Tiled) -> Array:
 
 
 @cache
-def _ramp(stride: int) -> Array:
-    """Each sample's share along a tile. The shares of overlapping tiles add up to 1."""
+def _shares(stride: int) -> Array:
+    """Each sample's share in a tile. Where tiles overlap, their shares add up to 64."""
     from_edge = np.minimum(np.arange(TILE), np.arange(TILE)[::-1]) + 0.5
-    return (from_edge / np.maximum(TILE - stride, from_edge)).astype(np.float32)
+    eighths = 8 * from_edge / np.maximum(TILE - stride, from_edge)
+    return np.outer(eighths, eighths).astype(np.int16)
 
 
 def _one_plane(array: Array, radius: int, strength: float, *, search: bool) -> Array:

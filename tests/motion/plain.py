@@ -1,10 +1,10 @@
-"""The motion kernels in plain NumPy. Sums run in the kernels' order, as float32 is not exact."""
+"""The motion kernels in plain NumPy."""
 
 import numpy as np
 from scipy.linalg import hadamard
 
-from streamlev.kernels.motion_blend import LANCZOS
 from streamlev.kernels.motion_search import BORDER, PHASES
+from streamlev.kernels.motion_shift import CUBIC
 
 F32 = np.float32
 CROSS = np.array([(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)])
@@ -31,18 +31,11 @@ def corner(index, stride):
 def tile(picture, place, dy=0, dx=0):
     y, x = place[0] + dy, place[1] + dx
     assert min(y, x) >= 0
-    return picture[y : y + 16, x : x + 16].astype(F32).reshape(16, 16)
+    return picture[y : y + 16, x : x + 16].astype(np.int64).reshape(16, 16)
 
 
 def inside(place, picture):
     return np.clip(place, BORDER - 16, np.subtract(picture.shape, BORDER))
-
-
-def total(rows):
-    lanes = sum(rows)
-    while len(lanes) > 1:
-        lanes = np.add(*np.split(lanes, 2))
-    return float(lanes[0])
 
 
 def match(frames, frame, others, stride, coarse, field):
@@ -74,26 +67,29 @@ def refine(frames, frame, others, stride, level, field):
     for index, place in tiles_of(field, stride):
         own, right, below, left, above = (tile(frames[frame], place, *d)[::2] for d in CROSS)
         down, across = below - above, right - left
-        yy = total(down**2 + 4 * (below - own) ** 2) / 2 + 400 * level**2
-        xx = total(across**2 + 4 * (right - own) ** 2) / 2 + 400 * level**2
-        xy = total(down * across)
+        yy = np.sum(down**2 + 4 * (below - own) ** 2) / 2 + 400 * level**2
+        xx = np.sum(across**2 + 4 * (right - own) ** 2) / 2 + 400 * level**2
+        xy = float(np.sum(down * across))
         for slot, other in enumerate(others):
-            gap = own - tile(frames[other], place + field[slot][index])[::2]
-            y, x = total(gap * down), total(gap * across)
+            found = inside(place + field[slot][index], frames[other])
+            gap = own - tile(frames[other], found)[::2]
+            y, x = np.sum(gap * down), np.sum(gap * across)
             scale = 2 * PHASES / (yy * xx - xy * xy)
             phases = (np.array([xx * y - xy * x, yy * x - xy * y]) * scale).clip(-12, 12).round()
-            field[slot][index] = field[slot][index] * PHASES + phases * (np.abs(phases) > 1)
+            field[slot][index] = (found - place) * PHASES + phases * (np.abs(phases) > 1)
 
 
 def residual(frames, frame, other, place, vector):
+    """A tile's match less the tile, in sixteenths."""
     whole, (down, across) = inside(place + vector // PHASES, frames[other]), vector % PHASES
 
     def moved_across(dy):
-        taps = enumerate(LANCZOS[across], -2)
-        return sum(tile(frames[other], whole, dy, dx) * F32(tap) for dx, tap in taps)
+        taps = enumerate(CUBIC[across], -1)
+        return sum(tile(frames[other], whole, dy, dx) * tap for dx, tap in taps)
 
-    moved = sum(moved_across(dy) * F32(tap / 64**2) for dy, tap in enumerate(LANCZOS[down], -2))
-    return moved - tile(frames[frame], place)
+    moved = sum(moved_across(dy) * tap // 256 for dy, tap in enumerate(CUBIC[down], -1))
+    rounded = moved + np.count_nonzero(CUBIC[down]) // 2 if down else (moved_across(0) + 2) // 4
+    return rounded - 16 * tile(frames[frame], place)
 
 
 def measure(frames, frame, others, stride, field, tiles):
@@ -101,38 +97,41 @@ def measure(frames, frame, others, stride, field, tiles):
     for n, index in enumerate(map(tuple, tiles)):
         place = corner(index, stride)
         a, b, c, d = (tile(frames[frame], place, *shift) for shift in np.ndindex(2, 2))
-        energies = [total(pair) / 128 for pair in np.split((a - b - c + d) ** 2, 8)]
+        energies = ((a - b - c + d) ** 2).reshape(8, -1).mean(1) / 4
         rows = place[0] + np.arange(0, 16, 2)
         in_picture = (rows >= BORDER) & (rows + 2 < frames.shape[1] - BORDER)
-        details[:, n] = sum(energies) / 8, np.min(energies, initial=np.inf, where=in_picture)
+        details[:, n] = energies.mean(), np.min(energies, initial=np.inf, where=in_picture)
         for slot, other in enumerate(others):
             gap = residual(frames, frame, other, place, field[slot][index])
-            variances[slot, n] = total(gap**2) / 256 - (total(gap) / 256) ** 2
+            variances[slot, n] = (256 * np.sum(gap**2) - gap.sum() ** 2) / 4096**2
     return details, variances
 
 
 def transform(values):
-    """The Hadamard transform of each 4 × 4 block, across and then down."""
-    for _ in range(2):
-        terms = values.reshape(16, 4, 1, 4) * hadamard(4, F32)
-        values = (terms[..., 0] + terms[..., 1]) + (terms[..., 2] + terms[..., 3])
-        values = values.reshape(16, 16).T
-    return values
+    """The Hadamard transform of each 4 × 4 block."""
+    blocks = np.kron(np.eye(4, dtype=np.int64), hadamard(4))
+    return blocks @ values @ blocks
 
 
-def blend(frames, frame, others, stride, field, trusts, limit, ramp, peak, marker):
-    change = np.zeros(frames[frame].shape, F32)
+def blend(frames, frame, others, stride, field, trusts, own_trust, scale, shares, peak, marker):
+    """In 64 bits, so that an overflow in the kernel's 16 shows."""
+    change = np.zeros(frames[frame].shape, np.int64)
+    unit, spare = 2**scale.dropped_bits, 2**scale.spare_bits
     for index, (y, x) in tiles_of(field, stride):
-        sums, weights = np.zeros((16, 16), F32), np.ones((16, 16), F32)
+        sums, weights = np.zeros((2, 16, 16), np.int64)
+        weights += max(int(own_trust**4 * 4096) // spare**2, 1)
         for slot, other in enumerate(others):
             gap = residual(frames, frame, other, np.array([y, x]), field[slot][index])
-            fit, spectrum = F32(1 - total(gap**2) / 256 / limit), transform(gap)
-            root = np.maximum(fit - spectrum**2 * F32(0.5 / (16 * limit)), 0)
-            weight = (root**2) ** 2 * F32(trusts[slot])
-            sums += weight * spectrum
+            gap = ((gap + unit // 2) // unit).clip(-2047, 2047)
+            fit = int(trusts[slot] * (1 - np.sum(gap**2) / scale.energy) * (2**14 - 1))
+            spectrum = transform(gap).clip(-scale.reach, scale.reach) * scale.stretch
+            root = 2 * np.maximum(fit - (spectrum**2 >> 16), 0)
+            weight = ((root**2 >> 16) // spare) ** 2 >> 16
+            sums += 4 * weight * spectrum >> 16
             weights += weight
-        whole, own = transform(sums / (16 * weights)), tile(frames[frame], (y, x))
-        held = whole + (own + whole - F32(total(own) / 256)) * F32(0.05)
+        mean = sums.astype(F32) / weights.astype(F32) * F32(2**12 * unit / scale.stretch)
+        whole, own = transform(mean.round().astype(np.int64)), tile(frames[frame], (y, x))
+        held = whole + (64 * own + whole - own.sum() // 4) * 13 // 256
         held = held.clip(np.minimum(whole, 0), np.maximum(whole, 0))
-        change[y : y + 16, x : x + 16] += held * np.outer(ramp, ramp)
-    marker[:] = (frames[frame] + change).round().clip(0, peak)[BORDER:-BORDER, BORDER:-BORDER]
+        change[y : y + 16, x : x + 16] += held * shares // 256
+    marker[:] = (frames[frame] + (change + 8) // 16).clip(0, peak)[BORDER:-BORDER, BORDER:-BORDER]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from streamlev.kernels.motion_blend import Scale
 from streamlev.kernels.motion_search import PHASES
 from streamlev.morphology import motion
 from tests.motion import plain
@@ -48,14 +49,31 @@ def test_sizes_around_a_tile(checked, shape, radius):
     assert "measure" in checked
 
 
+def test_a_large_frame_is_searched_at_half_its_size(checked, monkeypatch):
+    monkeypatch.setattr(motion, "_LARGE_FRAME", 1000)
+    motion.motion(filmed(scene(3, (65, 83), (2.6, -7.2))), 1)
+    assert checked == set(KERNELS)
+
+
+@pytest.mark.parametrize("radius", [7, 8, 31, 32])
+def test_the_weights_of_many_close_matches_do_not_overflow(checked, radius):
+    frames = filmed(scene(2 * radius + 1, (12, 12)), 1)
+    settings = {"depth": 8, "radius": radius, "strength": 20, "search": False}
+    motion.motion_planes([frames], range(radius, radius + 1), **settings)
+    assert "blend" in checked
+
+
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
-def test_wild_vectors_and_extreme_samples_stay_in_bounds(checked, dtype):
+@pytest.mark.parametrize("misfit", [0.01, 0.7, 1])
+def test_wild_vectors_and_extreme_samples_stay_in_bounds(checked, dtype, misfit):
     rng, peak = np.random.default_rng(0), np.iinfo(dtype).max
     frames = rng.choice(np.array([0, peak], dtype), (3, 68, 78))
     others, field = np.array([0, 2]), np.zeros((2, 2, 3, 2), np.int32)
     motion.match(frames, 1, others, 12, rng.integers(-99, 99, (2, 1, 2, 2), np.int32), field)
-    motion.refine(frames, 1, others, 12, 1, field)
+    motion.refine(frames, 1, others, 12, 1, field * 5)
     field = rng.integers(-60 * PHASES, 60 * PHASES, field.shape, np.int32)
-    marker, ramp = np.zeros((20, 30), dtype), rng.random(16, np.float32)
-    motion.blend(frames, 1, others, 12, field, np.ones(2), 4.0 * peak**2, ramp, peak, marker)
-    assert not np.array_equal(marker, frames[1, 24:-24, 24:-24])
+    motion.measure(frames, 1, others, 12, field, np.array([(0, 0), (1, 2)]))
+    marker, shares = np.zeros((20, 30), dtype), rng.integers(0, 65, (16, 16), np.int16)
+    scale = Scale.of((misfit * peak) ** 2, len(others))
+    motion.blend(frames, 1, others, 12, field, np.ones(2), 0.9, scale, shares, peak, marker)
+    assert misfit < 1 or not np.array_equal(marker, frames[1, 24:-24, 24:-24])
