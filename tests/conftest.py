@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Scoring VMAF collects garbage, which would search every library that the suite has loaded.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
