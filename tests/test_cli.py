@@ -89,7 +89,7 @@ def test_verify_lists_its_warnings_in_the_summary(tmp_path):
 def test_a_terminal_shows_speed_and_time_left_and_a_pipe_shows_nothing(tmp_path):
     pty = pytest.importorskip("pty")
     job = ["video", ROOT / "sample_data/street.mp4", tmp_path / "out.y4m", "--overwrite"]
-    assert "\x1b" not in run_cli(*job).stderr
+    assert "\x1b" not in run_cli(*job, "--duration", 0.2).stderr
     terminal, child = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "120"}
     with subprocess.Popen([*COMMAND, *job], stdout=child, stderr=child, env=environment):

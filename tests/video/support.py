@@ -1,10 +1,10 @@
 """Making small videos with FFmpeg's own tools, and judging ours by them."""
 
+import hashlib
 import json
 import shutil
 import subprocess
 from fractions import Fraction
-from functools import cache
 
 import pytest
 
@@ -40,21 +40,34 @@ def scene(size="64x48", frames=12, rate=25):
     return "-f", "lavfi", "-i", f"{picture},trim=end_frame={frames}"
 
 
+# Starting one of FFmpeg's tools takes longer than most of these tests, so nothing is asked twice.
+_made = {}
+
+
 def make(path, *arguments, size="64x48", frames=12, rate=25):
     """A video of `scene`. `arguments` may begin with further inputs."""
     chroma = () if "-pix_fmt" in arguments or path.suffix == ".gif" else ("-pix_fmt", "yuv420p")
-    ffmpeg(*scene(size, frames, rate), *arguments, *chroma, f"file:{path}")
+    command = (*scene(size, frames, rate), *arguments, *chroma)
+    if (key := (path.suffix, *command)) in _made:
+        path.write_bytes(_made[key])
+        return path
+    ffmpeg(*command, f"file:{path}")
+    # Another input may change, and a pattern makes many files.
+    if path.is_file() and arguments.count("-i") == arguments.count("lavfi"):
+        _made[key] = path.read_bytes()
     return path
 
 
 def _once_for_each_file(examine):
-    """Starting one of FFmpeg's tools takes longer than most of these tests."""
-    remembered = cache(
-        lambda path, version, *arguments, **options: examine(path, *arguments, **options)
-    )
-    return lambda path, *arguments, **options: remembered(
-        path, path.stat().st_mtime_ns, *arguments, **options
-    )
+    found = {}
+
+    def remembered(path, *arguments, **options):
+        key = path.suffix, hashlib.sha256(path.read_bytes()).digest(), arguments, *options.items()
+        if key not in found:
+            found[key] = examine(path, *arguments, **options)
+        return found[key]
+
+    return remembered
 
 
 @_once_for_each_file
