@@ -30,21 +30,25 @@ def option(
     return field(default=default, metadata=metadata)
 
 
+def checked(name: str, value: Any, parse: Parser[T]) -> T:
+    """`value` as `parse` reads it, or an error that names the argument."""
+    try:
+        return parse(value)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{name} must be {error}, not {value!r}") from None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """Frozen settings that parse and check their own fields. `None` means not given."""
 
     def __post_init__(self) -> None:
         for setting in fields(self):
-            value = getattr(self, setting.name)
-            if value is None:
-                continue
-            try:
-                object.__setattr__(self, setting.name, setting.metadata["parse"](value))
-            except InputError:
-                raise
-            except ValueError as error:
-                raise InputError(f"{setting.name} must be {error}, not {value!r}") from None
+            if (value := getattr(self, setting.name)) is not None:
+                parsed = checked(setting.name, value, setting.metadata["parse"])
+                object.__setattr__(self, setting.name, parsed)
 
     @classmethod
     def or_default(cls, value: Self | None) -> Self:

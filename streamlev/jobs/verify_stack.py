@@ -22,8 +22,8 @@ from streamlev.jobs.stack_input import (
 )
 from streamlev.jobs.verdict import Verdict, judge
 from streamlev.media.stack import open_stack
+from streamlev.media.stack.chunk_cuts import pieces
 from streamlev.media.stack.formats import open_as_stored
-from streamlev.media.stack.views import pieces
 from streamlev.progress import Progress, silent
 from streamlev.resources import Resources
 

@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 from streamlev.arrays import Array
 from streamlev.kernels.components import cut_peaks
 from streamlev.morphology.checks import as_samples
-from streamlev.morphology.filtering import Axes, checked, complement
+from streamlev.morphology.filtering import Axes, complement
 from streamlev.morphology.graph import Graph
-from streamlev.options import number
+from streamlev.options import checked, number
 
 
 def area_opening(

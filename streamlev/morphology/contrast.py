@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array
 from streamlev.morphology.checks import as_samples, leveled_axes
-from streamlev.morphology.filtering import Axes, as_numbers, checked, complement
+from streamlev.morphology.filtering import Axes, as_numbers, complement
 from streamlev.morphology.leveling import level
-from streamlev.options import number
+from streamlev.options import checked, number
 
 
 def lowered(array: ArrayLike, height: float) -> Array:

@@ -16,12 +16,11 @@ from streamlev.morphology.filtering import (
     Axes,
     Radius,
     as_numbers,
-    checked,
     complement,
     kernel_input,
     sizes_along,
 )
-from streamlev.options import choice, whole
+from streamlev.options import checked, choice, whole
 from streamlev.recipe import ELEMENTS
 
 

@@ -10,7 +10,7 @@ from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.morphology.checks import as_samples, cast_marker, leveled_axes
 from streamlev.morphology.layout import read_only
-from streamlev.options import Parser, per_axis
+from streamlev.options import Parser, checked, per_axis
 
 T = TypeVar("T")
 Axes: TypeAlias = Sequence[int] | None
@@ -18,16 +18,6 @@ Radius: TypeAlias = int | Sequence[int]
 
 LARGEST_SIZE = 100_000
 """The largest sigma or radius. More is surely a slip, and would take hours."""
-
-
-def checked(name: str, value: Any, parse: Parser[T]) -> T:
-    """`value` as `parse` reads it, or an error that names the argument."""
-    try:
-        return parse(value)
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"{name} must be {error}, not {value!r}") from None
 
 
 def reference_and_marker(

@@ -11,9 +11,9 @@ from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.kernels.upwind import dilation_step, leveling_step
 from streamlev.morphology.checks import as_samples, first_true
-from streamlev.morphology.filtering import checked, reference_and_marker, sizes_along
+from streamlev.morphology.filtering import reference_and_marker, sizes_along
 from streamlev.morphology.scale_space import ascending
-from streamlev.options import bound, choice, number
+from streamlev.options import bound, checked, choice, number
 
 Spacing: TypeAlias = float | Sequence[float]
 

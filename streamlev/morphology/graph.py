@@ -7,8 +7,8 @@ import numpy as np
 
 from streamlev.arrays import Array, Shape
 from streamlev.morphology.checks import leveled_axes
-from streamlev.morphology.filtering import Axes, checked
-from streamlev.options import whole
+from streamlev.morphology.filtering import Axes
+from streamlev.options import checked, whole
 
 
 class Graph:

@@ -10,9 +10,9 @@ from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.morphology.checks import first_true
 from streamlev.morphology.elements import dilate_neighbours, opening
-from streamlev.morphology.filtering import Radius, checked, complement, reference_and_marker
+from streamlev.morphology.filtering import Radius, complement, reference_and_marker
 from streamlev.morphology.leveling import level
-from streamlev.options import whole
+from streamlev.options import checked, whole
 
 
 def lower_leveling(

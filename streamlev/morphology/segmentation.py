@@ -8,11 +8,11 @@ from streamlev.kernels.watershed import flood_from_seeds
 from streamlev.morphology.checks import as_samples
 from streamlev.morphology.contrast import extended_maxima, extended_minima
 from streamlev.morphology.elements import dilate_neighbours
-from streamlev.morphology.filtering import checked, complement
+from streamlev.morphology.filtering import complement
 from streamlev.morphology.graph import Graph
 from streamlev.morphology.toggle import toggle
 from streamlev.morphology.zones import flat_zones, renumbered
-from streamlev.options import number
+from streamlev.options import checked, number
 
 
 def segment_by_zones(

@@ -12,8 +12,8 @@ from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.morphology.checks import as_samples
 from streamlev.morphology.elements import erode_box
-from streamlev.morphology.filtering import Axes, checked, complement, sizes_along
-from streamlev.options import bound, whole
+from streamlev.morphology.filtering import Axes, complement, sizes_along
+from streamlev.options import bound, checked, whole
 
 
 def scaled_erosion(array: ArrayLike, sigma: float, iterations: int, *, axes: Axes = None) -> Array:

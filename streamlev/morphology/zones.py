@@ -8,9 +8,9 @@ from streamlev.errors import InputError
 from streamlev.kernels.components import label_jumps, label_zones
 from streamlev.morphology.checks import as_samples
 from streamlev.morphology.elements import dilate_box
-from streamlev.morphology.filtering import Axes, Radius, checked, sizes_along
+from streamlev.morphology.filtering import Axes, Radius, sizes_along
 from streamlev.morphology.graph import Graph
-from streamlev.options import bound, whole
+from streamlev.options import bound, checked, whole
 
 
 def flat_zones(

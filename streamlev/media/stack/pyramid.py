@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from streamlev.arrays import Array, Box, Readable, Shape, extent
+from streamlev.media.stack.chunk_cuts import pieces
 from streamlev.media.stack.model import Stack
-from streamlev.media.stack.views import pieces
 
 _SMALLEST_SIDE = 64
 _PIECE_SAMPLES = 1 << 20

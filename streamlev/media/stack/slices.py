@@ -12,13 +12,14 @@ from natsort import natsorted, ns
 
 from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.errors import InputError
+from streamlev.media.stack.chunk_cuts import cells
 from streamlev.media.stack.model import Stack
 from streamlev.media.stack.names import SLICES_MARK, format_by_suffix
 from streamlev.media.stack.numbering import numbering
 from streamlev.media.stack.target import Copier, Copy, Target
 from streamlev.media.stack.tiff_read import is_part_of_set
 from streamlev.media.stack.tiff_write import TiffTarget
-from streamlev.media.stack.views import Arranged, Blank, cells
+from streamlev.media.stack.views import Arranged, Blank
 
 Opener: TypeAlias = Callable[..., Stack]
 

@@ -11,9 +11,10 @@ from tifffile import TIFF, TiffFrame, TiffPage
 
 from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.errors import InputError
+from streamlev.media.stack.chunk_cuts import cells
 from streamlev.media.stack.decoders import decoding, muted
 from streamlev.media.stack.raw import RawArray
-from streamlev.media.stack.views import cells, native
+from streamlev.media.stack.views import native
 
 Page: TypeAlias = TiffPage | TiffFrame
 

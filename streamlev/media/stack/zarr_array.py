@@ -15,8 +15,9 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.errors import InputError
 from streamlev.media.locations import filesystem, is_url
+from streamlev.media.stack.chunk_cuts import pieces
 from streamlev.media.stack.decoders import decoding
-from streamlev.media.stack.views import native, pieces
+from streamlev.media.stack.views import native
 
 AnyZarr: TypeAlias = "zarr.Array[Any]"
 
