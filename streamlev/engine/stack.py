@@ -9,7 +9,6 @@ from typing import Any
 from streamlev.arrays import Readable
 from streamlev.engine.grid import Grid
 from streamlev.engine.plan import CopyPlan, StackPlan
-from streamlev.engine.plan import plan_stack as plan_stack
 from streamlev.engine.rounds import Ledger, run_rounds
 from streamlev.engine.runner import Runner
 from streamlev.engine.scratch import ScratchArray, remove

@@ -23,7 +23,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from streamlev.engine.storage import fingerprint as fingerprint
 from streamlev.errors import ClusterLostError, InputError, Terminated, explain
 from streamlev.media.claims import MARK, BusyError, claim, digest, discard
 from streamlev.media.locations import filesystem, is_url, read_json, write_json

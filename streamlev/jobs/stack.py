@@ -6,9 +6,9 @@ from contextlib import ExitStack
 from typing import Any
 
 from streamlev.engine.memory import task_budget
-from streamlev.engine.plan import StackPlan
+from streamlev.engine.plan import StackPlan, plan_stack
 from streamlev.engine.runner import open_runner
-from streamlev.engine.stack import Leveled, level_stack, plan_stack
+from streamlev.engine.stack import Leveled, level_stack
 from streamlev.engine.workspace import open_workspace
 from streamlev.jobs.stack_job import StackJob
 from streamlev.jobs.stack_output import BoxCopier, Destination, require_space, writing_bytes

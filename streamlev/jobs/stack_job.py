@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamlev.arrays import Readable
-from streamlev.engine.workspace import fingerprint
+from streamlev.engine.storage import fingerprint
 from streamlev.errors import InputError
 from streamlev.jobs.stack_input import (
     Converted,

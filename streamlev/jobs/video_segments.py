@@ -15,8 +15,9 @@ import av
 
 from streamlev.engine.memory import BASELINE
 from streamlev.engine.runner import Runner, open_runner
+from streamlev.engine.storage import fingerprint
 from streamlev.engine.windows import ENDLESS
-from streamlev.engine.workspace import fingerprint, open_workspace
+from streamlev.engine.workspace import open_workspace
 from streamlev.errors import StreamlevError
 from streamlev.jobs.video_frames import VideoJob, counted
 from streamlev.media.claims import digest

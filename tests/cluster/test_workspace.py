@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from streamlev.engine.workspace import fingerprint, open_workspace
+from streamlev.engine.storage import fingerprint
+from streamlev.engine.workspace import open_workspace
 from streamlev.errors import ClusterLostError, InputError, Terminated
 from tests.cluster.support import names_in
 

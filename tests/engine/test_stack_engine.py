@@ -10,10 +10,11 @@ from streamlev.arrays import whole
 from streamlev.engine import stack
 from streamlev.engine.grid import Grid
 from streamlev.engine.memory import BASELINE
+from streamlev.engine.plan import plan_stack
 from streamlev.engine.rounds import Ledger
 from streamlev.engine.runner import open_runner
 from streamlev.engine.scratch import ScratchArray
-from streamlev.engine.stack import level_stack, plan_stack
+from streamlev.engine.stack import level_stack
 from streamlev.engine.workspace import Workspace
 from streamlev.morphology.catalog import local_marker
 from streamlev.progress import silent
