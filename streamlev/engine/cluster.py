@@ -1,15 +1,16 @@
 """The runner for a dask.distributed cluster."""
 
+import pickle
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import islice
-from typing import Any, TypeVar
+from itertools import count, islice
+from queue import Empty, SimpleQueue
+from typing import Any, Generic, TypeVar
 
-from distributed import KilledWorker
+from distributed import Future, KilledWorker
 
 from streamlev.engine import on_worker
 from streamlev.engine.connection import POLL_SECONDS, Connection, open_connection
@@ -28,7 +29,7 @@ class ClusterRunner:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._locations: tuple[str, ...] = ()
-        self._open_groups: dict[str, dict[Future[Any], Any]] = {}
+        self._open_groups: set[_Group[Any, Any]] = set()
 
     @property
     def workers(self) -> int:
@@ -57,18 +58,17 @@ class ClusterRunner:
     def map(
         self, task: Callable[[Item], Result], items: Iterable[Item]
     ) -> Iterator[tuple[Item, Result]]:
-        group = f"{on_worker.KEY_PREFIX}{_name(task)}-{uuid.uuid4().hex}"
-        running: dict[Future[Result], Item] = {}
-        self._open_groups[group] = running
-        waiting = enumerate(items)
+        group = _Group(self._connection, task, self._locations)
+        self._open_groups.add(group)
+        waiting = iter(items)
         try:
             while True:
-                room = max(self.workers * _TASKS_PER_WORKER - len(running), 0)
-                for number, item in islice(waiting, room):
-                    running[self._submit((group, number), task, item)] = item
-                if not running:
+                room = max(self.workers * _TASKS_PER_WORKER - len(group), 0)
+                for item in islice(waiting, room):
+                    group.submit(item)
+                if not group:
                     return
-                yield from self._collect(running)
+                yield from group.collect()
         finally:
             self._close_group(group)
 
@@ -77,46 +77,84 @@ class ClusterRunner:
         for group in list(self._open_groups):
             self._close_group(group)
 
-    def _submit(
-        self, key: tuple[str, int], task: Callable[[Item], Result], item: Item
-    ) -> Future[Result]:
+    def _close_group(self, group: "_Group[Any, Any]") -> None:
+        if group in self._open_groups:
+            self._open_groups.discard(group)
+            group.close()
+
+
+class _Group(Generic[Item, Result]):
+    """The unfinished tasks of one `map`."""
+
+    def __init__(
+        self, connection: Connection, task: Callable[[Item], Result], locations: tuple[str, ...]
+    ) -> None:
+        self._connection, self._task, self._locations = connection, task, locations
+        self._name = f"{on_worker.KEY_PREFIX}{_name(task)}-{uuid.uuid4().hex}"
+        self._numbers = count()
+        self._running: dict[int, tuple[Item, Future]] = {}
+        self._inbox = connection.inboxes[self._name] = SimpleQueue()
+        self._polled_at = time.monotonic()
+
+    def __len__(self) -> int:
+        return len(self._running)
+
+    def submit(self, item: Item) -> None:
+        number = next(self._numbers)
+        key = self._name, number
         # `partial` keeps Dask from taking an item apart in search of keys and collections.
-        call = partial(on_worker.run_task, task, item, on_worker.VERSION, self._locations)
+        run = partial(on_worker.run_task, self._task, item, on_worker.VERSION, self._locations)
         with self._connection.talking() as client:
-            future: Future[Result] = client.get_executor(pure=False).submit(call, key=key)
-        return future
+            self._running[number] = item, client.submit(partial(on_worker.post, key, run), key=key)
 
-    def _collect(self, running: dict[Future[Result], Item]) -> list[tuple[Item, Result]]:
+    def collect(self) -> list[tuple[Item, Result]]:
         """Take out the finished tasks. Dask would run one again while its future is held."""
-        done, _ = wait(running, POLL_SECONDS, FIRST_COMPLETED)
+        posted = {}
+        with suppress(Empty):
+            number, result = self._inbox.get(timeout=POLL_SECONDS)
+            while True:
+                posted[number] = result
+                number, result = self._inbox.get_nowait()
         self._connection.check()
-        return [(running.pop(future), self._result(future)) for future in done]
+        if time.monotonic() - self._polled_at > POLL_SECONDS:
+            self._raise_failures()
+        finished = []
+        for number, result in posted.items():
+            if number in self._running:  # A task that ran twice has posted twice.
+                item, future = self._running.pop(number)
+                future.release()
+                finished.append((item, pickle.loads(result)))
+        return finished
 
-    def _result(self, future: Future[Result]) -> Result:
-        if future.cancelled():
-            self._connection.lost("cancelled our tasks")
-            self._connection.check()
-        try:
-            return future.result()
-        except KilledWorker as error:
-            raise ClusterLostError(
-                "several workers died in one task, perhaps for want of memory; see their logs"
-            ) from error
+    def _raise_failures(self) -> None:
+        self._polled_at = time.monotonic()
+        for _, future in self._running.values():
+            if future.cancelled():
+                self._connection.lost("cancelled our tasks")
+                self._connection.check()
+            elif future.status == "error":
+                try:
+                    future.result()
+                except KilledWorker as error:
+                    raise ClusterLostError(
+                        "several workers died in one task, perhaps for want of memory;"
+                        " see their logs"
+                    ) from error
 
-    def _close_group(self, group: str) -> None:
+    def close(self) -> None:
         """Cancel what has not started and wait for the rest.
 
         Even when all have finished, one may be running again because its worker died just then.
         """
-        running = self._open_groups.pop(group, None)
-        if running is None or self._connection.client.status != "running":
+        del self._connection.inboxes[self._name]
+        if self._connection.client.status != "running":
             return
-        for future in running:
-            future.cancel()
-        if running:
+        for _, future in self._running.values():
+            future.release()
+        if self._running:
             time.sleep(POLL_SECONDS)  # A task may still be on its way to a worker.
-        running.clear()
-        self._connection.wait_while(on_worker.holds_tasks, group)
+        self._running.clear()
+        self._connection.wait_while(on_worker.holds_tasks, self._name)
 
 
 def _name(task: object) -> str:

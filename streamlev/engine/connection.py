@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from queue import SimpleQueue
 from typing import Any
 
 from distributed import Client
@@ -34,11 +35,14 @@ class Connection:
     def __init__(self, client: Client, address: str, patience: float) -> None:
         self.client = client
         self.address = address
+        self.inboxes: dict[str, SimpleQueue[tuple[int, bytes]]] = {}
+        """The numbers and pickled results that tasks have posted, by group."""
         self._stopped_by: BaseException | None = None
         self._patience = patience
         self._census_lock = threading.Lock()
         self._workers: list[dict[str, Any]] = []
         self._counted_at = -math.inf
+        client.subscribe_topic(on_worker.TOPIC, self._deliver)
 
     def check(self) -> None:
         """Raise whatever has stopped the work on this connection."""
@@ -75,6 +79,7 @@ class Connection:
 
     def wait_while(self, busy: Callable[..., bool], *arguments: object) -> None:
         """Wait until `busy` holds on no worker. One that cannot be asked is taken for dead."""
+        pause = POLL_SECONDS / 16
         while self.client.status == "running":
             try:
                 answers = self.client.run(busy, *arguments, on_error="ignore")
@@ -82,7 +87,14 @@ class Connection:
                 return
             if not any(answers.values()):
                 return
-            time.sleep(POLL_SECONDS)
+            time.sleep(pause)
+            pause = min(2 * pause, POLL_SECONDS)
+
+    def _deliver(self, event: tuple[float, tuple[str, int, bytes]]) -> None:
+        """Drivers share one topic, as a scheduler keeps the last events of each for ever."""
+        _, (group, number, result) = event
+        if inbox := self.inboxes.get(group):
+            inbox.put((number, result))
 
     def _wait_for_workers(self) -> list[dict[str, Any]]:
         began, said = time.monotonic(), False

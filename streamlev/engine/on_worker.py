@@ -5,13 +5,25 @@ from functools import lru_cache
 from importlib.metadata import version
 from typing import Any
 
+from distributed import get_worker
+from distributed.protocol.pickle import dumps
+
 from streamlev.errors import InputError, StreamlevError
 from streamlev.media.locations import filesystem
 
 VERSION = version("streamlev")
 KEY_PREFIX = "streamlev-"
+TOPIC = "streamlev-results"
 
 _ENDED = ("memory", "error", "released")
+
+
+def post(key: tuple[str, int], run: Callable[[], Any]) -> None:
+    """Send a task's result to the driver as an event.
+
+    Fetching it would cost two round trips, and 30 s of retries if this worker had just died.
+    """
+    get_worker().log_event(TOPIC, (*key, dumps(run())))
 
 
 def run_task(
