@@ -10,10 +10,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Readable, extent
+from streamlev.arrays import Array, Box, Readable, Shape, extent
 from streamlev.engine.borders import Borders
 from streamlev.engine.grid import Grid, Position, along, grow, overlap, within
+from streamlev.engine.rewrite import rewrite_chunk
 from streamlev.engine.scratch import ScratchArray, Spares
+from streamlev.engine.seams import Piece, moved_at
 from streamlev.morphology.catalog import LocalMarker
 from streamlev.morphology.leveling import Leveler, Rule
 
@@ -65,25 +67,59 @@ class ChunkedLeveling:
     def resettle(self, number: int) -> list[int]:
         """Settle a chunk again, from its neighbours' borders as they are now."""
         assert self._borders is not None
+        own = self.grid.position(number)
+        ring = {
+            position: Piece(part, *self._borders.read(position, part, own))
+            for position, part in self._ring(number).items()
+        }
+        if own not in (moved := self._moved_at_seams(number, ring)):
+            return [self.grid.number(position) for position in moved]
         block, core = self._around(number, 1), self.grid.box(number)
-        reference, leveled = np.empty((2, *extent(block)), self.result.dtype)
+        reference, leveled = (np.empty(extent(block), self.result.dtype) for _ in range(2))
         reference[within(core, block)] = self.volume.reference[core]
-        leveled[within(core, block)] = self.result[core]
-        for position, part in self._ring(number).items():
-            place = within(part, block)
-            faces = self._borders.read(position, part, self.grid.position(number))
-            reference[place], leveled[place] = faces
-        return self._settle(number, block, reference, leveled, Leveler(reference, self.volume.rule))
+        leveled[within(core, block)] = stored = self.result[core]
+        for piece in ring.values():
+            place = within(piece.box, block)
+            reference[place], leveled[place] = piece.reference, piece.leveled
+        leveler = Leveler(reference, self.volume.rule)
+        return self._settle(number, block, reference, leveled, leveler, stored)
+
+    def _moved_at_seams(self, number: int, ring: Mapping[Position, Piece]) -> set[Position]:
+        """The chunks that a step across this one's faces would move, up to itself if it is one.
+
+        Borders are stored last, so a task that was killed halfway is seen to have work left.
+        """
+        assert self._borders is not None
+        own, core = self.grid.position(number), self.grid.box(number)
+        moved: set[Position] = set()
+        for position, piece in ring.items():
+            if np.count_nonzero(np.subtract(position, own)) == 1:
+                around = grow(piece.box, self._halo(1), self.grid.shape)
+                face = overlap(around, core)
+                pieces = {**ring, own: Piece(face, *self._borders.read(own, face, position))}
+                seam = overlap(around, self._around(number, 1))
+                if own in (moved := moved | moved_at(seam, pieces, self.volume.rule)):
+                    break
+        return moved
 
     def _settle(
-        self, number: int, block: Box, reference: Array, leveled: Array, leveler: Leveler
+        self,
+        number: int,
+        block: Box,
+        reference: Array,
+        leveled: Array,
+        leveler: Leveler,
+        stored: Array | None = None,
     ) -> list[int]:
         ring = {position: within(part, block) for position, part in self._ring(number).items()}
         before = {position: leveled[part].copy() for position, part in ring.items()}
         leveled = leveler.settle(leveled)
         core = self.grid.box(number)
         inner = within(core, block)
-        self.result[core] = leveled[inner]
+        if stored is None:
+            self.result[core] = leveled[inner]
+        else:
+            rewrite_chunk(self.result, self.grid.position(number), stored, leveled[inner])
         if self._borders is not None:
             self._borders.write(self.grid.position(number), reference[inner], leveled[inner])
         return [
@@ -102,8 +138,10 @@ class ChunkedLeveling:
         return np.ascontiguousarray(samples[inner]), made
 
     def _around(self, number: int, halo: int) -> Box:
-        shape = self.grid.shape
-        return grow(self.grid.box(number), along(self.volume.rule.axes, halo, len(shape)), shape)
+        return grow(self.grid.box(number), self._halo(halo), self.grid.shape)
+
+    def _halo(self, width: int) -> Shape:
+        return along(self.volume.rule.axes, width, len(self.grid.shape))
 
     def _ring(self, number: int) -> dict[Position, Box]:
         """The samples that touch a chunk, by the neighbour that owns them."""

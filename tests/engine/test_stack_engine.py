@@ -11,12 +11,15 @@ from streamlev.engine import stack
 from streamlev.engine.grid import Grid
 from streamlev.engine.memory import BASELINE
 from streamlev.engine.plan import plan_stack
-from streamlev.engine.rounds import Ledger
+from streamlev.engine.rewrite import rewrite_chunk
+from streamlev.engine.rounds import Ledger, run_rounds
 from streamlev.engine.runner import open_runner
 from streamlev.engine.scratch import ScratchArray
 from streamlev.engine.stack import level_stack
+from streamlev.engine.volume import ChunkedLeveling, Volume
 from streamlev.engine.workspace import Workspace
 from streamlev.morphology.catalog import local_marker
+from streamlev.morphology.leveling import Rule
 from streamlev.progress import silent
 from tests.leveling.cases import random_pair, random_slope
 from tests.support import plain_level
@@ -130,6 +133,45 @@ def test_work_done_since_the_last_save_is_not_lost_track_of(stop_after, tmp_path
     with pytest.raises(RuntimeError, match="stopped"):
         level_in_chunks(*arguments, progress=lambda *_: _stop_at_end(calls), chunks=(2, 5, 7))
     assert np.array_equal(read(level_in_chunks(*arguments)), np.minimum(reference, 150))
+
+
+def chunked_snake(folder):
+    reference, marker = snake()
+    volume = Volume(in_planes(reference), in_planes(marker), Rule((0, 1, 2)))
+    grid = Grid(reference.shape, (2, 5, 7))
+    return ChunkedLeveling(volume, grid, str(folder)), Ledger.fresh(len(grid))
+
+
+def test_a_chunk_woken_for_nothing_reads_only_borders(tmp_path):
+    leveling, ledger = chunked_snake(tmp_path)
+    with open_runner(Resources(workers=1)) as runner:
+        list(run_rounds(leveling, ledger, runner))
+    leveling.volume.reference.decoded[:] = 0
+    assert not any(leveling.resettle(number) for number in range(len(leveling.grid)))
+    assert not leveling.volume.reference.decoded.any()
+
+
+def test_a_task_whose_answer_was_lost_names_the_same_neighbours_again(tmp_path):
+    leveling, _ = chunked_snake(tmp_path)
+    for number in range(len(leveling.grid)):
+        leveling.start(number)
+    answers = [(leveling.resettle(n), leveling.resettle(n)) for n in range(len(leveling.grid))]
+    assert all(sorted(first) == sorted(again) for first, again in answers)
+    assert any(first for first, _ in answers)
+
+
+@pytest.mark.parametrize("position", [(0, 0, 0), (1, 1, 1)])
+def test_a_chunk_is_patched_in_its_own_file(position, tmp_path):
+    values = np.random.default_rng(5).integers(0, 999, (9, 300, 400), np.uint16)
+    array = ScratchArray(str(tmp_path), values.shape, (5, 200, 300), values.dtype, nested=True)
+    array[whole(values.shape)] = values
+    box = Grid(values.shape, array.chunks).box_at(position)
+    file = tmp_path.joinpath("c", *map(str, position))
+    inode, old = file.stat().st_ino, array[box]
+    values[box][[0, -1], -1, -1] += 1
+    rewrite_chunk(array, position, old, values[box])
+    assert np.array_equal(array[whole(values.shape)], values)
+    assert file.stat().st_ino == inode
 
 
 def _stop_at_end(calls):
