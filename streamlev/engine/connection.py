@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from queue import SimpleQueue
 from typing import Any
 
 from distributed import Client
@@ -35,8 +34,8 @@ class Connection:
     def __init__(self, client: Client, address: str, patience: float) -> None:
         self.client = client
         self.address = address
-        self.inboxes: dict[str, SimpleQueue[tuple[int, bytes]]] = {}
-        """The numbers and pickled results that tasks have posted, by group."""
+        self.inboxes: dict[str, dict[int, bytes]] = {}
+        """What tasks have posted, by group and number. It arrives before the news of their end."""
         self._stopped_by: BaseException | None = None
         self._patience = patience
         self._census_lock = threading.Lock()
@@ -93,8 +92,7 @@ class Connection:
     def _deliver(self, event: tuple[float, tuple[str, int, bytes]]) -> None:
         """Drivers share one topic, as a scheduler keeps the last events of each for ever."""
         _, (group, number, result) = event
-        if inbox := self.inboxes.get(group):
-            inbox.put((number, result))
+        self.inboxes.get(group, {})[number] = result
 
     def _wait_for_workers(self) -> list[dict[str, Any]]:
         began, said = time.monotonic(), False

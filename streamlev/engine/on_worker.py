@@ -1,5 +1,6 @@
 """What a cluster's workers run on a driver's behalf."""
 
+import time
 from collections.abc import Callable
 from functools import lru_cache
 from importlib.metadata import version
@@ -18,12 +19,14 @@ TOPIC = "streamlev-results"
 _ENDED = ("memory", "error", "released")
 
 
-def post(key: tuple[str, int], run: Callable[[], Any]) -> None:
-    """Send a task's result to the driver as an event.
+def run_batch(key: tuple[str, int], task: Callable[[Any], Any], items: list[Any]) -> None:
+    """Send the driver the results, and the time that they took, as an event.
 
-    Fetching it would cost two round trips, and 30 s of retries if this worker had just died.
+    Fetching them would cost two round trips, and 30 s of retries if this worker had just died.
     """
-    get_worker().log_event(TOPIC, (*key, dumps(run())))
+    began = time.perf_counter()
+    results = [task(item) for item in items]
+    get_worker().log_event(TOPIC, (*key, dumps((time.perf_counter() - began, results))))
 
 
 def run_task(

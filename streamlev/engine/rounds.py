@@ -4,6 +4,7 @@ import base64
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any, Self
 
 import numpy as np
@@ -49,21 +50,30 @@ def run_rounds(
     """Finish the leveling. After each task, yields the chunks done and due in this round."""
     unstarted = ledger.waiting(Ledger.UNSTARTED)
     total = len(ledger.states)
-    results = runner.map(leveling.start, map(int, unstarted))
+    results = runner.map(leveling.start, unstarted.tolist())
     yield from _record(results, Ledger.UNSTARTED, ledger, total - len(unstarted), total)
     while len(woken := ledger.waiting(Ledger.WOKEN)):
         ledger.rounds += 1
         # A task sees the borders written earlier in its round, so values run far both ways.
         order = woken if ledger.rounds % 2 else woken[::-1]
-        results = runner.map(leveling.resettle, _hand_out(order, ledger))
+        results = runner.map(leveling.resettle, _HandOut(order, ledger))
         yield from _record(results, Ledger.RUNNING, ledger, 0, len(woken))
 
 
-def _hand_out(numbers: Array, ledger: Ledger) -> Iterator[int]:
+class _HandOut(Iterator[int]):
     """A chunk will see every border stored before it is handed out, so those need not wake it."""
-    for number in numbers:
-        ledger.states[number] = Ledger.RUNNING
-        yield int(number)
+
+    def __init__(self, numbers: Array, ledger: Ledger) -> None:
+        self._numbers: Iterator[int] = iter(numbers.tolist())
+        self._ledger = ledger
+
+    def __next__(self) -> int:
+        number = next(self._numbers)
+        self._ledger.states[number] = Ledger.RUNNING
+        return number
+
+    def __length_hint__(self) -> int:
+        return length_hint(self._numbers)
 
 
 def _record(

@@ -38,7 +38,10 @@ class Runner(Protocol):
     def map(
         self, task: Callable[[Item], Result], items: Iterable[Item]
     ) -> Iterator[tuple[Item, Result]]:
-        """Yield each item with its result, in any order. Items are drawn a few at a time."""
+        """Yield each item with its result, in any order. Items are drawn a few at a time.
+
+        A cluster runs several items in one task if their iterator can tell how many are left.
+        """
 
     def check_sees(self, location: str) -> None:
         """Raise `InputError` unless every worker can reach the existing path or URL."""

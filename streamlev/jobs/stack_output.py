@@ -61,7 +61,7 @@ class BoxCopier:
         )
         grid, measured = Grid(source.shape, sides), []
         self.progress(stage, 0, len(grid), "chunks")
-        for _, result in self.runner.map(copy, grid.boxes()):
+        for _, result in self.runner.map(copy, list(grid.boxes())):
             measured.append(result)
             self.progress(stage, len(measured), len(grid), "chunks")
         return measured

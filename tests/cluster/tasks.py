@@ -3,6 +3,8 @@
 import os
 import time
 
+from distributed import get_worker
+
 
 def square(number):
     return number * number
@@ -11,6 +13,10 @@ def square(number):
 def process_id(_):
     time.sleep(0.05)
     return os.getpid()
+
+
+def task_key(_):
+    return get_worker().get_current_task()
 
 
 def linger(folder, number):

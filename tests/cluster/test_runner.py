@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 from streamlev.engine import connection, on_worker
 from streamlev.engine.cluster import connect
 from streamlev.engine.connection import share_connection
+from streamlev.engine.dispatch import Pace
 from streamlev.errors import ClusterLostError, InputError, StreamlevError
 from tests.cluster import tasks
 from tests.cluster.support import names_in, wait_until
@@ -29,6 +30,29 @@ def test_each_item_is_run_even_if_it_repeats_and_all_workers_take_part(scheduler
     with connect(scheduler) as runner:
         assert dict(runner.map(tasks.square, range(30))) == {n: n * n for n in range(30)}
         assert len({pid for _, pid in runner.map(tasks.process_id, [0] * 8)}) == runner.workers == 2
+
+
+def test_quick_items_share_tasks_but_the_last_go_alone(scheduler):
+    with connect(scheduler) as runner:
+        keys = dict(runner.map(tasks.task_key, range(300)))
+    assert sorted(keys) == list(range(300))
+    assert len(set(keys.values())) < 60
+    assert keys[298] != keys[299]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "workers", "size"), [(0, 2, 1), (60, 2, 1), (0.25, 2, 8), (0.25, 1000, 80)]
+)
+def test_tasks_last_longer_on_a_larger_cluster(seconds, workers, size):
+    assert Pace(1, seconds).batch_size(10**6, workers) == size
+
+
+def test_no_result_is_fetched_from_a_worker_that_may_have_died(empty_cluster):
+    empty_cluster.scale(1)
+    with connect(empty_cluster.scheduler_address) as runner:
+        assert list(runner.map(tasks.square, [3])) == [(3, 9)]
+    [worker] = empty_cluster.workers.values()
+    assert worker.transfer_outgoing_count_total == 0
 
 
 def test_items_are_drawn_a_few_at_a_time(scheduler):
