@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from streamlev.arrays import Readable
+from streamlev.engine.clearing import clear
 from streamlev.engine.grid import Grid
 from streamlev.engine.plan import CopyPlan, StackPlan
 from streamlev.engine.rounds import Ledger, run_rounds
@@ -46,15 +47,21 @@ def level_stack(
 ) -> Leveled:
     """Level `source` by a resolved recipe, going on from whatever `workspace` holds."""
     dtype = source.dtype.newbyteorder("=")
+    stage = _Stage(workspace, "leveling", plan.chunks, plan.task_bytes, plan)
+    grid = Grid(source.shape, stage.layout["chunks"])
+    ledger = stage.ledger(len(grid))
+    is_settled = not ledger.states.any()
 
     def copy(name: str, array: Readable, how: CopyPlan) -> ScratchArray:
         stage = _Stage(workspace, name, how.batches, how.task_bytes, plan, tiles=how.tiles)
         location = f"{workspace.location}/{name}"
         stored = ScratchArray(location, array.shape, stage.layout["tiles"], dtype, nested=True)
+        if is_settled:
+            return stored
         grid = Grid(array.shape, stage.layout["chunks"])
         ledger = stage.ledger(len(grid))
         waiting = ledger.waiting(Ledger.UNSTARTED)
-        copied = runner.map(partial(_copy_batch, name, array, stored, grid), map(int, waiting))
+        copied = runner.map(partial(_copy_batch, name, array, stored, grid), waiting.tolist())
         for done, due in stage.saving(ledger, _tick_off(copied, ledger, len(waiting))):
             progress(f"reading the {name}", done, due, "batches")
         return stored
@@ -63,13 +70,14 @@ def level_stack(
     if not isinstance(marker, LocalMarker):
         marker = copy("marker", marker, plan.copies[1])
 
-    stage = _Stage(workspace, "leveling", plan.chunks, plan.task_bytes, plan)
-    grid = Grid(source.shape, stage.layout["chunks"])
     volume = Volume(reference, marker, Rule.of(recipe, plan.axes))
     leveling = ChunkedLeveling(volume, grid, f"{workspace.location}/leveling")
-    ledger = stage.ledger(len(grid))
     for done, due in stage.saving(ledger, run_rounds(leveling, ledger, runner)):
         progress(f"round {ledger.rounds}", done, due, "chunks")
+    # The copies have served, and the output can use their room.
+    for name in ("stack", "marker")[: len(plan.copies)]:
+        workspace.save(name, None)
+        clear(f"{workspace.location}/{name}", runner)
     return Leveled(leveling.result, ledger.rounds, ledger.solves, workspace.resumed)
 
 

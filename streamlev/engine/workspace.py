@@ -23,6 +23,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from streamlev.engine.clearing import clear
+from streamlev.engine.runner import Runner
 from streamlev.errors import ClusterLostError, InputError, Terminated, explain
 from streamlev.media.claims import MARK, BusyError, claim, digest, discard
 from streamlev.media.locations import filesystem, is_url, read_json, write_json
@@ -47,6 +49,13 @@ class Workspace:
     def save(self, name: str, value: Any) -> None:
         """Store JSON. A kill leaves the old value or the new one."""
         write_json(f"{self.location}/{name}.json", value)
+
+    def finish(self, runner: Runner) -> None:
+        """Give up resuming, as the output is in place, and let the workers delete the bulk."""
+        if not is_url(self.location):
+            Path(self.location).with_name("manifest.json").unlink(missing_ok=True)
+            with suppress(ClusterLostError, OSError):
+                clear(self.location, runner)
 
     def require_space(self, nbytes: int) -> None:
         """Refuse a disk that cannot hold `nbytes` in all, counting what is already here."""
@@ -88,7 +97,7 @@ def open_workspace(
         try:
             yield workspace
         except (Terminated, ClusterLostError):
-            keep = resumable
+            keep = resumable and (is_url(root) or Path(root, "manifest.json").exists())
             raise
         finally:
             if not keep:

@@ -10,6 +10,7 @@ from streamlev.engine.plan import StackPlan, plan_stack
 from streamlev.engine.runner import open_runner
 from streamlev.engine.stack import Leveled, level_stack
 from streamlev.engine.workspace import open_workspace
+from streamlev.jobs.stack_flush import flushing_early
 from streamlev.jobs.stack_job import StackJob
 from streamlev.jobs.stack_output import BoxCopier, Destination, require_space, writing_bytes
 from streamlev.jobs.summary import Summary
@@ -58,7 +59,8 @@ def simplify_stack(
         scratch = storage.enter_context(
             open_workspace(parent, destination.key, job.identity(series))
         )
-        staged = storage.enter_context(destination.staged(runner))
+        publishing = storage.enter_context(ExitStack())
+        staged = publishing.enter_context(destination.staged(runner))
         for location in (scratch.location, *(f for each in job.inputs for f in each.files[:1])):
             runner.check_sees(location)
         require_space(scratch, plan.scratch_bytes, output, staged)
@@ -68,7 +70,10 @@ def simplify_stack(
         )
         destination.make_way()
         copier = BoxCopier(runner, task_budget(resources, runner), progress)
-        output.write(job.result(leveled.array), staged, copier)
+        with flushing_early(staged):
+            output.write(job.result(leveled.array), staged, copier)
+        publishing.close()
+        scratch.finish(runner)
 
     details = {"output": target, **_figures(job, plan, leveled)}
     return Summary(recipe, time.perf_counter() - began, (*job.warnings, *output.warnings), details)

@@ -1,6 +1,7 @@
 """SIGKILL at seeded random moments. STREAMLEV_KILLS=20 runs twenty of each."""
 
 import itertools
+import json
 import multiprocessing
 import os
 import random
@@ -105,6 +106,20 @@ def test_a_stack_does_not_redo_its_finished_rounds(stack, tmp_path):
     assert "round 4" in stages or "round 3" in stages
     assert not stages & {"round 1", "round 2"}
     np.testing.assert_array_equal(read_stack(tmp_path / "out.zarr"), stack.expected)
+
+
+@pytest.mark.parametrize("fits", [True, False])
+def test_a_stack_stopped_while_writing_goes_on_without_its_copy(stack, tmp_path, fits):
+    target = tmp_path / "out.zarr"
+    terminate(run_stack, stack.path, target, "writing", 0)
+    assert not [path for path in tmp_path.glob(".*/*/stack/c/**/*") if path.is_file()]
+    [saved] = tmp_path.glob(".*/*/leveling.json")
+    if not fits:
+        saved.write_text(json.dumps(json.loads(saved.read_text()) | {"task_bytes": 1 << 60}))
+    stages = set()
+    run_stack(stack.path, target, progress=lambda stage, *_: stages.add(stage))
+    assert (stages == {"writing"}) == fits
+    np.testing.assert_array_equal(read_stack(target), stack.expected)
 
 
 def test_a_video_does_not_redo_its_finished_segments(clip, tmp_path):
