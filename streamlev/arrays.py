@@ -1,5 +1,6 @@
 """The array types that every layer shares."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -13,6 +14,9 @@ Box: TypeAlias = tuple[slice, ...]
 
 Planes: TypeAlias = tuple[Array, ...]
 """One video frame as 2D planes. The first carries the most detail, as luma does."""
+
+Frames: TypeAlias = Array | Sequence[Array]
+"""One plane of a run of frames: a (frame, y, x) array, or a (y, x) array a frame."""
 
 
 class Readable(Protocol):

@@ -1,39 +1,39 @@
-"""The frames of a video that are in scratch just now, with their markers."""
+"""The frames of a video that are in the window's store just now, with their markers."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from functools import partial
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Planes
-from streamlev.engine.scratch import ScratchArray, Spares
+from streamlev.arrays import Array, Box, Planes, Readable
+from streamlev.engine.resident import ResidentArray
+from streamlev.engine.scratch import NewArray, ScratchArray, Spares, Working
 from streamlev.morphology.frame_markers import FrameMarker
 
 _MOST_FRAMES = 1 << 32
 
 
-@dataclass(frozen=True)
 class Clip:
     """Two endless zarr arrays a plane, indexed by frame number, with a chunk a frame."""
 
-    references: tuple[ScratchArray, ...]
-    markers: tuple[ScratchArray, ...]
+    def __init__(self, frame: Planes, folder: str, *, is_resident: bool) -> None:
+        """The arrays are for frames like this one, in memory or else in `folder`."""
+        self.folder, self._is_resident = folder, is_resident
+        self._spares: dict[str, Spares] = defaultdict(partial(Spares, folder))
+        self.references = [self._frames(f"reference{n}", plane) for n, plane in enumerate(frame)]
+        self.markers = [self._frames(f"marker{n}", plane) for n, plane in enumerate(frame)]
 
-    @classmethod
-    def like(cls, frame: Planes, folder: str) -> "Clip":
-        def arrays(name: str) -> Iterator[ScratchArray]:
-            for n, plane in enumerate(frame):
-                shape, chunks = (_MOST_FRAMES, *plane.shape), (1, *plane.shape)
-                location, spares = f"{folder}/{name}{n}", Spares(folder)
-                yield ScratchArray(
-                    location, shape, chunks, plane.dtype, nested=False, spares=spares
-                )
-
-        return cls(tuple(arrays("reference")), tuple(arrays("marker")))
+    def new_array(self, location: str, kind: str) -> NewArray:
+        """On disk, arrays of one `kind` reuse each other's files."""
+        if self._is_resident:
+            return ResidentArray
+        return partial(ScratchArray, location, nested=False, spares=self._spares[kind])
 
     def store(self, index: int, frame: Planes) -> None:
         for array, plane in zip(self.references, frame, strict=True):
-            array[frames_of(array, range(index, index + 1))] = plane[np.newaxis]
+            # The source may fill the same buffer with its next frame.
+            own = plane.copy() if self._is_resident else plane
+            array[frames_of(array, range(index, index + 1))] = own[np.newaxis]
 
     def mark(self, marker: FrameMarker, available: range, wanted: range) -> None:
         """Store the markers of the `wanted` frames."""
@@ -41,7 +41,7 @@ class Clip:
             max(wanted.start - marker.reach, available.start),
             min(wanted.stop + marker.reach, available.stop),
         )
-        planes = [array[frames_of(array, seen)] for array in self.references]
+        planes = [[frame_at(array, index) for index in seen] for array in self.references]
         made = marker(planes, range(wanted.start - seen.start, wanted.stop - seen.start))
         for array, values in zip(self.markers, made, strict=True):
             array[frames_of(array, wanted)] = values
@@ -50,11 +50,15 @@ class Clip:
         for array in (*self.references, *self.markers):
             array.drop(frames_of(array, frames))
 
+    def _frames(self, name: str, plane: Array) -> Working:
+        new_array = self.new_array(f"{self.folder}/{name}", name)
+        return new_array((_MOST_FRAMES, *plane.shape), (1, *plane.shape), plane.dtype)
 
-def frames_of(array: ScratchArray, frames: range) -> Box:
+
+def frames_of(array: Readable, frames: range) -> Box:
     return (slice(frames.start, frames.stop), *(slice(0, size) for size in array.shape[1:]))
 
 
-def frame_at(array: ScratchArray, index: int) -> Array:
+def frame_at(array: Readable, index: int) -> Array:
     frame: Array = array[frames_of(array, range(index, index + 1))][0]
     return frame

@@ -7,19 +7,31 @@ directly, which saves zarr's two copies and lets a task read only the part that 
 import math
 import secrets
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import zarr
 
-from streamlev.arrays import Array, Box, Shape, extent, whole
+from streamlev.arrays import Array, Box, Readable, Shape, extent, whole
 from streamlev.engine.grid import Grid, Position, overlap, within
 from streamlev.errors import StreamlevError
 from streamlev.media.locations import filesystem, is_url
+
+
+class Working(Readable, Protocol):
+    """An array that is written and dropped in whole chunks."""
+
+    def __setitem__(self, box: Box, values: Array, /) -> None: ...
+
+    def drop(self, box: Box, /) -> None: ...
+
+
+NewArray: TypeAlias = Callable[[Shape, Shape, np.dtype[Any]], Working]
+"""Creates an array of this shape, chunks and dtype."""
 
 
 class Spares:
@@ -125,9 +137,6 @@ class ScratchArray:
             out[...] = np.ndarray(out.shape, self.dtype, span, strides=steps)
 
     def _write_chunk(self, position: Position, values: Array) -> None:
-        if values.shape != self.chunks:
-            ragged, values = values, np.zeros(self.chunks, self.dtype)
-            values[whole(ragged.shape)] = ragged
         file = Path(self._file(position))
         if self._separator == "/":
             # Not `parents=True`: a task that outlives its job must not bring scratch back.
@@ -136,7 +145,9 @@ class ScratchArray:
         spare = self._spares.take() if self._spares else None
         draft = spare or Path(f"{file}.{secrets.token_hex(4)}")
         with draft.open("r+b" if spare else "wb") as opened:
-            opened.write(np.ascontiguousarray(values, self.dtype).data.cast("B"))
+            opened.write(
+                np.ascontiguousarray(padded(values, self.chunks), self.dtype).data.cast("B")
+            )
             if spare:
                 opened.truncate()
         draft.replace(file)
@@ -154,9 +165,9 @@ class ScratchArray:
 
 @dataclass(frozen=True)
 class Span:
-    """A run of a scratch array's first axis, as an array of its own."""
+    """A run of an array's first axis, as an array of its own."""
 
-    array: ScratchArray
+    array: Readable
     indices: range
 
     @property
@@ -174,6 +185,15 @@ class Span:
     def __getitem__(self, box: Box) -> Array:
         start = self.indices.start
         return self.array[(slice(box[0].start + start, box[0].stop + start), *box[1:])]
+
+
+def padded(values: Array, chunks: Shape) -> Array:
+    """zarr stores a chunk at its full size, even at the end of an array."""
+    if values.shape == chunks:
+        return values
+    full = np.zeros(chunks, values.dtype)
+    full[whole(values.shape)] = values
+    return full
 
 
 def remove(location: str) -> None:

@@ -1,4 +1,4 @@
-"""The sliding window: frames go into scratch, and come out leveled.
+"""The sliding window: frames go into zarr, and come out leveled.
 
 Three threads overlap. One stores the incoming frames. One moves the window: it has Dask level this
 window while it marks the next. The caller's reads the finished frames.
@@ -12,23 +12,23 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from streamlev.arrays import Planes, whole
 from streamlev.engine.ahead import Ahead
 from streamlev.engine.clip import Clip, frame_at
 from streamlev.engine.grid import Grid
 from streamlev.engine.rounds import Ledger, run_rounds
 from streamlev.engine.runner import Runner
-from streamlev.engine.scratch import ScratchArray, Span, Spares, remove
+from streamlev.engine.scratch import Span, Working, remove
 from streamlev.engine.volume import ChunkedLeveling, Volume
-from streamlev.engine.window_plan import AXES, WindowPlan, least_bytes
+from streamlev.engine.window_plan import AXES, LEAD, WindowPlan, least_bytes
 from streamlev.engine.windows import ENDLESS, Schedule, Window
 from streamlev.morphology.frame_markers import FrameMarker, frame_marker, level_scale
 from streamlev.morphology.leveling import Rule
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
 
-# How many frames storing runs ahead of marking, and marking ahead of the window.
-_LEAD = 16
 _PATIENCE_SECONDS = 2
 
 
@@ -60,34 +60,35 @@ def level_frames(
     the clip has, those frames come out exactly as in one pass over the clip. `reserved` is the
     memory that the caller holds.
     """
-    marker = frame_marker(recipe, depth)
+    marker, schedule = frame_marker(recipe, depth), Schedule.of(recipe)
     wanted = range(first, ENDLESS) if wanted is None else wanted
     incoming = itertools.islice(frames, min(wanted.stop + context_frames(recipe) - first, ENDLESS))
     if (head := next(incoming, None)) is None:
         return
-    plan = WindowPlan(head, marker, resources, runner, reserved)
+    plan = WindowPlan(head, marker, schedule, resources, runner, reserved)
     with ExitStack() as stack:
         folder = f"{scratch}/frames-{first}"
         stack.callback(remove, folder)
-        clip = Clip.like(head, folder)
+        clip = Clip(head, folder, is_resident=plan.is_resident)
         numbered = enumerate(itertools.chain([head], incoming), first)
         storing = itertools.starmap(clip.store, numbered)
-        stored = stack.enter_context(Ahead(storing, _LEAD, _PATIENCE_SECONDS))
+        stored = stack.enter_context(Ahead(storing, LEAD, _PATIENCE_SECONDS))
         drivers = stack.enter_context(ThreadPoolExecutor(1 + len(head)))
         rule = Rule.of(recipe, AXES, level_scale(depth))
         slider = _Slider(clip, stored, marker, plan, rule, runner, drivers, first)
         del head
-        windows = slider.slide(Schedule.of(recipe), wanted, folder)
+        windows = slider.slide(schedule, wanted)
         finished = stack.enter_context(Ahead(windows, 1))
         stack.callback(slider.stop)
         for window in finished:
             yield from map(window.frame, window.window.kept)
+            window.discard()
 
 
 @dataclass(frozen=True)
 class _Finished:
     window: Window
-    planes: list[ScratchArray]
+    planes: list[Working]
     folder: str
 
     def frame(self, index: int) -> Planes:
@@ -117,29 +118,24 @@ class _Slider:
         self._stored = self._marked = self._dropped = self.first
         self._settled: dict[int, Planes] = {}
 
-    def slide(self, schedule: Schedule, wanted: range, folder: str) -> Iterator[_Finished]:
+    def slide(self, schedule: Schedule, wanted: range) -> Iterator[_Finished]:
         self._marked = max(wanted.start - schedule.lookahead - 1, self.first)
         last_marked = wanted.stop + schedule.lookahead
-        spares = [Spares(folder) for _ in self.clip.references]
-        previous = None
         for number, window in enumerate(schedule.windows(self.first, wanted, self._reach)):
             if window.is_seam and window.kept[0] in self._settled:
                 continue
             self._mark(window.frames.stop)
-            lead = min(window.frames.stop + min(schedule.window, _LEAD), last_marked)
+            lead = min(window.frames.stop + min(schedule.window, LEAD), last_marked)
             marking = self.drivers.submit(self._mark, lead)
-            finished = self._level(window, f"{folder}/window{number}", spares)
+            finished = self._level(window, f"{self.clip.folder}/window{number}")
             marking.result()
-            self._settled[window.kept[-1]] = finished.frame(window.kept[-1])
+            # A view would keep the whole window in memory.
+            self._settled[window.kept[-1]] = tuple(map(np.copy, finished.frame(window.kept[-1])))
             if window.is_seam:
                 finished.discard()
                 continue
             self._forget_before(window.kept[-1])
             yield finished
-            # The caller has taken this window, so it is done with the one before.
-            if previous is not None:
-                previous.discard()
-            previous = finished
 
     def stop(self) -> None:
         """Have `slide`, on its own thread, give up as soon as it can."""
@@ -162,8 +158,8 @@ class _Slider:
             self._check_running()
         self._marked += len(frames)
 
-    def _level(self, window: Window, folder: str, spares: list[Spares]) -> _Finished:
-        def level_plane(plane: int) -> ScratchArray:
+    def _level(self, window: Window, folder: str) -> _Finished:
+        def level_plane(plane: int) -> Working:
             frames, references = window.frames, self.clip.references[plane]
             pinned = {n: frame_at(references, n) for n in window.open_ends}
             pinned |= {n: self._settled[n][plane] for n in window.settled}
@@ -173,7 +169,8 @@ class _Slider:
                 reference, marker, self.rule, {n - frames.start: v for n, v in pinned.items()}
             )
             grid = Grid(reference.shape, self.plan.chunks(reference))
-            leveling = ChunkedLeveling(volume, grid, f"{folder}/{plane}", spares[plane])
+            new_result = self.clip.new_array(f"{folder}/{plane}/result", f"result{plane}")
+            leveling = ChunkedLeveling(volume, grid, f"{folder}/{plane}", new_result)
             for _ in run_rounds(leveling, Ledger.fresh(len(grid)), self.runner):
                 self._check_running()
             return leveling.result

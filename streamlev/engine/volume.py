@@ -7,6 +7,7 @@ move toward the reference, so a task may run twice, or see a stale ring, without
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from streamlev.arrays import Array, Box, Readable, Shape, extent
 from streamlev.engine.borders import Borders
 from streamlev.engine.grid import Grid, Position, along, grow, overlap, within
 from streamlev.engine.rewrite import rewrite_chunk
-from streamlev.engine.scratch import ScratchArray, Spares
+from streamlev.engine.scratch import NewArray, ScratchArray
 from streamlev.engine.seams import Piece, moved_at
 from streamlev.morphology.catalog import LocalMarker
 from streamlev.morphology.leveling import Leveler, Rule
@@ -41,14 +42,12 @@ class ChunkedLeveling:
     """A volume's leveling in scratch. `result` is final once no task names a neighbour."""
 
     def __init__(
-        self, volume: Volume, grid: Grid, folder: str, spares: Spares | None = None
+        self, volume: Volume, grid: Grid, folder: str, new_result: NewArray | None = None
     ) -> None:
         self.volume, self.grid = volume, grid
         dtype, axes = volume.reference.dtype, volume.rule.axes
-        nested = len(grid) > 1
-        self.result = ScratchArray(
-            f"{folder}/result", grid.shape, grid.chunks, dtype, nested=nested, spares=spares
-        )
+        new_result = new_result or partial(ScratchArray, f"{folder}/result", nested=len(grid) > 1)
+        self.result = new_result(grid.shape, grid.chunks, dtype)
         is_cut = any(grid.counts[axis] > 1 for axis in axes)
         self._borders = Borders(f"{folder}/borders", grid, axes, dtype) if is_cut else None
 

@@ -6,10 +6,13 @@ from streamlev.arrays import Planes, Readable, Shape
 from streamlev.engine.memory import USABLE, fit_chunks, given_chunks, require_memory, task_budget
 from streamlev.engine.plan import solve_bytes
 from streamlev.engine.runner import Runner
+from streamlev.engine.windows import Schedule
 from streamlev.morphology.frame_markers import FrameMarker
 from streamlev.resources import Resources
 
 AXES = (0, 1, 2)
+LEAD = 16
+"""How many frames storing runs ahead of marking, and marking ahead of the window."""
 
 _LARGEST_BATCH = 8
 # Frames held outside any task: those that windows are pinned to, and one going each way.
@@ -17,15 +20,21 @@ _FRAMES_IN_HAND = 6
 # One worker levels about as fast as this many mark, so more of them need a plane cut up.
 _WORKERS_PER_CHUNK = 4
 _LEAST_CHUNK_BYTES = 1 << 20
+# Enough for 8-bit 1080p. Beyond it, memory is dearer than the time that the disk takes.
+_MOST_RESIDENT_BYTES = 500_000_000
 
 
 class WindowPlan:
-    """`batch` is how many frames one task marks. A budget too small for one is refused."""
+    """`batch` is how many frames one task marks. A budget too small for one is refused.
+
+    The window `is_resident`, in memory, if that costs no task anything and no scratch is named.
+    """
 
     def __init__(
         self,
         frame: Planes,
         marker: FrameMarker,
+        schedule: Schedule,
         resources: Resources,
         runner: Runner,
         reserved: int,
@@ -36,6 +45,13 @@ class WindowPlan:
         height, width = frame[0].shape
         costs = [_marking_bytes(n + 1, frame_bytes, marker) for n in range(_LARGEST_BATCH)]
         self._require(costs[0], f"{width}x{height} frames with this recipe")
+        stored = _stored_frames(schedule, marker) * frame_bytes
+        self.is_resident = (
+            resources.scratch is None
+            and stored <= _MOST_RESIDENT_BYTES
+            and task_budget(resources, runner, self._reserved + stored) >= max(costs[-1], stored)
+        )
+        self._reserved += stored * self.is_resident
         self._budget = task_budget(resources, runner, self._reserved)
         self.batch = max(sum(cost <= self._budget for cost in costs), 1)
 
@@ -61,6 +77,14 @@ def least_bytes(frame_bytes: int, marker: FrameMarker) -> int:
     """The memory that one worker needs, above the baseline."""
     marking = _marking_bytes(1, frame_bytes, marker)
     return _FRAMES_IN_HAND * frame_bytes + math.ceil(marking / USABLE)
+
+
+def _stored_frames(schedule: Schedule, marker: FrameMarker) -> int:
+    """The most references, markers and results that the window's arrays hold at once."""
+    window = 1 + schedule.window + schedule.lookahead
+    markers = window + LEAD + _LARGEST_BATCH
+    references = window + 2 * LEAD + marker.reach
+    return references + markers + 2 * window
 
 
 def _marking_bytes(frames: int, frame_bytes: int, marker: FrameMarker) -> int:

@@ -82,7 +82,8 @@ def _stream(
             )
         ) as leveled,
     ):
-        for planes in leveled:
+        for views in leveled:
+            planes = tuple(np.require(view, requirements="W") for view in views)
             joined = planes if as_planes else np.dstack(planes) if has_channels else planes[0]
             yield cast(Frame, joined)
 

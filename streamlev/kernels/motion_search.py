@@ -11,6 +11,7 @@ import numpy as np
 from streamlev.arrays import Array
 from streamlev.kernels.arithmetic import dot, total
 from streamlev.kernels.jit import inline, kernel
+from streamlev.kernels.rows import copy_row
 from streamlev.kernels.tiles import TILE, eight_narrow_rows, eight_rows, prefetch
 from streamlev.kernels.vectors import maximum, minimum
 
@@ -52,28 +53,40 @@ def fetch_below(frames: Array, corner: int, column: int) -> None:
 
 
 @kernel
-def add_border(source: Array, frames: Array) -> None:
-    """Copy `source` into the middle of `frames`, and repeat its edges outward."""
-    count, height, width = source.shape
-    for frame in range(count):
-        for y in range(height + 2 * BORDER):
-            old, new = source[frame, clamp(y - BORDER, 0, height - 1)], frames[frame, y]
-            for x in range(width):
-                new[BORDER + x] = old[x]
-            for x in range(BORDER):
-                new[x], new[BORDER + width + x] = old[0], old[width - 1]
+def add_border(picture: Array, bordered: Array) -> None:
+    """Copy one `picture` into the middle of `bordered`, and repeat its edges outward."""
+    for y in range(len(picture)):
+        old, new = picture[y], bordered[BORDER + y]
+        for x in range(len(old)):
+            new[BORDER + x] = old[x]
+    _fill_border(bordered)
 
 
 @kernel
-def halve(source: Array, half: Array) -> None:
-    """The rounded mean of each 2 × 2 block, in arrays without a border."""
-    for frame in range(half.shape[0]):
-        for y in range(half.shape[1]):
-            upper, lower, new = source[frame, 2 * y], source[frame, 2 * y + 1], half[frame, y]
-            for x in range(half.shape[2]):
-                new[x] = (
-                    upper[2 * x] + upper[2 * x + 1] + lower[2 * x] + lower[2 * x + 1] + 2
-                ) >> 2
+def halve(frames: Array, halves: Array) -> None:
+    """The rounded mean of each 2 × 2 block."""
+    count, height, width = halves.shape
+    for frame in range(count):
+        for y in range(BORDER, height - BORDER):
+            upper, lower = frames[frame, 2 * y - BORDER], frames[frame, 2 * y - BORDER + 1]
+            new = halves[frame, y]
+            for x in range(width - 2 * BORDER):
+                left, right = BORDER + 2 * x, BORDER + 2 * x + 1
+                new[BORDER + x] = (upper[left] + upper[right] + lower[left] + lower[right] + 2) >> 2
+        _fill_border(halves[frame])
+
+
+@inline
+def _fill_border(bordered: Array) -> None:
+    height, width = bordered.shape
+    for y in range(BORDER, height - BORDER):
+        row = bordered[y]
+        first, last = row[BORDER], row[width - BORDER - 1]
+        for x in range(BORDER):
+            row[x], row[np.uintp(width - BORDER + x)] = first, last
+    for y in range(BORDER):
+        copy_row(bordered[BORDER], bordered[y])
+        copy_row(bordered[height - BORDER - 1], bordered[height - 1 - y])
 
 
 @kernel

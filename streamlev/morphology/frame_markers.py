@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from streamlev.arrays import Array
+from streamlev.arrays import Array, Frames
 from streamlev.errors import InputError
 from streamlev.morphology.catalog import LocalMarker, local_marker
 from streamlev.morphology.motion import motion_planes
@@ -22,11 +22,11 @@ class FrameMarker:
     It looks `reach` frames either way, and holds at most `copies` of its input, that included.
     """
 
-    make: Callable[[Sequence[Array], range], list[Array]]
+    make: Callable[[Sequence[Frames], range], list[Array]]
     reach: int
     copies: float
 
-    def __call__(self, planes: Sequence[Array], wanted: range) -> list[Array]:
+    def __call__(self, planes: Sequence[Frames], wanted: range) -> list[Array]:
         return self.make(planes, wanted)
 
 
@@ -34,7 +34,7 @@ def frame_marker(recipe: Recipe, depth: int) -> FrameMarker:
     """The marker of a resolved recipe, for samples of `depth` bits."""
     if recipe.marker not in MOTION_MARKERS:
         marker = local_marker(recipe, 3, (0, 1, 2), level_scale=level_scale(depth))
-        return FrameMarker(partial(_each_plane, marker, depth), marker.reach[0], 1 + marker.copies)
+        return FrameMarker(partial(_each_plane, marker, depth), marker.reach[0], 2 + marker.copies)
     if not isinstance(recipe.radius, int):
         raise InputError(f"the {recipe.marker} marker takes one radius, in frames")
     assert recipe.strength is not None
@@ -51,9 +51,9 @@ def level_scale(depth: int) -> int:
 
 
 def _each_plane(
-    marker: LocalMarker, depth: int, planes: Sequence[Array], wanted: range
+    marker: LocalMarker, depth: int, planes: Sequence[Frames], wanted: range
 ) -> list[Array]:
-    made = [marker(plane)[wanted.start : wanted.stop].copy() for plane in planes]
+    made = [marker(np.asarray(plane))[wanted.start : wanted.stop].copy() for plane in planes]
     for values in made:
         if values.dtype == np.uint16:
             np.minimum(values, (1 << depth) - 1, out=values)

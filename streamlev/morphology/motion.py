@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import takewhile
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from streamlev.arrays import Array, Shape
+from streamlev.arrays import Array, Frames, Shape
 from streamlev.errors import InputError
 from streamlev.kernels.motion_blend import Scale, blend
 from streamlev.kernels.motion_measure import measure
@@ -57,7 +57,7 @@ def temporal(array: Array, radius: int = 4, strength: float = 1) -> Array:
 
 
 def motion_planes(
-    planes: Sequence[Array],
+    planes: Sequence[Frames],
     wanted: range,
     *,
     depth: int,
@@ -65,33 +65,38 @@ def motion_planes(
     strength: float,
     search: bool,
 ) -> list[Array]:
-    """The markers of the frames in `wanted`, for each (frames, y, x) array of `planes`.
+    """The markers of the frames in `wanted`, as a (frames, y, x) array for each of `planes`.
 
     The first plane guides the motion of all. A frame's marker depends only on the frames within
     `radius` of it.
     """
-    markers = [plane[wanted.start : wanted.stop].copy() for plane in planes]
-    is_large = math.prod(planes[0].shape[1:]) >= _LARGE_FRAME
+    if not len(planes[0]):
+        return [np.array(plane) for plane in planes]
+    is_large = planes[0][0].size >= _LARGE_FRAME
     thorough = radius > _QUICK_RADIUS and not is_large
     tiled = [_Tiled.of(plane, TILE - _OVERLAP if thorough else TILE, depth) for plane in planes]
+    markers = [np.empty((len(wanted), *plane.shape), plane.frames.dtype) for plane in tiled]
     guide = tiled[0]
-    pyramid = _pyramid(planes[0], depth) if search else []
+    pyramid = _pyramid(guide) if search else []
     if not (is_large and pyramid):
         pyramid.append(guide)
     for slot, frame in enumerate(wanted):
         others = _neighbours(planes[0], frame, radius, thorough)
-        if not len(others):
-            continue
         field = _find_motion(pyramid, guide, frame, others) if search else guide.no_motion(others)
-        for plane, marker in zip(tiled, markers, strict=True):
-            is_subsampled = plane.shape[1] < guide.shape[1]
-            used = slice(_NEIGHBOURS_FOR_CHROMA if is_subsampled and not thorough else None)
-            matches = _Matches(plane, frame, others[used], _fit_field(field[used], guide, plane))
-            grain = matches.grain()
-            if plane is guide and grain.is_smooth:
-                break
-            if limit := grain.error_limit(strength, plane.level):
+        is_left_alone = not len(others)
+        for source, plane, marker in zip(planes, tiled, markers, strict=True):
+            if not is_left_alone:
+                is_subsampled = plane.shape[1] < guide.shape[1]
+                used = slice(_NEIGHBOURS_FOR_CHROMA if is_subsampled and not thorough else None)
+                matches = _Matches(
+                    plane, frame, others[used], _fit_field(field[used], guide, plane)
+                )
+                grain = matches.grain()
+                is_left_alone = plane is guide and grain.is_smooth
+            if not is_left_alone and (limit := grain.error_limit(strength, plane.level)):
                 matches.average(limit, marker[slot])
+            else:
+                marker[slot] = source[frame]
     return markers
 
 
@@ -105,11 +110,18 @@ class _Tiled:
     depth: int
 
     @classmethod
-    def of(cls, plane: Array, stride: int, depth: int) -> Self:
-        count, height, width = plane.shape
-        frames = np.empty((count, height + 2 * BORDER, width + 2 * BORDER), plane.dtype)
-        add_border(read_only(plane), frames)
-        return cls(frames, (height, width), stride, depth)
+    def of(cls, plane: Frames, stride: int, depth: int) -> Self:
+        shape = plane[0].shape
+        frames = _with_room_for_border(len(plane), shape, plane[0].dtype)
+        for picture, bordered in zip(plane, frames, strict=True):
+            add_border(read_only(np.ascontiguousarray(picture)), bordered)
+        return cls(frames, shape, stride, depth)
+
+    def halved(self) -> "_Tiled":
+        shape = tuple(length // 2 for length in self.shape)
+        frames = _with_room_for_border(len(self.frames), shape, self.frames.dtype)
+        halve(self.frames, frames)
+        return _Tiled(frames, shape, TILE, self.depth)
 
     @property
     def grid(self) -> Shape:
@@ -149,7 +161,11 @@ class _Matches:
         return self.plane.frames, self.frame, self.others, self.plane.stride, self.field
 
 
-def _neighbours(plane: Array, frame: int, radius: int, thorough: bool) -> Array:
+def _with_room_for_border(count: int, shape: Shape, dtype: np.dtype[Any]) -> Array:
+    return np.empty((count, *(length + 2 * BORDER for length in shape)), dtype)
+
+
+def _neighbours(plane: Frames, frame: int, radius: int, thorough: bool) -> Array:
     """Frames to average with, nearest first. Every other one serves nearly as well as all.
 
     Repeats of a frame get the same ones, so they stay repeats, which cost an encoder nothing.
@@ -165,24 +181,22 @@ def _neighbours(plane: Array, frame: int, radius: int, thorough: bool) -> Array:
     return np.array([other for other in around if 0 <= other < len(plane)], np.int64)
 
 
-def _last_repeat(plane: Array, frame: int, onward: range) -> int:
+def _last_repeat(plane: Frames, frame: int, onward: range) -> int:
     """The last of the frames `onward` up to which all equal `frame`."""
 
     def is_repeat(other: int) -> bool:
         # A few rows tell most frames apart.
-        return all(np.array_equal(plane[frame, ::step], plane[other, ::step]) for step in (64, 1))
+        return all(np.array_equal(plane[frame][::step], plane[other][::step]) for step in (64, 1))
 
     return [frame, *takewhile(is_repeat, onward)][-1]
 
 
-def _pyramid(plane: Array, depth: int) -> list[_Tiled]:
+def _pyramid(plane: _Tiled) -> list[_Tiled]:
     """Ever smaller copies of `plane`, the smallest first."""
-    count, height, width = plane.shape
-    if min(height, width) < _SMALLEST_TO_HALVE:
+    if min(plane.shape) < _SMALLEST_TO_HALVE:
         return []
-    half = np.empty((count, height // 2, width // 2), plane.dtype)
-    halve(read_only(plane), half)
-    return [*_pyramid(half, depth), _Tiled.of(half, TILE, depth)]
+    half = plane.halved()
+    return [*_pyramid(half), half]
 
 
 def _find_motion(pyramid: Sequence[_Tiled], guide: _Tiled, frame: int, others: Array) -> Array:

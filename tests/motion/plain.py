@@ -10,14 +10,15 @@ F32 = np.float32
 CROSS = np.array([(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)])
 
 
-def add_border(source, frames):
-    frames[:] = np.pad(source, ((0, 0), (BORDER, BORDER), (BORDER, BORDER)), "edge")
+def add_border(picture, bordered):
+    bordered[:] = np.pad(picture, BORDER, "edge")
 
 
-def halve(source, half):
-    count, height, width = half.shape
-    blocks = source[:, : 2 * height, : 2 * width].reshape(count, height, 2, width, 2)
-    half[:] = (blocks.sum((2, 4)) + 2) // 4
+def halve(frames, halves):
+    height, width = np.subtract(halves.shape[1:], 2 * BORDER)
+    for frame, half in zip(frames, halves, strict=True):
+        blocks = frame[BORDER:, BORDER:][: 2 * height, : 2 * width].reshape(height, 2, width, 2)
+        add_border((blocks.sum((1, 3)) + 2) // 4, half)
 
 
 def tiles_of(field, stride):
