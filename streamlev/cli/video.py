@@ -36,8 +36,12 @@ def video(
     IN is a video file, or numbered images such as frames/%04d.png. OUT's suffix chooses the
     container. Either may be - for Y4M on a pipe.
     """
+    from streamlev.cli.allocator import reuse_freed_memory
     from streamlev.jobs.video import simplify_video
 
+    # Gaps in one heap could add up to more than a given budget.
+    if resources.memory is None:
+        reuse_freed_memory()
     try:
         summary = simplify_video(
             source,

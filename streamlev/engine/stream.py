@@ -126,9 +126,7 @@ class _Slider:
                 continue
             self._mark(window.frames.stop)
             lead = min(window.frames.stop + min(schedule.window, LEAD), last_marked)
-            marking = self.drivers.submit(self._mark, lead)
-            finished = self._level(window, f"{self.clip.folder}/window{number}")
-            marking.result()
+            finished = self._level(window, f"{self.clip.folder}/window{number}", lead)
             # A view would keep the whole window in memory.
             self._settled[window.kept[-1]] = tuple(map(np.copy, finished.frame(window.kept[-1])))
             if window.is_seam:
@@ -152,31 +150,36 @@ class _Slider:
     def _mark(self, stop: int) -> None:
         available = range(self.first, self._reach(stop + self.marker.reach))
         frames = range(self._marked, min(stop, available.stop))
-        size = min(-(-len(frames) // self.runner.workers), self.plan.batch) or 1
+        size = self.plan.even_batch(len(frames))
         batches = (frames[start : start + size] for start in range(0, len(frames), size))
         for _ in self.runner.map(partial(self.clip.mark, self.marker, available), batches):
             self._check_running()
         self._marked += len(frames)
 
-    def _level(self, window: Window, folder: str) -> _Finished:
-        def level_plane(plane: int) -> Working:
-            frames, references = window.frames, self.clip.references[plane]
-            pinned = {n: frame_at(references, n) for n in window.open_ends}
-            pinned |= {n: self._settled[n][plane] for n in window.settled}
-            reference = Span(references, frames)
-            marker = Span(self.clip.markers[plane], frames)
-            volume = Volume(
-                reference, marker, self.rule, {n - frames.start: v for n, v in pinned.items()}
-            )
-            grid = Grid(reference.shape, self.plan.chunks(reference))
-            new_result = self.clip.new_array(f"{folder}/{plane}/result", f"result{plane}")
-            leveling = ChunkedLeveling(volume, grid, f"{folder}/{plane}", new_result)
-            for _ in run_rounds(leveling, Ledger.fresh(len(grid)), self.runner):
-                self._check_running()
-            return leveling.result
+    def _level(self, window: Window, folder: str, lead: int) -> _Finished:
+        """Level a window, and meanwhile mark the frames before `lead`."""
+        planes = range(len(self.clip.references))
+        levelings = [self._leveling(window, plane, f"{folder}/{plane}") for plane in planes]
+        # Marking queues last: its tasks are even, so the workers then finish together.
+        running = [self.drivers.submit(self._settle, leveling) for leveling in levelings]
+        for task in (*running, self.drivers.submit(self._mark, lead)):
+            task.result()
+        return _Finished(window, [leveling.result for leveling in levelings], folder)
 
-        planes = self.drivers.map(level_plane, range(len(self.clip.references)))
-        return _Finished(window, list(planes), folder)
+    def _leveling(self, window: Window, plane: int, folder: str) -> ChunkedLeveling:
+        frames, references = window.frames, self.clip.references[plane]
+        pinned = {n - frames.start: frame_at(references, n) for n in window.open_ends}
+        pinned |= {n - frames.start: self._settled[n][plane] for n in window.settled}
+        reference, marker = Span(references, frames), Span(self.clip.markers[plane], frames)
+        grid = Grid(reference.shape, self.plan.chunks(reference))
+        new_result = self.clip.new_array(f"{folder}/result", f"result{plane}")
+        return ChunkedLeveling(
+            Volume(reference, marker, self.rule, pinned), grid, folder, new_result
+        )
+
+    def _settle(self, leveling: ChunkedLeveling) -> None:
+        for _ in run_rounds(leveling, Ledger.fresh(len(leveling.grid)), self.runner):
+            self._check_running()
 
     def _forget_before(self, frame: int) -> None:
         self._settled = {n: planes for n, planes in self._settled.items() if n >= frame}

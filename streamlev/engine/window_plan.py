@@ -25,7 +25,7 @@ _MOST_RESIDENT_BYTES = 500_000_000
 
 
 class WindowPlan:
-    """`batch` is how many frames one task marks. A budget too small for one is refused.
+    """A budget too small to mark one frame is refused.
 
     The window `is_resident`, in memory, if that costs no task anything and no scratch is named.
     """
@@ -53,7 +53,13 @@ class WindowPlan:
         )
         self._reserved += stored * self.is_resident
         self._budget = task_budget(resources, runner, self._reserved)
-        self.batch = max(sum(cost <= self._budget for cost in costs), 1)
+        self._batch = max(sum(cost <= self._budget for cost in costs), 1)
+
+    def even_batch(self, frames: int) -> int:
+        """How many of these frames one task marks, so that every worker gets as many tasks."""
+        workers = self._runner.workers
+        tasks = workers * math.ceil(frames / (workers * self._batch))
+        return math.ceil(frames / tasks) if frames else 1
 
     def chunks(self, window: Readable) -> Shape:
         """The chunks for one plane of a window: the whole of it, if that will do."""

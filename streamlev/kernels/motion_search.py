@@ -18,7 +18,8 @@ from streamlev.kernels.vectors import maximum, minimum
 BORDER = 24
 """Room for a tile that has left the picture, with the reach of its interpolation."""
 
-PHASES = 16
+PHASE_BITS = 4
+PHASES = 1 << PHASE_BITS
 """Refined vectors count this many steps to a sample."""
 
 # The tile itself, then its four neighbours.

@@ -7,7 +7,7 @@ import numpy as np
 from streamlev.arrays import Array
 from streamlev.kernels.arithmetic import fraction
 from streamlev.kernels.jit import inline
-from streamlev.kernels.motion_search import PHASES, fetch_below, within_border
+from streamlev.kernels.motion_search import PHASE_BITS, PHASES, fetch_below, within_border
 from streamlev.kernels.tiles import AREA, PAIR, TILE, load_pair, two_rows
 from streamlev.kernels.vectors import store
 
@@ -42,9 +42,9 @@ _ROUNDING = np.count_nonzero(CUBIC, axis=1) // 2
 def shift_tile(frames: Array, other: int, y: int, x: int, vector: Any, tile: Array) -> None:
     """Fill the start of `tile` with what lies `vector` away from (y, x) in the `other` frame."""
     _, height, width = frames.shape
-    top = within_border(y + vector[0] // PHASES, height)
-    left = within_border(x + vector[1] // PHASES, width)
-    phase_y, phase_x = vector[0] % PHASES, vector[1] % PHASES
+    top = within_border(y + (vector[0] >> PHASE_BITS), height)
+    left = within_border(x + (vector[1] >> PHASE_BITS), width)
+    phase_y, phase_x = vector[0] & PHASES - 1, vector[1] & PHASES - 1
     there = (other * height + top) * width + left
     fetch_below(frames, there, x // TILE)
     # A whole-sample shift needs no interpolation, and most tiles of a still scene have one.

@@ -5,24 +5,22 @@ a fraction of a sample. The matches are then averaged, each as far as its misfit
 footage's noise. What is left out is what an encoder cannot predict, and so pays most for.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
 from itertools import takewhile
-from typing import Any, Self
 
 import numpy as np
 
-from streamlev.arrays import Array, Frames, Shape
+from streamlev.arrays import Array, Frames
 from streamlev.errors import InputError
-from streamlev.kernels.motion_blend import Scale, blend
-from streamlev.kernels.motion_measure import measure
-from streamlev.kernels.motion_search import BORDER, PHASES, add_border, halve, match, refine
 from streamlev.kernels.tiles import TILE
 from streamlev.morphology.checks import as_samples
-from streamlev.morphology.layout import read_only
-from streamlev.morphology.motion_noise import Grain, judge_grain, spread_tiles
+from streamlev.morphology.motion_matches import (
+    Matches,
+    Tiled,
+    find_motion,
+    matches_in,
+    search_levels,
+)
 from streamlev.recipe import Recipe
 
 # Overlapping tiles and more neighbours take twice the time. That is not worth it where a short
@@ -32,10 +30,6 @@ _OVERLAP = 4
 _QUICK_RADIUS = 2
 _LARGE_FRAME = 500_000
 _NEIGHBOURS_FOR_CHROMA = 4
-_SMALLEST_TO_HALVE = 3 * TILE
-# An encoder has already paid for the past, so leaning toward it saves more.
-# A frame's weight is the fourth power of the trust in it.
-_TRUST_IN_PAST, _TRUST_IN_FUTURE, _TRUST_IN_SELF = 1.0, 0.96, 0.9
 
 
 def motion(array: Array, radius: int = 4, strength: float = 1) -> Array:
@@ -74,95 +68,30 @@ def motion_planes(
         return [np.array(plane) for plane in planes]
     is_large = planes[0][0].size >= _LARGE_FRAME
     thorough = radius > _QUICK_RADIUS and not is_large
-    tiled = [_Tiled.of(plane, TILE - _OVERLAP if thorough else TILE, depth) for plane in planes]
+    tiled = [Tiled.of(plane, TILE - _OVERLAP if thorough else TILE, depth) for plane in planes]
     markers = [np.empty((len(wanted), *plane.shape), plane.frames.dtype) for plane in tiled]
-    guide = tiled[0]
-    pyramid = _pyramid(guide) if search else []
-    if not (is_large and pyramid):
-        pyramid.append(guide)
+    searched = search_levels(tiled[0], halved_only=is_large) if search else []
+    for_chroma = None if thorough else _NEIGHBOURS_FOR_CHROMA
     for slot, frame in enumerate(wanted):
         others = _neighbours(planes[0], frame, radius, thorough)
-        field = _find_motion(pyramid, guide, frame, others) if search else guide.no_motion(others)
-        is_left_alone = not len(others)
-        for source, plane, marker in zip(planes, tiled, markers, strict=True):
-            if not is_left_alone:
-                is_subsampled = plane.shape[1] < guide.shape[1]
-                used = slice(_NEIGHBOURS_FOR_CHROMA if is_subsampled and not thorough else None)
-                matches = _Matches(
-                    plane, frame, others[used], _fit_field(field[used], guide, plane)
-                )
-                grain = matches.grain()
-                is_left_alone = plane is guide and grain.is_smooth
-            if not is_left_alone and (limit := grain.error_limit(strength, plane.level)):
+        found = find_motion(searched, tiled[0], frame, others)
+        matched = [matches_in(plane, found, for_chroma) for plane in tiled]
+        limits = _error_limits(matched, strength)
+        for plane, matches, limit, marker in zip(planes, matched, limits, markers, strict=True):
+            if limit:
                 matches.average(limit, marker[slot])
             else:
-                marker[slot] = source[frame]
+                marker[slot] = plane[frame]
     return markers
 
 
-@dataclass(frozen=True)
-class _Tiled:
-    """Frames of one `shape`, with the border that the kernels need, and tiles `stride` apart."""
-
-    frames: Array
-    shape: Shape
-    stride: int
-    depth: int
-
-    @classmethod
-    def of(cls, plane: Frames, stride: int, depth: int) -> Self:
-        shape = plane[0].shape
-        frames = _with_room_for_border(len(plane), shape, plane[0].dtype)
-        for picture, bordered in zip(plane, frames, strict=True):
-            add_border(read_only(np.ascontiguousarray(picture)), bordered)
-        return cls(frames, shape, stride, depth)
-
-    def halved(self) -> "_Tiled":
-        shape = tuple(length // 2 for length in self.shape)
-        frames = _with_room_for_border(len(self.frames), shape, self.frames.dtype)
-        halve(self.frames, frames)
-        return _Tiled(frames, shape, TILE, self.depth)
-
-    @property
-    def grid(self) -> Shape:
-        return tuple(math.ceil(length / self.stride) for length in self.shape)
-
-    @property
-    def level(self) -> int:
-        """One 8-bit level."""
-        return 1 << self.depth - 8
-
-    def no_motion(self, others: Array) -> Array:
-        return np.zeros((len(others), *self.grid, 2), np.int32)
-
-
-@dataclass(frozen=True)
-class _Matches:
-    """Where the tiles of one `frame` lie in each of the `others`."""
-
-    plane: _Tiled
-    frame: int
-    others: Array
-    field: Array
-
-    def grain(self) -> Grain:
-        tiles = spread_tiles(self.plane.grid)
-        details, variances = measure(*self._arguments(), tiles)
-        moved = np.count_nonzero(self.field[:, tiles[:, 0], tiles[:, 1]], axis=-1) > 0
-        return judge_grain(details, variances, moved, self.others < self.frame)
-
-    def average(self, limit: float, marker: Array) -> None:
-        trusts = np.where(self.others < self.frame, _TRUST_IN_PAST, _TRUST_IN_FUTURE)
-        peak = (1 << self.plane.depth) - 1
-        scale, shares = Scale.of(min(limit, peak**2), len(self.others)), _shares(self.plane.stride)
-        blend(*self._arguments(), trusts, _TRUST_IN_SELF, scale, shares, peak, marker)
-
-    def _arguments(self) -> tuple[Array, int, Array, int, Array]:
-        return self.plane.frames, self.frame, self.others, self.plane.stride, self.field
-
-
-def _with_room_for_border(count: int, shape: Shape, dtype: np.dtype[Any]) -> Array:
-    return np.empty((count, *(length + 2 * BORDER for length in shape)), dtype)
+def _error_limits(matched: Sequence[Matches], strength: float) -> list[float]:
+    """Each plane's limit. All are 0 if the guide has no noise to lose, or nothing to go by."""
+    guide, *rest = matched
+    if not len(guide.others) or (grain := guide.grain()).is_smooth:
+        return [0] * len(matched)
+    grains = [grain, *(matches.grain() for matches in rest)]
+    return [each.error_limit(strength, guide.plane.level) for each in grains]
 
 
 def _neighbours(plane: Frames, frame: int, radius: int, thorough: bool) -> Array:
@@ -189,49 +118,6 @@ def _last_repeat(plane: Frames, frame: int, onward: range) -> int:
         return all(np.array_equal(plane[frame][::step], plane[other][::step]) for step in (64, 1))
 
     return [frame, *takewhile(is_repeat, onward)][-1]
-
-
-def _pyramid(plane: _Tiled) -> list[_Tiled]:
-    """Ever smaller copies of `plane`, the smallest first."""
-    if min(plane.shape) < _SMALLEST_TO_HALVE:
-        return []
-    half = plane.halved()
-    return [*_pyramid(half), half]
-
-
-def _find_motion(pyramid: Sequence[_Tiled], guide: _Tiled, frame: int, others: Array) -> Array:
-    """Search each level of `pyramid`, which may stop one short of the `guide`."""
-    field = np.zeros((len(others), 1, 1, 2), np.int32)
-    for plane in pyramid:
-        coarse, field = field, plane.no_motion(others)
-        match(plane.frames, frame, others, plane.stride, coarse, field)
-    refine(plane.frames, frame, others, plane.stride, plane.level, field)
-    if plane is not guide:
-        field = (_fit_field(field, plane, guide) + PHASES // 2) // PHASES
-        refine(guide.frames, frame, others, guide.stride, guide.level, field)
-    return field
-
-
-def _fit_field(field: Array, guide: _Tiled, plane: _Tiled) -> Array:
-    """Give each tile of `plane` the vector of the guide's tile at its centre, to scale."""
-    if plane.shape == guide.shape:
-        return field
-    scales = np.divide(plane.shape, guide.shape)
-    for axis, scale in enumerate(scales):
-        centres = (np.arange(plane.grid[axis]) + 0.5) / scale
-        field = field.take(centres.astype(int), axis + 1, mode="clip")
-    # Along a whole row, since NumPy is slow to broadcast over an axis of two.
-    rows = field.reshape(-1, 2 * plane.grid[1]) * np.tile(scales, plane.grid[1])
-    scaled: Array = np.rint(rows, out=rows).astype(np.int32)
-    return scaled.reshape(field.shape)
-
-
-@cache
-def _shares(stride: int) -> Array:
-    """Each sample's share in a tile. Where tiles overlap, their shares add up to 64."""
-    from_edge = np.minimum(np.arange(TILE), np.arange(TILE)[::-1]) + 0.5
-    eighths = 8 * from_edge / np.maximum(TILE - stride, from_edge)
-    return np.outer(eighths, eighths).astype(np.int16)
 
 
 def _one_plane(array: Array, radius: int, strength: float, *, search: bool) -> Array:

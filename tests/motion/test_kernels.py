@@ -5,7 +5,7 @@ import pytest
 
 from streamlev.kernels.motion_blend import Scale
 from streamlev.kernels.motion_search import PHASES
-from streamlev.morphology import motion
+from streamlev.morphology import motion, motion_matches
 from tests.motion import plain
 from tests.motion.footage import filmed, scene
 
@@ -28,7 +28,7 @@ def checked(monkeypatch):
         return both
 
     for name in KERNELS:
-        monkeypatch.setattr(motion, name, beside_twin(name, getattr(motion, name)))
+        monkeypatch.setattr(motion_matches, name, beside_twin(name, getattr(motion_matches, name)))
     return ran
 
 
@@ -69,11 +69,13 @@ def test_wild_vectors_and_extreme_samples_stay_in_bounds(checked, dtype, misfit)
     rng, peak = np.random.default_rng(0), np.iinfo(dtype).max
     frames = rng.choice(np.array([0, peak], dtype), (3, 68, 78))
     others, field = np.array([0, 2]), np.zeros((2, 2, 3, 2), np.int32)
-    motion.match(frames, 1, others, 12, rng.integers(-99, 99, (2, 1, 2, 2), np.int32), field)
-    motion.refine(frames, 1, others, 12, 1, field * 5)
+    motion_matches.match(
+        frames, 1, others, 12, rng.integers(-99, 99, (2, 1, 2, 2), np.int32), field
+    )
+    motion_matches.refine(frames, 1, others, 12, 1, field * 5)
     field = rng.integers(-60 * PHASES, 60 * PHASES, field.shape, np.int32)
-    motion.measure(frames, 1, others, 12, field, np.array([(0, 0), (1, 2)]))
+    motion_matches.measure(frames, 1, others, 12, field, np.array([(0, 0), (1, 2)]))
     marker, shares = np.zeros((20, 30), dtype), rng.integers(0, 65, (16, 16), np.int16)
     scale = Scale.of((misfit * peak) ** 2, len(others))
-    motion.blend(frames, 1, others, 12, field, np.ones(2), 0.9, scale, shares, peak, marker)
+    motion_matches.blend(frames, 1, others, 12, field, np.ones(2), 0.9, scale, shares, peak, marker)
     assert misfit < 1 or not np.array_equal(marker, frames[1, 24:-24, 24:-24])

@@ -1,0 +1,21 @@
+"""Telling the C library how a stream uses memory."""
+
+import ctypes
+import os
+import platform
+
+# From glibc's malloc.h.
+_TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
+
+
+def reuse_freed_memory() -> None:
+    """Keep freed blocks for this process, unless the user has set glibc's allocator up.
+
+    Every window frees what the next one asks for, and the system would clear those pages again.
+    One heap for all threads lets a marking task reuse what a leveling task has freed.
+    """
+    is_tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
+    if platform.libc_ver()[0] != "glibc" or is_tuned:
+        return
+    for option, value in ((_ARENA_MAX, 1), (_MMAP_MAX, 0), (_TRIM_THRESHOLD, 2**31 - 1)):
+        ctypes.CDLL(None).mallopt(option, value)
