@@ -8,18 +8,18 @@ import numpy as np
 
 from streamlev.arrays import Array, whole
 from streamlev.engine.grid import Grid, Position
-from streamlev.engine.scratch import ScratchArray
+from streamlev.engine.scratch import ScratchArray, Working
 from streamlev.media.locations import is_url
 
 _SLAB_BYTES = 1 << 18
 
 
-def rewrite_chunk(array: ScratchArray, position: Position, old: Array, new: Array) -> None:
+def rewrite_chunk(array: Working, position: Position, old: Array, new: Array) -> None:
     """Turn a chunk of a nested array from `old` into `new`. A kill may leave a mix of the two.
 
     A file is patched where it differs. Replacing it would make ext4 write all of it to the disk.
     """
-    if not is_url(array.location):
+    if isinstance(array, ScratchArray) and not is_url(array.location):
         # If this fails, the ordinary way succeeds or explains why not.
         with suppress(OSError):
             _patch(Path(array.location, "c", *map(str, position)), array, old, new)

@@ -20,7 +20,7 @@ _FRAMES_IN_HAND = 6
 # One worker levels about as fast as this many mark, so more of them need a plane cut up.
 _WORKERS_PER_CHUNK = 4
 _LEAST_CHUNK_BYTES = 1 << 20
-# Enough for 8-bit 1080p. Beyond it, memory is dearer than the time that the disk takes.
+# Enough for 8-bit 1080p without an encoder. Beside one, the disk's share of the time is small.
 _MOST_RESIDENT_BYTES = 500_000_000
 
 
@@ -48,7 +48,7 @@ class WindowPlan:
         stored = _stored_frames(schedule, marker) * frame_bytes
         self.is_resident = (
             resources.scratch is None
-            and stored <= _MOST_RESIDENT_BYTES
+            and self._reserved + stored <= _MOST_RESIDENT_BYTES
             and task_budget(resources, runner, self._reserved + stored) >= max(costs[-1], stored)
         )
         self._reserved += stored * self.is_resident

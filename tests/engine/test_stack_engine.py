@@ -11,6 +11,7 @@ from streamlev.engine import stack
 from streamlev.engine.grid import Grid
 from streamlev.engine.memory import BASELINE
 from streamlev.engine.plan import plan_stack
+from streamlev.engine.resident import ResidentArray
 from streamlev.engine.rewrite import rewrite_chunk
 from streamlev.engine.rounds import Ledger, run_rounds
 from streamlev.engine.runner import open_runner
@@ -252,6 +253,21 @@ def test_direct_access_to_scratch_agrees_with_zarr(dtype, nested, tmp_path):
     for _ in range(50):
         box = tuple(slice(*sorted(rng.choice(n + 1, 2, replace=False))) for n in first.shape)
         assert np.array_equal(array[box], second[box])
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "uint16"])
+def test_direct_access_to_an_array_in_memory_agrees_with_zarr(dtype):
+    rng = np.random.default_rng(3)
+    first, second = rng.integers(1, 200, (2, 7, 9, 11)).astype(dtype)
+    array = ResidentArray(first.shape, (3, 4, 11), first.dtype)
+    array[whole(first.shape)] = first
+    assert np.array_equal(array.zarr[:], first)
+    array.zarr[:] = second
+    for _ in range(50):
+        box = tuple(slice(*sorted(rng.choice(n + 1, 2, replace=False))) for n in first.shape)
+        assert np.array_equal(array[box], second[box])
+    array.drop(whole(first.shape))
+    assert array.zarr.nchunks_initialized == 0
 
 
 def test_lost_scratch_is_an_error_and_never_zeros(tmp_path):

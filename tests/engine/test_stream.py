@@ -2,6 +2,7 @@ import itertools
 import subprocess
 import sys
 import threading
+import tracemalloc
 from contextlib import suppress
 
 import numpy as np
@@ -10,6 +11,9 @@ import pytest
 from streamlev import InputError, Recipe, Resources, is_leveling, level, markers, simplify_frames
 from streamlev.engine.runner import open_threads
 from streamlev.engine.stream import context_frames, level_frames
+from streamlev.engine.window_plan import WindowPlan
+from streamlev.engine.windows import Schedule
+from streamlev.morphology.frame_markers import frame_marker
 
 
 def noisy_clip(seed, frames=30, shape=(12, 20)):
@@ -74,12 +78,60 @@ def test_exact_equals_level_with_the_default_marker():
 @pytest.mark.parametrize(
     "recipe", [Recipe(slope=1), random_recipe(3, window=7), random_recipe(4, horizon="closed")]
 )
-def test_workers_and_chunks_do_not_change_the_output(recipe):
+def test_workers_chunks_and_scratch_do_not_change_the_output(recipe, tmp_path):
     clip = noisy_clip(3, frames=26, shape=(32, 40))
     expected = stream(clip, recipe, workers=1)
     assert not np.array_equal(expected, clip)
     assert np.array_equal(stream(clip, recipe, workers=9), expected)
-    assert np.array_equal(stream(clip, recipe, workers=2, chunks=(4, 17, 25)), expected)
+    for scratch in (None, tmp_path):
+        cut = stream(clip, recipe, workers=2, chunks=(4, 17, 25), scratch=scratch)
+        assert np.array_equal(cut, expected)
+
+
+def test_neither_side_of_a_stream_shares_memory_with_the_window():
+    clip, recipe = noisy_clip(11, frames=50), Recipe(sigma=1, window=4)
+
+    def one_buffer():
+        buffer = np.empty_like(clip[0])
+        for frame in clip:
+            buffer[:] = frame
+            yield buffer
+
+    output = simplify_frames(one_buffer(), recipe)
+    for frame, expected in zip(output, stream(clip, recipe), strict=True):
+        assert np.array_equal(frame, expected)
+        frame[:] = 0
+
+
+@pytest.mark.parametrize(
+    ("shape", "recipe", "resources", "reserved", "is_resident"),
+    [
+        ((1620, 1920), {}, {}, 0, True),
+        ((1620, 1920), {}, {}, 400e6, False),
+        ((3240, 3840), {}, {}, 0, False),
+        ((90, 90), {"exact": True}, {}, 0, False),
+        ((90, 90), {}, {"scratch": "named"}, 0, False),
+        ((1620, 1920), {}, {"memory": "1GB"}, 0, False),
+    ],
+)
+def test_only_a_small_window_stays_in_memory(shape, recipe, resources, reserved, is_resident):
+    recipe, resources = Recipe(**recipe).for_video(), Resources(**{"memory": "3GB"} | resources)
+    frame, marker = (np.empty(shape, np.uint8),), frame_marker(recipe, 8)
+    with open_threads(2) as runner:
+        plan = WindowPlan(frame, marker, Schedule.of(recipe), resources, runner, int(reserved))
+    assert plan.is_resident == is_resident
+
+
+def test_a_window_in_memory_holds_a_few_windows_however_long_the_clip():
+    frames, recipe = itertools.cycle(noisy_clip(10, shape=(256, 256))), Recipe(sigma=0.5)
+    stream([next(frames)], recipe)  # Loads the kernels.
+    two = Resources(workers=2)
+    tracemalloc.start()
+    try:
+        assert sum(1 for _ in simplify_frames(itertools.islice(frames, 600), recipe, resources=two))
+        assert tracemalloc.get_traced_memory()[1] < 300 * 256 * 256
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("seed", range(12))
