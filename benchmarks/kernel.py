@@ -1,15 +1,11 @@
 """`level` beside SimpleITK, DIPlib and a plain copy, each on one core.
 
-    python -m benchmarks.kernel
-
-`NUMBA_CPU_NAME=haswell` or `generic` holds the kernel to AVX2 or to SSE2.
+python -m benchmarks.kernel
 """
 
-import os
 import time
 from functools import partial
 from itertools import islice
-from pathlib import Path
 
 import av
 import diplib
@@ -18,6 +14,7 @@ import SimpleITK
 import tifffile
 
 import streamlev
+from benchmarks.measuring import corpus
 from tests.leveling.cases import spiral
 
 
@@ -27,13 +24,13 @@ def luma(path, frames=48):
         return np.stack([frame.to_ndarray()[: frame.height] for frame in decoded])
 
 
-def cases(corpus):
-    ct = tifffile.imread(corpus / "stacks/stent_ct.tif")
+def cases(folder):
+    ct = tifffile.imread(folder / "stacks/stent_ct.tif")
     noisy = (ct + np.random.default_rng(0).normal(0, 20, ct.shape)).astype(np.float32)
     volumes = {
-        **{path.stem: luma(path) for path in sorted(corpus.glob("quality/*.mkv"))},
-        "bikes": luma(corpus / "speed/bikes.mp4"),
-        "graffiti 1080p": luma(corpus / "speed/graffiti_1080p60.mp4", 12),
+        **{path.stem: luma(path) for path in sorted(folder.glob("quality/*.mkv"))},
+        "bikes": luma(folder / "speed/bikes.mp4"),
+        "graffiti 1080p": luma(folder / "speed/graffiti_1080p60.mp4", 12),
         "stent CT": ct,
         "stent CT with noise": noisy,
     }
@@ -70,12 +67,19 @@ def best_seconds(run, repeats):
     return min(once() for _ in range(repeats))
 
 
+def video_speed():
+    """Millions of voxels a second, on one clip."""
+    reference = luma(corpus() / "quality/desk.mkv")
+    run = partial(streamlev.level, reference, streamlev.markers.gaussian(reference, 2))
+    return reference.size / best_seconds(run, 10) / 1e6
+
+
 def main():
     SimpleITK.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
     diplib.SetNumberOfThreads(1)
     print("| data | type | streamlev | SimpleITK | DIPlib | × faster peer | × a copy's time |")
     print("|---|---|--:|--:|--:|--:|--:|")
-    for name, reference, marker in cases(Path(os.environ["STREAMLEV_CORPUS"])):
+    for name, reference, marker in cases(corpus()):
         ours = best_seconds(partial(streamlev.level, reference, marker), 5)
         peers = [best_seconds(peer(reference, marker), 2) for peer in (with_simpleitk, with_diplib)]
         copy = best_seconds(reference.copy, 5)

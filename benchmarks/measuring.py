@@ -35,10 +35,10 @@ def seconds(*command, repeats=3, **options):
     return min(once() for _ in range(repeats))
 
 
-def usage(*command, scratch=None):
+def usage(*command, scratch=None, **options):
     """Samples the resident memory of a command and its children, and the size of `scratch`."""
     began, memory, used = time.perf_counter(), 0, 0
-    with psutil.Popen([*map(str, command)], stdout=subprocess.DEVNULL) as process:
+    with psutil.Popen([*map(str, command)], stdout=subprocess.DEVNULL, **options) as process:
         while process.poll() is None:
             with suppress(psutil.Error, FileNotFoundError):
                 family = [process, *process.children(recursive=True)]

@@ -1,12 +1,14 @@
 """The whole video path: its speed beside FFmpeg's, where the time goes, and how it scales.
 
-python -m benchmarks.pipeline [speed] [profile] [length] [startup]
+python -m benchmarks.pipeline [speed] [profile] [length] [startup] [processors]
 """
 
 import os
+import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from collections import Counter
 from functools import partial, wraps
 from pathlib import Path
@@ -17,8 +19,10 @@ import psutil
 
 import streamlev
 from benchmarks.measuring import STREAMLEV, corpus, seconds, usage
-from streamlev.engine.scratch import ScratchArray
-from streamlev.morphology.frame_markers import FrameMarker
+from streamlev.cli.allocator import reuse_freed_memory
+from streamlev.engine.clip import Clip
+from streamlev.engine.resident import ResidentArray
+from streamlev.morphology import motion_matches
 from streamlev.morphology.leveling import Leveler
 
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y"]
@@ -84,19 +88,27 @@ def profile(folder):
         method = getattr(owner, name)
 
         @wraps(method)
-        def timed(*arguments):
+        def timed(*arguments, **options):
             began = time.thread_time()
-            result = method(*arguments)
+            result = method(*arguments, **options)
             spent[stage] += time.thread_time() - began
             return result
 
         setattr(owner, name, timed)
 
-    count("marker", FrameMarker, "__call__")
-    for name in ("bound", "step", "settle"):
-        count("leveling", Leveler, name)
-    for name in ("read_into", "__setitem__", "drop"):
-        count("scratch", ScratchArray, name)
+    stages = [
+        ("copies into and out of zarr", Clip, ["store"]),
+        ("copies into and out of zarr", ResidentArray, ["__getitem__"]),
+        ("marker: borders and pyramid", motion_matches, ["add_border", "halve"]),
+        ("marker: search", motion_matches, ["match", "refine"]),
+        ("marker: noise", motion_matches.Matches, ["grain"]),
+        ("marker: average", motion_matches.Matches, ["average"]),
+        ("leveling", Leveler, ["bound", "step", "settle"]),
+    ]
+    for stage, owner, names in stages:
+        for name in names:
+            count(stage, owner, name)
+    reuse_freed_memory()
     for preset in ("clean", "fast"):
         recipe = streamlev.Recipe(preset=preset)
         run = partial(streamlev.simplify_video, clip, folder / "out.y4m", recipe, overwrite=True)
@@ -106,19 +118,21 @@ def profile(folder):
         run()
         spent["files, Dask and Python"] = time.process_time() - began - spent.total()
         busy = spent.total() / (time.perf_counter() - wall)
-        stages = ", ".join(f"{stage} {total / frames * 1e3:.1f}" for stage, total in spent.items())
-        print(f"{preset}, ms a frame: {stages}; {busy:.2f} cores busy")
+        times = "; ".join(f"{stage} {total / frames * 1e3:.1f}" for stage, total in spent.items())
+        print(f"{preset}, ms a frame: {times}; {busy:.2f} cores busy")
 
 
 def length(folder):
-    """A clip, and the same ten times over, to MP4."""
+    """Clips played several times over, to MP4."""
     scratch = folder / "scratch"
+    scratch.mkdir()
+    temporary = os.environ | {"TMPDIR": str(scratch)}
     print("| clip | frames | seconds | peak memory, MB | peak scratch, MB |")
-    for name in ("speed/bikes.mp4", GRAFFITI):
-        for times in (1, 10):
+    for name, lengths in (("speed/bikes.mp4", (1, 10)), (GRAFFITI, (1, 2, 20))):
+        for times in lengths:
             clip, frames = repeated(name, times, folder / "in.mp4", "-c", "copy")
-            command = ["video", clip, folder / "out.mp4", "--overwrite", "--scratch", scratch]
-            used = usage(*STREAMLEV, *command, scratch=scratch)
+            command = ["video", clip, folder / "out.mp4", "--overwrite"]
+            used = usage(*STREAMLEV, *command, scratch=scratch, env=temporary)
             sizes = f"{used.peak_memory / 1e6:.0f} | {used.peak_scratch / 1e6:.0f}"
             print(f"| {Path(name).stem} | {frames} | {used.seconds:.1f} | {sizes} |", flush=True)
 
@@ -133,8 +147,23 @@ def startup(folder):
     print(f"first run: {first:.1f} s; second: {later:.1f} s; compiling: {first - later:.1f} s")
 
 
+def processors(folder):
+    """The leveling kernel on one core, and whole commands, with numba held to a processor."""
+    clip, frames = repeated(GRAFFITI, 2, folder / "in.y4m", "-fps_mode", "passthrough")
+    kernel = "from benchmarks.kernel import video_speed; print(f'{video_speed():.0f}')"
+    print("| compiled for | `level`, Mvoxel/s | `clean`, fps | output |")
+    for name in (None, "haswell", "generic"):
+        # Without the second setting, numba still uses every feature of this machine.
+        held = os.environ | ({"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""} if name else {})
+        level = subprocess.check_output([sys.executable, "-c", kernel], env=held, text=True)
+        job = [*STREAMLEV, "video", str(clip), "-", "--quiet"]
+        digest = zlib.crc32(subprocess.check_output(job, env=held))
+        rate = frames / seconds(*job, env=held)
+        print(f"| {name or 'this machine'} | {level.strip()} | {rate:.1f} | {digest:08x} |")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, length, startup, profile)}
+    parts = {part.__name__: part for part in (speed, length, startup, profile, processors)}
     for name in sys.argv[1:] or parts:
         print(f"\n{name}: {parts[name].__doc__}")
         with tempfile.TemporaryDirectory() as temporary:
