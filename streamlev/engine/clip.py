@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Planes, Readable
+from streamlev.arrays import Array, Box, Frames, Planes, Readable
 from streamlev.engine.resident import ResidentArray
 from streamlev.engine.scratch import NewArray, ScratchArray, Spares, Working
 from streamlev.morphology.frame_markers import FrameMarker
@@ -41,7 +41,7 @@ class Clip:
             max(wanted.start - marker.reach, available.start),
             min(wanted.stop + marker.reach, available.stop),
         )
-        planes = [[frame_at(array, index) for index in seen] for array in self.references]
+        planes = [self._read(array, seen) for array in self.references]
         made = marker(planes, range(wanted.start - seen.start, wanted.stop - seen.start))
         for array, values in zip(self.markers, made, strict=True):
             array[frames_of(array, wanted)] = values
@@ -49,6 +49,12 @@ class Clip:
     def drop(self, frames: range) -> None:
         for array in (*self.references, *self.markers):
             array.drop(frames_of(array, frames))
+
+    def _read(self, array: Readable, frames: range) -> Frames:
+        # In memory, single frames are views, where a run of them would be a copy.
+        if self._is_resident:
+            return [frame_at(array, index) for index in frames]
+        return array[frames_of(array, frames)]
 
     def _frames(self, name: str, plane: Array) -> Working:
         new_array = self.new_array(f"{self.folder}/{name}", name)

@@ -21,7 +21,7 @@ _FRAMES_IN_HAND = 6
 _WORKERS_PER_CHUNK = 4
 _LEAST_CHUNK_BYTES = 1 << 20
 # Enough for 8-bit 1080p without an encoder. Beside one, the disk's share of the time is small.
-_MOST_RESIDENT_BYTES = 500_000_000
+_MOST_RESIDENT_BYTES = 600_000_000
 
 
 class WindowPlan:

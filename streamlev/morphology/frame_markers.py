@@ -34,7 +34,7 @@ def frame_marker(recipe: Recipe, depth: int) -> FrameMarker:
     """The marker of a resolved recipe, for samples of `depth` bits."""
     if recipe.marker not in MOTION_MARKERS:
         marker = local_marker(recipe, 3, (0, 1, 2), level_scale=level_scale(depth))
-        return FrameMarker(partial(_each_plane, marker, depth), marker.reach[0], 2 + marker.copies)
+        return FrameMarker(partial(_each_plane, marker, depth), marker.reach[0], 1 + marker.copies)
     if not isinstance(recipe.radius, int):
         raise InputError(f"the {recipe.marker} marker takes one radius, in frames")
     assert recipe.strength is not None

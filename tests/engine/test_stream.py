@@ -106,7 +106,7 @@ def test_neither_side_of_a_stream_shares_memory_with_the_window():
 @pytest.mark.parametrize(
     ("shape", "recipe", "resources", "reserved", "is_resident"),
     [
-        ((1620, 1920), {}, {}, 0, True),
+        ((1620, 1920), {}, {}, 40e6, True),
         ((1620, 1920), {}, {}, 400e6, False),
         ((3240, 3840), {}, {}, 0, False),
         ((90, 90), {"exact": True}, {}, 0, False),
