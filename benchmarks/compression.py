@@ -194,6 +194,7 @@ def hard():
     cases = {
         "bikes, 100 frames": clip("bikes.mp4", 100),
         "vtest, 100 frames": clip("vtest.avi", 100),
+        "graffiti 1080p, 48 frames": clip("graffiti_1080p60.mp4", 48),
         "foreman, frames doubled": doubled(clip("foreman")),
         "carphone, frames doubled": doubled(clip("carphone")),
         "foreman, letterboxed": letterboxed(clip("foreman")),
