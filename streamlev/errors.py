@@ -1,6 +1,7 @@
 """What streamlev raises. A message names the file, the cause and the way out."""
 
 import difflib
+import signal
 from collections.abc import Iterable
 from importlib import import_module
 from types import ModuleType
@@ -41,6 +42,15 @@ def explain(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "out of memory; give a smaller --memory or fewer --workers"
     return str(error) or type(error).__name__
+
+
+def exit_status_after(error: BaseException) -> int:
+    """What a command that `error` stops exits with. For a signal, that is as a shell has it."""
+    if isinstance(error, KeyboardInterrupt):
+        return 128 + signal.SIGINT
+    if isinstance(error, Terminated):
+        return 128 + signal.SIGTERM
+    return error.exit_status if isinstance(error, StreamlevError) else 1
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -1,5 +1,6 @@
 """What an install without extras does."""
 
+import json
 import sys
 
 import pytest
@@ -35,3 +36,4 @@ def test_slurm_names_its_extra_even_in_a_dry_run(tmp_path):
     assert ("its 'slurm' extra" in warning, plan.exit_status) == (True, 0)
     with pytest.raises(InputError, match="its 'slurm' extra"):
         run_job(job)
+    assert json.loads((tmp_path / "job.report.json").read_text())["exit_status"] == 2

@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import click
 
-from streamlev.errors import StreamlevError, Terminated, explain
+from streamlev.errors import StreamlevError, Terminated, exit_status_after, explain
 
 _VERBS = ("video", "stack", "verify", "compare", "run", "scales", "segment", "binarize")
 
@@ -49,14 +49,12 @@ def main() -> NoReturn:
         sys.exit(error.exit_code)
     except click.ClickException as error:
         _fail(f"error: {error.format_message()} See --help.", error.exit_code)
-    except StreamlevError as error:
-        _fail(f"error: {error}", error.exit_status)
-    except (OSError, MemoryError) as error:
-        _fail(f"error: {explain(error)}", 1)
+    except (StreamlevError, OSError, MemoryError) as error:
+        _fail(f"error: {explain(error)}", exit_status_after(error))
     except click.Abort:
-        _fail("interrupted", 128 + signal.SIGINT)
-    except Terminated:
-        _fail("terminated; the same command goes on from here", 128 + signal.SIGTERM)
+        _fail("interrupted", exit_status_after(KeyboardInterrupt()))
+    except Terminated as error:
+        _fail("terminated; the same command goes on from here", exit_status_after(error))
 
 
 def _stop(number: int, frame: FrameType | None) -> NoReturn:

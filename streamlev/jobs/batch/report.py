@@ -69,11 +69,14 @@ class Report:
     seconds: float = 0
     stopped: str | None = None
     """What ended the run early, if anything did."""
+    stopped_status: int = 1
 
     @property
     def exit_status(self) -> int:
+        if self.stopped is not None:
+            return self.stopped_status
         fine = {Status.UP_TO_DATE, Status.TO_DO if self.dry_run else Status.DONE}
-        return int(self.stopped is not None or any(o.status not in fine for o in self.outcomes))
+        return int(any(outcome.status not in fine for outcome in self.outcomes))
 
     def as_dict(self) -> dict[str, Any]:
         counts = Counter(outcome.status for outcome in self.outcomes)

@@ -5,7 +5,7 @@ import logging
 import time
 from pathlib import Path
 
-from streamlev.errors import ClusterLostError, InputError, Terminated, explain
+from streamlev.errors import ClusterLostError, InputError, Terminated, exit_status_after, explain
 from streamlev.jobs.batch.clusters import check_slurm, describe_cluster
 from streamlev.jobs.batch.item import assess, recipe_for
 from streamlev.jobs.batch.job_file import Job
@@ -36,6 +36,7 @@ def run_batch(job: Job, *, dry_run: bool = False, progress: Progress = silent) -
     except BaseException as error:
         by_signal = isinstance(error, KeyboardInterrupt | Terminated)
         report.stopped = "stopped by a signal" if by_signal else explain(error)
+        report.stopped_status = exit_status_after(error)
         raise
     finally:
         report.seconds = time.perf_counter() - began
