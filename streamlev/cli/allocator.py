@@ -1,11 +1,25 @@
-"""Telling the C library how a stream uses memory."""
+"""Telling Python and the C library how a stream uses memory."""
 
 import ctypes
+import gc
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 # From glibc's malloc.h.
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
+
+
+@contextmanager
+def lasting_objects() -> Iterator[None]:
+    """Never search for garbage among what exists when the block ends, such as imported modules."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def reuse_freed_memory() -> None:

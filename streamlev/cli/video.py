@@ -36,8 +36,10 @@ def video(
     IN is a video file, or numbered images such as frames/%04d.png. OUT's suffix chooses the
     container. Either may be - for Y4M on a pipe.
     """
-    from streamlev.cli.allocator import reuse_freed_memory
-    from streamlev.jobs.video import simplify_video
+    from streamlev.cli.allocator import lasting_objects, reuse_freed_memory
+
+    with lasting_objects():
+        from streamlev.jobs.video import simplify_video
 
     # Gaps in one heap could add up to more than a given budget.
     if resources.memory is None:
