@@ -27,6 +27,7 @@ from streamlev.morphology.leveling import Leveler
 
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y"]
 GRAFFITI = "speed/graffiti_1080p60.mp4"
+TURNS = 5
 
 
 def repeated(name, times, target, *options):
@@ -52,31 +53,34 @@ def speed(folder):
     y4m = ["-f", "yuv4mpegpipe", "-"]
     one_core = {"preexec_fn": lambda: psutil.Process().cpu_affinity([0])}
 
-    def ffmpeg(*options, repeats=2):
-        return lambda clip: seconds(*FFMPEG, "-i", clip, *options, repeats=repeats)
+    def ffmpeg(*options):
+        return lambda clip: seconds(*FFMPEG, "-i", clip, *options, repeats=1)
 
     def ours(*options, **how):
-        return lambda clip: seconds(*STREAMLEV, "video", clip, "-", "--quiet", *options, **how)
+        flags = ["--quiet", *options]
+        return lambda clip: seconds(*STREAMLEV, "video", clip, "-", *flags, repeats=1, **how)
 
     runs = {
         "x264 medium": ffmpeg("-c:v", "libx264", "-preset", "medium", "-f", "h264", "-"),
         "streamlev `clean`": ours(),
         "streamlev `fast`": ours("--preset", "fast"),
-        "streamlev `strong`": ours("--preset", "strong", repeats=1),
-        "`clean`, `--workers 1`": ours("--workers", 1, repeats=2),
-        "`clean`, `--workers 1`, held to one core": ours("--workers", 1, repeats=2, **one_core),
+        "streamlev `strong`": ours("--preset", "strong"),
+        "`clean`, `--workers 1`": ours("--workers", 1),
+        "`clean`, `--workers 1`, held to one core": ours("--workers", 1, **one_core),
         "`hqdn3d`": ffmpeg("-vf", "hqdn3d", *y4m),
     }
+    columns = []
+    for clip, frames in clips:
+        # The commands take turns, so that a slow spell of the machine falls on all of them.
+        turns = [[frames / run(clip) for run in runs.values()] for _ in range(TURNS)]
+        columns.append([max(rates) for rates in zip(*turns, strict=True)])
     print(*(f"| {n} frames: fps | × x264 " for _, n in clips), sep="", end="|\n")
-    x264 = None
-    for name, run in runs.items():
-        rates = [frames / run(clip) for clip, frames in clips]
-        x264 = x264 or rates
-        cells = (f"{rate:.1f} | {rate / peer:.2f}" for rate, peer in zip(rates, x264, strict=True))
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    for row, name in enumerate(runs):
+        cells = (f"{rates[row]:.1f} | {rates[row] / rates[0]:.2f}" for rates in columns)
+        print(f"| {name} | {' | '.join(cells)} |")
     clip, frames = clips[0]
-    rate = frames / ffmpeg("-vf", "fftdnoiz=sigma=2:prev=1:next=1", *y4m, repeats=1)(clip)
-    print(f"| `fftdnoiz` | {rate:.1f} | {rate / x264[0]:.2f} | | |")
+    rate = frames / ffmpeg("-vf", "fftdnoiz=sigma=2:prev=1:next=1", *y4m)(clip)
+    print(f"| `fftdnoiz` | {rate:.1f} | {rate / columns[0][0]:.2f} | | |")
 
 
 def profile(folder):
