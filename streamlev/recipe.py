@@ -50,7 +50,10 @@ class Recipe(Options):
         choice("preset", PRESETS), "|".join(PRESETS), "A named recipe; other options override it."
     )
     marker: str | None = option(
-        choice("marker", MARKERS), "NAME", f"What to level toward: {', '.join(MARKERS)}."
+        choice("marker", MARKERS),
+        "NAME",
+        f"What to level toward: {', '.join(MARKERS)}. Motion and temporal are for video. The last"
+        " three need a whole array in memory, which video and stack do not have.",
     )
     sigma: float | Sequence[float] | None = option(
         per_axis(number), "N[,N,N]", "The Gaussian marker's width: one number, or one an axis."

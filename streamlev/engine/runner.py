@@ -8,7 +8,6 @@ from itertools import islice
 from typing import Protocol, TypeVar
 
 import dask.threaded
-from dask.system import CPU_COUNT
 
 from streamlev.engine.memory import thread_count
 from streamlev.resources import Resources
@@ -80,9 +79,9 @@ class ThreadRunner:
 
 
 @contextmanager
-def open_threads(workers: int | None) -> Iterator[Runner]:
+def open_threads(workers: int) -> Iterator[Runner]:
     """Threads that have all stopped when the block ends, so scratch can then be removed."""
-    with closing(ThreadRunner(workers or CPU_COUNT)) as runner:
+    with closing(ThreadRunner(workers)) as runner:
         yield runner
 
 
