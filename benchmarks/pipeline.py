@@ -15,6 +15,7 @@ from pathlib import Path
 
 import av
 import imageio_ffmpeg
+import numpy as np
 import psutil
 
 import streamlev
@@ -155,15 +156,21 @@ def processors(folder):
     """The leveling kernel on one core, and whole commands, with numba held to a processor."""
     clip, frames = repeated(GRAFFITI, 2, folder / "in.y4m", "-fps_mode", "passthrough")
     kernel = "from benchmarks.kernel import video_speed; print(f'{video_speed():.0f}')"
-    print("| compiled for | `level`, Mvoxel/s | `clean`, fps | output |")
-    for name in (None, "haswell", "generic"):
+    job = [*STREAMLEV, "video", str(clip), "-", "--quiet"]
+    settings = {"this machine": dict(os.environ)}
+    for name in ("haswell", "generic"):
         # Without the second setting, numba still uses every feature of this machine.
-        held = os.environ | ({"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""} if name else {})
+        settings[name] = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
+    digests = [zlib.crc32(subprocess.check_output(job, env=held)) for held in settings.values()]
+
+    def rates(held):
         level = subprocess.check_output([sys.executable, "-c", kernel], env=held, text=True)
-        job = [*STREAMLEV, "video", str(clip), "-", "--quiet"]
-        digest = zlib.crc32(subprocess.check_output(job, env=held))
-        rate = frames / seconds(*job, env=held)
-        print(f"| {name or 'this machine'} | {level.strip()} | {rate:.1f} | {digest:08x} |")
+        return float(level), frames / seconds(*job, repeats=1, env=held)
+
+    best = np.max([[rates(held) for held in settings.values()] for _ in range(TURNS)], axis=0)
+    print("| compiled for | `level`, Mvoxel/s | `clean`, fps | output |")
+    for name, (level, rate), digest in zip(settings, best, digests, strict=True):
+        print(f"| {name} | {level:.0f} | {rate:.1f} | {digest:08x} |")
 
 
 if __name__ == "__main__":
