@@ -158,7 +158,8 @@ def test_after_sigterm_the_same_command_goes_on(stack, scheduler, tmp_path):
         driver.terminate()
         assert len(driver.stderr.readlines()) == 1
     assert driver.returncode == 128 + signal.SIGTERM
-    assert json.loads((tmp_path / "out/job.report.json").read_text())["exit_status"] == 1
+    report = json.loads((tmp_path / "out/job.report.json").read_text())
+    assert report["exit_status"] == driver.returncode
 
     [outcome] = run_job(job).outcomes
     assert outcome.summary.details["resumed"]
