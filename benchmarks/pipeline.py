@@ -48,6 +48,11 @@ def repeated(name, times, target, *options):
         return target, sum(packet.size > 0 for packet in container.demux(video=0))
 
 
+def best_of_turns(rate, cases):
+    """Each case's highest rate. They take turns, so that a slow spell falls on all of them."""
+    return np.max([[rate(case) for case in cases] for _ in range(TURNS)], axis=0)
+
+
 def speed(folder):
     """Whole commands, start-up included, on the clip as it is and played six times over."""
     clips = [repeated(GRAFFITI, n, folder / f"{n}.y4m", "-fps_mode", "passthrough") for n in (1, 6)]
@@ -70,11 +75,11 @@ def speed(folder):
         "`clean`, `--workers 1`, held to one core": ours("--workers", 1, **one_core),
         "`hqdn3d`": ffmpeg("-vf", "hqdn3d", *y4m),
     }
-    columns = []
-    for clip, frames in clips:
-        # The commands take turns, so that a slow spell of the machine falls on all of them.
-        turns = [[frames / run(clip) for run in runs.values()] for _ in range(TURNS)]
-        columns.append([max(rates) for rates in zip(*turns, strict=True)])
+
+    def best_rates(clip, frames):
+        return best_of_turns(lambda run: frames / run(clip), runs.values())
+
+    columns = [best_rates(clip, frames) for clip, frames in clips]
     print(*(f"| {n} frames: fps | × x264 " for _, n in clips), sep="", end="|\n")
     for row, name in enumerate(runs):
         cells = (f"{rates[row]:.1f} | {rates[row] / rates[0]:.2f}" for rates in columns)
@@ -167,7 +172,7 @@ def processors(folder):
         level = subprocess.check_output([sys.executable, "-c", kernel], env=held, text=True)
         return float(level), frames / seconds(*job, repeats=1, env=held)
 
-    best = np.max([[rates(held) for held in settings.values()] for _ in range(TURNS)], axis=0)
+    best = best_of_turns(rates, settings.values())
     print("| compiled for | `level`, Mvoxel/s | `clean`, fps | output |")
     for name, (level, rate), digest in zip(settings, best, digests, strict=True):
         print(f"| {name} | {level:.0f} | {rate:.1f} | {digest:08x} |")
