@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, type_callable
 
-from streamlev.kernels.vectors import Vector, address, as_vector, call, extreme, primitive
+from streamlev.kernels.vectors import Vector, address, as_vector, call, extreme, primitive, shuffle
 
 
 def _define(operation: Callable[[Any, Any], Any], on_integers: str, on_floats: str = "") -> None:
@@ -58,6 +58,20 @@ def convert(context: Any, builder: Any, source: Vector, value: Any, dtype: Any) 
 def _wide_product(context: Any, builder: Any, vector: Vector, operands: Any) -> Any:
     wide = types.Integer.from_bitwidth(2 * vector.dtype.bitwidth)
     return builder.mul(*(convert(context, builder, vector, each, wide) for each in operands))
+
+
+def _has_avx2(context: Any) -> bool:
+    _, _, features = context.codegen().magic_tuple()
+    return "+avx2" in features.split(",")
+
+
+def _paired_products(builder: Any, vector: Vector, operands: Any) -> Any:
+    """LLVM misses this instruction where an operand is the same all through a loop."""
+    sums = ir.Constant(ir.VectorType(ir.IntType(32), 8), None)
+    for start in range(0, vector.lanes, 16):
+        parts = (shuffle(builder, each, each, range(start, start + 16)) for each in operands)
+        sums = builder.add(sums, call(builder, "llvm.x86.avx2.pmadd.wd", sums.type, *parts))
+    return sums
 
 
 def _sum_of_lanes(builder: Any, value: Any) -> Any:
@@ -138,6 +152,8 @@ def dot(typing: Any, first: Any, second: Any) -> Any:
     """The sum of the lanes' products, which must fit in twice their width."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if first.dtype == types.int16 and _has_avx2(context):
+            return _sum_of_lanes(builder, _paired_products(builder, first, arguments))
         return _sum_of_lanes(builder, _wide_product(context, builder, first, arguments))
 
     return types.int64(first, first), emit

@@ -1,7 +1,7 @@
 """Clipping integers to a distance from their reference."""
 
 from streamlev.arrays import Array
-from streamlev.kernels.jit import kernel
+from streamlev.kernels.jit import lean_kernel
 from streamlev.kernels.vectors import (
     add_saturating,
     lanes_of,
@@ -14,7 +14,7 @@ from streamlev.kernels.vectors import (
 )
 
 
-@kernel
+@lean_kernel
 def clip_to_distance(reference: Array, values: Array, distance: int) -> None:
     """Clip flat `values`, at least one vector of them, in place."""
     lanes, distances = lanes_of(values), splat(values, distance)

@@ -25,19 +25,12 @@ _QUICK_CACHE_TESTED_UP_TO = (0, 68)
 
 def kernel(function: F) -> F:
     """Compile a loop that Python calls: serial, without the GIL, and cached on disk."""
-    root = _cache_root()
-    if root is None:
-        return cast(F, numba.njit(**_OPTIONS)(function))
-    # numba reads this setting once, as it wraps the function, and has no argument for it.
-    users_choice = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(root / _source_digest(Path(function.__code__.co_filename)))
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
-        if numba.version_info.short <= _QUICK_CACHE_TESTED_UP_TO and compiled is not function:
-            compiled._cache = _QuickCache(function)
-        return cast(F, compiled)
-    finally:
-        numba.config.CACHE_DIR = users_choice
+    return _cached(function, allocates=True)
+
+
+def lean_kernel(function: F) -> F:
+    """A `kernel` that cannot allocate. It loads faster, without numba's runtime and its arrays."""
+    return _cached(function, allocates=False)
 
 
 def inline(function: F) -> F:
@@ -46,11 +39,33 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(**_OPTIONS, **options)(function))
 
 
+def _cached(function: F, *, allocates: bool) -> F:
+    root = _cache_root()
+    wrap = numba.njit(cache=root is not None, _nrt=allocates, **_OPTIONS)
+    if root is None:
+        return cast(F, wrap(function))
+    # numba reads this setting once, as it wraps the function, and has no argument for it.
+    users_choice = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(root / _source_digest(Path(function.__code__.co_filename)))
+    try:
+        compiled = wrap(function)
+        if numba.version_info.short <= _QUICK_CACHE_TESTED_UP_TO and compiled is not function:
+            compiled._cache = _QuickCache(function, allocates)
+        return cast(F, compiled)
+    finally:
+        numba.config.CACHE_DIR = users_choice
+
+
 class _QuickCache(FunctionCache):  # type: ignore[misc]
     """Loads machine code without first importing the whole compiler: a third of start-up."""
 
+    def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
+        super().__init__(function)
+        self._allocates = allocates
+
     def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
+        if self._allocates:
+            rtsys.initialize(context)
         return self._load_overload(signature, context)
 
 

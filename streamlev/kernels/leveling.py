@@ -10,8 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from streamlev.arrays import Array
-from streamlev.kernels.jit import inline, kernel
+from streamlev.kernels.jit import inline, lean_kernel
 from streamlev.kernels.vectors import (
+    VECTOR_BYTES,
     add_saturating,
     lanes_of,
     left_neighbours,
@@ -85,7 +86,7 @@ def _extremes_of_other_rows(
     return low, high
 
 
-@kernel
+@lean_kernel
 def step_all(
     reference: Array, g: Array, out: Array, slope: Any, connectivity: int, z_reach: int
 ) -> None:
@@ -185,19 +186,29 @@ def _sweep_tile(
     return visits
 
 
-@kernel
+def all_dirty(g: Array) -> Array:
+    """The bits that mark every piece of `g`: a word for each row of each tile."""
+    columns = -(-g[0, 0].nbytes // (_TILE_PIECES * VECTOR_BYTES))
+    return np.full((*g.shape[:2], columns), -1, np.int64)
+
+
+@lean_kernel
 def settle_by_sweeps(
-    reference: Array, g: Array, slope: Any, connectivity: int, z_reach: int, budget: int
+    reference: Array,
+    g: Array,
+    dirty: Array,
+    slope: Any,
+    connectivity: int,
+    z_reach: int,
+    budget: int,
 ) -> bool:
     """Step `g` in place until nothing moves, or give up after `budget` visits and return False.
 
     `g` must have had one simultaneous step: only then does order not matter.
     """
-    planes, rows, width = g.shape
-    columns = -(-width // (_TILE_PIECES * lanes_of(g)))
+    planes, rows, columns = dirty.shape
     bands = -(-rows // _TILE_ROWS)
     tiles = -(-planes // _TILE_PLANES) * bands * columns
-    dirty = np.full((planes, rows, columns), -1, np.int64)
     # Looking over clean rows is work too, or one long thin path would escape the budget.
     scan_cost = 1 + min(planes, _TILE_PLANES) * min(rows, _TILE_ROWS) // 16
     forward = busy = True

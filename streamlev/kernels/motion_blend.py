@@ -11,7 +11,7 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.kernels.arithmetic import cast, clip, dot, fraction, high_product, total
-from streamlev.kernels.jit import inline, kernel
+from streamlev.kernels.jit import inline, lean_kernel
 from streamlev.kernels.motion_search import BORDER, clamp, tile_start
 from streamlev.kernels.motion_shift import FINE_BITS, ROOM, shift_tile
 from streamlev.kernels.rows import copy_row
@@ -26,7 +26,7 @@ from streamlev.kernels.tiles import (
     two_rows,
     widened,
 )
-from streamlev.kernels.vectors import maximum, minimum, store
+from streamlev.kernels.vectors import maximum, minimum, on_stack, store
 
 # The unscaled 4 × 4 Hadamard transform multiplies energy by this; applied twice, values too.
 _GAIN = 16
@@ -65,7 +65,12 @@ class Scale(NamedTuple):
         return cls(dropped_bits, _MOST // stretch, stretch, round(AREA * root * root), spare_bits)
 
 
-@kernel
+def new_band(frames: Array) -> Array:
+    """Where `blend` adds up the changes to one row of tiles."""
+    return np.zeros((TILE, frames.shape[2]), f"i{2 * frames.itemsize}")
+
+
+@lean_kernel
 def blend(
     frames: Array,
     frame: int,
@@ -77,6 +82,7 @@ def blend(
     scale: Scale,
     shares: Array,
     peak: int,
+    band: Array,
     marker: Array,
 ) -> None:
     """Write the frame's `marker`, which has no border and no sample above `peak`.
@@ -84,11 +90,12 @@ def blend(
     A match is weighed at each frequency of a 4 × 4 Hadamard transform, so one that is wrong in a
     corner or at an edge still serves elsewhere. Its weight is `(trust · fit − e)⁴`, or 0: `fit`
     falls from 1 to 0 as the tile's mean squared error rises to the limit, and `e` is half the
-    frequency's own error, over the limit. Overlapping tiles fade by `shares`, in 64ths.
+    frequency's own error, over the limit. Overlapping tiles fade by `shares`, in 64ths. `band`
+    comes from `new_band`, and is left as it came.
     """
     _, height, width = frames.shape
-    tile, band = np.empty(ROOM, widened(frames)), np.zeros((TILE, width), widened(frames))
-    gaps, sums, weights = np.empty((3, AREA), np.int16)
+    tile, gaps = on_stack(ROOM, widened(frames)), on_stack(AREA, np.int16)
+    sums, weights = on_stack(AREA, np.int16), on_stack(AREA, np.int16)
     own_weight = max(int(own_trust**4 * _HEAVIEST) >> 2 * scale.spare_bits, 1)
     for row in range(field.shape[1]):
         y = tile_start(row, stride)
@@ -192,9 +199,10 @@ def _flush(band: Array, picture: Array, y: int, stride: int, peak: int, marker: 
         for x in range(len(new)):
             rounded = wide(change[BORDER + x] + (1 << FINE_BITS - 1)) >> FINE_BITS
             new[x] = clamp(wide(old[BORDER + x] + rounded), wide(0), wide(peak))
-    for line in range(TILE - stride):
+    carried = 0 if last else TILE - stride
+    for line in range(carried):
         copy_row(band[line + stride], band[line])
-    for line in range(TILE - stride, TILE):
+    for line in range(carried, TILE):
         cleared = band[line]
         for x in range(len(cleared)):
             cleared[x] = 0

@@ -1,38 +1,35 @@
 """Sample a frame's detail, and how well its tiles match other frames."""
 
-from typing import Any
-
 import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.kernels.arithmetic import dot, total
-from streamlev.kernels.jit import inline, kernel
+from streamlev.kernels.jit import inline, lean_kernel
 from streamlev.kernels.motion_search import BORDER, tile_start
 from streamlev.kernels.motion_shift import FINE_BITS, ROOM, shift_tile
 from streamlev.kernels.tiles import AREA, PAIR, TILE, load_pair, two_rows, widened
+from streamlev.kernels.vectors import on_stack
 
 
-@kernel
+@lean_kernel
 def measure(
-    frames: Array, frame: int, others: Array, stride: int, field: Array, tiles: Array
-) -> Any:
-    """For each (row, column) of `tiles`: the two values of `_detail`, and its residuals' variances.
+    frames: Array, frame: int, others: Array, stride: int, field: Array, tiles: Array, found: Array
+) -> None:
+    """Fill a column of `found` for each (row, column) of `tiles`.
 
+    It holds the two values of `_detail`, then the variance of the residual in each other frame.
     White noise of variance v has detail v, and gives residuals of variance 2v.
     """
     _, height, width = frames.shape
-    details = np.empty((2, len(tiles)), np.float32)
-    variances = np.empty((len(others), len(tiles)), np.float32)
-    shifted = np.empty(ROOM, widened(frames))
+    shifted = on_stack(ROOM, widened(frames))
     for n in range(len(tiles)):
         row, column = tiles[n, 0], tiles[n, 1]
         y, x = tile_start(row, stride), tile_start(column, stride)
         here = (frame * height + y) * width + x
-        details[0, n], details[1, n] = _detail(frames, here, y)
+        found[0, n], found[1, n] = _detail(frames, here, y)
         for slot in range(len(others)):
             shift_tile(frames, others[slot], y, x, field[slot, row, column], shifted)
-            variances[slot, n] = _variance(frames, here, shifted)
-    return details, variances
+            found[2 + slot, n] = _variance(frames, here, shifted)
 
 
 @inline

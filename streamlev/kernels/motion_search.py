@@ -10,10 +10,10 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.kernels.arithmetic import dot, total
-from streamlev.kernels.jit import inline, kernel
+from streamlev.kernels.jit import inline, lean_kernel
 from streamlev.kernels.rows import copy_row
 from streamlev.kernels.tiles import TILE, eight_narrow_rows, eight_rows, prefetch
-from streamlev.kernels.vectors import maximum, minimum
+from streamlev.kernels.vectors import maximum, minimum, on_stack
 
 BORDER = 24
 """Room for a tile that has left the picture, with the reach of its interpolation."""
@@ -24,6 +24,7 @@ PHASES = 1 << PHASE_BITS
 
 # The tile itself, then its four neighbours.
 _CROSS = np.array([(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)])
+_GUESSES = 2 * (len(_CROSS) + 2)
 _MOST_STEPS = 8
 # Keeps a featureless tile at its whole-sample vector; in squared 8-bit levels.
 _DAMPING = 400.0
@@ -53,7 +54,7 @@ def fetch_below(frames: Array, corner: int, column: int) -> None:
         prefetch(frames, corner + (TILE + 3 + line) * frames.shape[2])
 
 
-@kernel
+@lean_kernel
 def add_border(picture: Array, bordered: Array) -> None:
     """Copy one `picture` into the middle of `bordered`, and repeat its edges outward."""
     for y in range(len(picture)):
@@ -63,7 +64,7 @@ def add_border(picture: Array, bordered: Array) -> None:
     _fill_border(bordered)
 
 
-@kernel
+@lean_kernel
 def halve(frames: Array, halves: Array) -> None:
     """The rounded mean of each 2 × 2 block."""
     count, height, width = halves.shape
@@ -90,7 +91,7 @@ def _fill_border(bordered: Array) -> None:
         copy_row(bordered[height - BORDER - 1], bordered[height - 1 - y])
 
 
-@kernel
+@lean_kernel
 def match(
     frames: Array, frame: int, others: Array, stride: int, coarse: Array, field: Array
 ) -> None:
@@ -100,7 +101,7 @@ def match(
     it walks downhill. A move must fit 3% better, or vectors would follow the noise.
     """
     _, height, width = frames.shape
-    guesses = np.zeros((len(_CROSS) + 2, 2), np.int64)
+    guesses = on_stack(_GUESSES, np.int64)
     for row in range(field.shape[1]):
         for slot in range(len(others)):
             there = others[slot] * height * width
@@ -115,14 +116,16 @@ def match(
 
 @inline
 def _guess(coarse: Array, field: Array, row: int, column: int, stride: int, guesses: Array) -> None:
+    """Fill `guesses` with the y and the x of one vector after another."""
     for n in range(len(_CROSS)):
         above = clamp((row * stride + stride // 2) // (2 * TILE) + _CROSS[n, 0], 0, len(coarse) - 1)
         along = (column * stride + stride // 2) // (2 * TILE) + _CROSS[n, 1]
         along = clamp(along, 0, coarse.shape[1] - 1)
-        guesses[n, 0], guesses[n, 1] = 2 * coarse[above, along, 0], 2 * coarse[above, along, 1]
+        for axis in range(2):
+            guesses[2 * n + axis] = 2 * coarse[above, along, axis]
     for axis in range(2):
-        guesses[-2, axis] = field[row, column - 1, axis] if column else 0
-        guesses[-1, axis] = field[row - 1, column, axis] if row else 0
+        guesses[axis - 4] = field[row, column - 1, axis] if column else 0
+        guesses[axis - 2] = field[row - 1, column, axis] if row else 0
 
 
 @inline
@@ -130,9 +133,9 @@ def _best_place(frames: Array, here: int, there: int, y: int, x: int, guesses: A
     _, height, width = frames.shape
     best_y, best_x = y, x
     least = _distance(frames, here, there + y * width + x)
-    for n in range(len(guesses)):
-        new_y = within_border(y + guesses[n, 0], height)
-        new_x = within_border(x + guesses[n, 1], width)
+    for n in range(0, len(guesses), 2):
+        new_y = within_border(y + guesses[n], height)
+        new_x = within_border(x + guesses[n + 1], width)
         if (new_y != best_y or new_x != best_x) and (new_y != y or new_x != x):
             distance = _distance(frames, here, there + new_y * width + new_x)
             if distance < least - (least >> 5):
@@ -150,7 +153,7 @@ def _best_place(frames: Array, here: int, there: int, y: int, x: int, guesses: A
     return best_y, best_x
 
 
-@kernel
+@lean_kernel
 def refine(frames: Array, frame: int, others: Array, stride: int, level: int, field: Array) -> None:
     """Turn whole-sample vectors into `PHASES`, by one Lucas-Kanade step on a tile's even rows.
 
@@ -162,6 +165,7 @@ def refine(frames: Array, frame: int, others: Array, stride: int, level: int, fi
         for column in range(field.shape[2]):
             y, x = tile_start(row, stride), tile_start(column, stride)
             here = (frame * height + y) * width + x
+            fetch_below(frames, here, column)
             own = _even_rows(frames, here)
             down, yy = _slopes(frames, here, width)
             across, xx = _slopes(frames, here, 1)

@@ -89,6 +89,28 @@ def _offset(builder: Any, vector: Vector, operation: str, values: Any, amounts: 
 
 
 @primitive
+def on_stack(typing: Any, size: Any, dtype: Any) -> Any:
+    """An empty array of a constant `size`, which lasts until the function that asked returns."""
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+    kind = types.Array(dtype.dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sample, array = (
+            context.get_data_type(kind.dtype),
+            context.make_array(kind)(context, builder),
+        )
+        data = cgutils.alloca_once(builder, sample, size.literal_value)
+        data.align, step = VECTOR_BYTES, cgutils.intp_t(context.get_abi_sizeof(sample))
+        context.populate_array(
+            array, data=data, shape=arguments[:1], strides=[step], itemsize=step, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(size, dtype), emit
+
+
+@primitive
 def lanes_of(typing: Any, array: Any) -> Any:
     """How many of the array's samples fill a vector, as a compile-time constant."""
 

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.kernels.flood import flood
-from streamlev.kernels.leveling import settle_by_sweeps, step_all
+from streamlev.kernels.leveling import all_dirty, settle_by_sweeps, step_all
 from streamlev.kernels.vectors import VECTOR_BYTES
 from streamlev.morphology.checks import as_samples, cast_marker, leveled_axes
 from streamlev.morphology.error_bound import clip_error
@@ -158,7 +158,7 @@ class Leveler:
         slope, connectivity, z_reach = self._rule
         for f, volume in zip(self._volumes, volumes, strict=True):
             budget = int(_VISITS_PER_PIECE * volume.nbytes / VECTOR_BYTES)
-            if not settle_by_sweeps(f, volume, *self._rule, budget):
+            if not settle_by_sweeps(f, volume, all_dirty(volume), *self._rule, budget):
                 for lowering in (True, False):
                     flood(f, volume, slope, _neighbours(connectivity, z_reach), lowering)
         return self._layout.unpack(volumes)

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamlev.arrays import Array, Frames, Shape
-from streamlev.kernels.motion_blend import Scale, blend
+from streamlev.kernels.motion_blend import Scale, blend, new_band
 from streamlev.kernels.motion_measure import measure
 from streamlev.kernels.motion_search import BORDER, PHASES, add_border, halve, match, refine
 from streamlev.kernels.tiles import TILE
@@ -69,15 +69,17 @@ class Matches:
 
     def grain(self) -> Grain:
         tiles = spread_tiles(self.plane.grid)
-        details, variances = measure(*self._arguments(), tiles)
+        found = np.empty((2 + len(self.others), len(tiles)), np.float32)
+        measure(*self._arguments(), tiles, found)
         moved = np.count_nonzero(self.field[:, tiles[:, 0], tiles[:, 1]], axis=-1) > 0
-        return judge_grain(details, variances, moved, self.others < self.frame)
+        return judge_grain(found[:2], found[2:], moved, self.others < self.frame)
 
     def average(self, limit: float, marker: Array) -> None:
         trusts = np.where(self.others < self.frame, _TRUST_IN_PAST, _TRUST_IN_FUTURE)
         peak = (1 << self.plane.depth) - 1
         scale, shares = Scale.of(min(limit, peak**2), len(self.others)), _shares(self.plane.stride)
-        blend(*self._arguments(), trusts, _TRUST_IN_SELF, scale, shares, peak, marker)
+        band = new_band(self.plane.frames)
+        blend(*self._arguments(), trusts, _TRUST_IN_SELF, scale, shares, peak, band, marker)
 
     def _arguments(self) -> tuple[Array, int, Array, int, Array]:
         return self.plane.frames, self.frame, self.others, self.plane.stride, self.field

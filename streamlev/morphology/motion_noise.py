@@ -57,7 +57,7 @@ def spread_tiles(grid: Shape) -> Array:
 
 
 def judge_grain(details: Array, variances: Array, moved: Array, is_past: Array) -> Grain:
-    """Tell noise from change, given what `motion_blend.measure` found.
+    """Tell noise from change, given what `motion_measure.measure` found.
 
     Each array has a column for each tile. `variances` and `moved` have a row for each other
     frame, nearest first. Medians ignore occlusions, variances ignore fades, and the calmer of past

@@ -93,8 +93,8 @@ def residual(frames, frame, other, place, vector):
     return rounded - 16 * tile(frames[frame], place)
 
 
-def measure(frames, frame, others, stride, field, tiles):
-    details, variances = (np.empty((rows, len(tiles)), F32) for rows in (2, len(others)))
+def measure(frames, frame, others, stride, field, tiles, found):
+    details, variances = found[:2], found[2:]
     for n, index in enumerate(map(tuple, tiles)):
         place = corner(index, stride)
         a, b, c, d = (tile(frames[frame], place, *shift) for shift in np.ndindex(2, 2))
@@ -105,7 +105,6 @@ def measure(frames, frame, others, stride, field, tiles):
         for slot, other in enumerate(others):
             gap = residual(frames, frame, other, place, field[slot][index])
             variances[slot, n] = (256 * np.sum(gap**2) - gap.sum() ** 2) / 4096**2
-    return details, variances
 
 
 def transform(values):
@@ -114,7 +113,7 @@ def transform(values):
     return blocks @ values @ blocks
 
 
-def blend(frames, frame, others, stride, field, trusts, own_trust, scale, shares, peak, marker):
+def blend(frames, frame, others, stride, field, trusts, own_trust, scale, shares, peak, _, marker):
     """In 64 bits, so that an overflow in the kernel's 16 shows."""
     change = np.zeros(frames[frame].shape, np.int64)
     unit, spare = 2**scale.dropped_bits, 2**scale.spare_bits

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from streamlev.kernels.motion_blend import Scale
+from streamlev.kernels.motion_blend import Scale, new_band
 from streamlev.kernels.motion_search import PHASES
 from streamlev.morphology import motion, motion_matches
 from tests.motion import plain
@@ -20,10 +20,10 @@ def checked(monkeypatch):
     def beside_twin(name, kernel):
         def both(*arguments):
             copies = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
-            expected, found = getattr(plain, name)(*copies), kernel(*arguments)
-            np.testing.assert_equal((found, arguments), (expected, tuple(copies)), err_msg=name)
+            getattr(plain, name)(*copies)
+            kernel(*arguments)
+            np.testing.assert_equal(arguments, tuple(copies), err_msg=name)
             ran.add(name)
-            return found
 
         return both
 
@@ -74,8 +74,10 @@ def test_wild_vectors_and_extreme_samples_stay_in_bounds(checked, dtype, misfit)
     )
     motion_matches.refine(frames, 1, others, 12, 1, field * 5)
     field = rng.integers(-60 * PHASES, 60 * PHASES, field.shape, np.int32)
-    motion_matches.measure(frames, 1, others, 12, field, np.array([(0, 0), (1, 2)]))
+    tiles, found = np.array([(0, 0), (1, 2)]), np.zeros((4, 2), np.float32)
+    motion_matches.measure(frames, 1, others, 12, field, tiles, found)
     marker, shares = np.zeros((20, 30), dtype), rng.integers(0, 65, (16, 16), np.int16)
     scale = Scale.of((misfit * peak) ** 2, len(others))
-    motion_matches.blend(frames, 1, others, 12, field, np.ones(2), 0.9, scale, shares, peak, marker)
+    weights = np.ones(2), 0.9, scale, shares
+    motion_matches.blend(frames, 1, others, 12, field, *weights, peak, new_band(frames), marker)
     assert misfit < 1 or not np.array_equal(marker, frames[1, 24:-24, 24:-24])
