@@ -1,13 +1,14 @@
 """The sliding window: frames go into zarr, and come out leveled.
 
 Three threads overlap. One stores the incoming frames. One moves the window: it has Dask level this
-window while it marks the next. The caller's reads the finished frames.
+window and mark the frames after it. The caller's reads the finished frames.
 """
 
 import itertools
 import threading
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -22,7 +23,7 @@ from streamlev.engine.rounds import Ledger, run_rounds
 from streamlev.engine.runner import Runner
 from streamlev.engine.scratch import Span, Working, remove
 from streamlev.engine.volume import ChunkedLeveling, Volume
-from streamlev.engine.window_plan import AXES, LEAD, WindowPlan, least_bytes
+from streamlev.engine.window_plan import AXES, OVERRUN, WindowPlan, least_bytes
 from streamlev.engine.windows import ENDLESS, Schedule, Window
 from streamlev.morphology.frame_markers import FrameMarker, frame_marker, level_scale
 from streamlev.morphology.leveling import Rule
@@ -72,8 +73,8 @@ def level_frames(
         clip = Clip(head, folder, is_resident=plan.is_resident)
         numbered = enumerate(itertools.chain([head], incoming), first)
         storing = itertools.starmap(clip.store, numbered)
-        stored = stack.enter_context(Ahead(storing, LEAD, _PATIENCE_SECONDS))
-        drivers = stack.enter_context(ThreadPoolExecutor(1 + len(head)))
+        stored = stack.enter_context(Ahead(storing, OVERRUN, _PATIENCE_SECONDS))
+        drivers = stack.enter_context(ThreadPoolExecutor(len(head) + runner.workers + 1))
         rule = Rule.of(recipe, AXES, level_scale(depth))
         slider = _Slider(clip, stored, marker, plan, rule, runner, drivers, first)
         del head
@@ -115,18 +116,19 @@ class _Slider:
 
     def __post_init__(self) -> None:
         self._stopped = threading.Event()
-        self._stored = self._marked = self._dropped = self.first
+        self._stored = self._asked = self._marked = self._dropped = self.first
+        self._marking: deque[Future[int]] = deque()
         self._settled: dict[int, Planes] = {}
 
     def slide(self, schedule: Schedule, wanted: range) -> Iterator[_Finished]:
-        self._marked = max(wanted.start - schedule.lookahead - 1, self.first)
-        last_marked = wanted.stop + schedule.lookahead
+        self._asked = self._marked = max(wanted.start - schedule.lookahead - 1, self.first)
+        last_marked, lead = wanted.stop + schedule.lookahead, self.plan.lead
         for number, window in enumerate(schedule.windows(self.first, wanted, self._reach)):
             if window.is_seam and window.kept[0] in self._settled:
                 continue
-            self._mark(window.frames.stop)
-            lead = min(window.frames.stop + min(schedule.window, LEAD), last_marked)
-            finished = self._level(window, f"{self.clip.folder}/window{number}", lead)
+            self._wait_for_markers(window.frames.stop)
+            ahead = min(window.frames.stop + lead, last_marked)
+            finished = self._level(window, f"{self.clip.folder}/window{number}", ahead)
             # A view would keep the whole window in memory.
             self._settled[window.kept[-1]] = tuple(map(np.copy, finished.frame(window.kept[-1])))
             if window.is_seam:
@@ -134,6 +136,8 @@ class _Slider:
                 continue
             self._forget_before(window.kept[-1])
             yield finished
+            # This keeps the workers busy while the next window waits for its last marker.
+            self._ask_for_markers(min(ahead + min(lead, OVERRUN), last_marked))
 
     def stop(self) -> None:
         """Have `slide`, on its own thread, give up as soon as it can."""
@@ -147,22 +151,34 @@ class _Slider:
             self._stored += 1
         return min(stop, self._stored)
 
-    def _mark(self, stop: int) -> None:
-        available = range(self.first, self._reach(stop + self.marker.reach))
-        frames = range(self._marked, min(stop, available.stop))
-        size = self.plan.even_batch(len(frames))
-        batches = (frames[start : start + size] for start in range(0, len(frames), size))
-        for _ in self.runner.map(partial(self.clip.mark, self.marker, available), batches):
-            self._check_running()
-        self._marked += len(frames)
+    def _ask_for_markers(self, stop: int) -> None:
+        """Start marking the frames before `stop`, each batch as soon as its frames are in."""
+        size = self.plan.batch(stop - self._asked)
+        for start in range(self._asked, stop, size):
+            end = min(start + size, stop)
+            available = range(self.first, self._reach(end + self.marker.reach))
+            if not (batch := range(start, min(end, available.stop))):
+                return
+            self._marking.append(self.drivers.submit(self._mark, available, batch))
+            self._asked = batch.stop
 
-    def _level(self, window: Window, folder: str, lead: int) -> _Finished:
-        """Level a window, and meanwhile mark the frames before `lead`."""
+    def _wait_for_markers(self, stop: int) -> None:
+        self._ask_for_markers(stop)
+        while self._marked < stop:
+            self._marked = self._marking.popleft().result()
+
+    def _mark(self, available: range, batch: range) -> int:
+        self._check_running()
+        [_] = self.runner.map(partial(self.clip.mark, self.marker, available), [batch])
+        return batch.stop
+
+    def _level(self, window: Window, folder: str, ahead: int) -> _Finished:
+        """Level a window, and start marking the frames before `ahead`."""
         planes = range(len(self.clip.references))
         levelings = [self._leveling(window, plane, f"{folder}/{plane}") for plane in planes]
-        # Marking queues last: its tasks are even, so the workers then finish together.
         running = [self.drivers.submit(self._settle, leveling) for leveling in levelings]
-        for task in (*running, self.drivers.submit(self._mark, lead)):
+        self._ask_for_markers(ahead)
+        for task in running:
             task.result()
         return _Finished(window, [leveling.result for leveling in levelings], folder)
 

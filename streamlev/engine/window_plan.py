@@ -11,9 +11,10 @@ from streamlev.morphology.frame_markers import FrameMarker
 from streamlev.resources import Resources
 
 AXES = (0, 1, 2)
-LEAD = 16
-"""How many frames storing runs ahead of marking, and marking ahead of the window."""
+OVERRUN = 8
+"""How many frames marking may run past a window's lead, and storing past marking."""
 
+_LONGEST_LEAD = 16
 _LARGEST_BATCH = 8
 # Frames held outside any task: those that windows are pinned to, and one going each way.
 _FRAMES_IN_HAND = 6
@@ -28,6 +29,7 @@ class WindowPlan:
     """A budget too small to mark one frame is refused.
 
     The window `is_resident`, in memory, if that costs no task anything and no scratch is named.
+    While a window is leveled, the `lead` frames after it are marked.
     """
 
     def __init__(
@@ -54,12 +56,11 @@ class WindowPlan:
         self._reserved += stored * self.is_resident
         self._budget = task_budget(resources, runner, self._reserved)
         self._batch = max(sum(cost <= self._budget for cost in costs), 1)
+        self.lead = min(schedule.window, _LONGEST_LEAD)
 
-    def even_batch(self, frames: int) -> int:
-        """How many of these frames one task marks, so that every worker gets as many tasks."""
-        workers = self._runner.workers
-        tasks = workers * math.ceil(frames / (workers * self._batch))
-        return math.ceil(frames / tasks) if frames else 1
+    def batch(self, frames: int) -> int:
+        """How many of these frames one task marks. A few frames share the workers with a lead."""
+        return min(self._batch, math.ceil(max(frames, self.lead) / self._runner.workers))
 
     def chunks(self, window: Readable) -> Shape:
         """The chunks for one plane of a window: the whole of it, if that will do."""
@@ -88,8 +89,8 @@ def least_bytes(frame_bytes: int, marker: FrameMarker) -> int:
 def _stored_frames(schedule: Schedule, marker: FrameMarker) -> int:
     """The most references, markers and results that the window's arrays hold at once."""
     window = 1 + schedule.window + schedule.lookahead
-    markers = window + LEAD + _LARGEST_BATCH
-    references = window + 2 * LEAD + marker.reach
+    markers = window + _LONGEST_LEAD + OVERRUN
+    references = markers + OVERRUN + marker.reach
     return references + markers + 2 * window
 
 
