@@ -3,7 +3,6 @@
 python -m benchmarks.kernel
 """
 
-import time
 from functools import partial
 from itertools import islice
 
@@ -14,7 +13,7 @@ import SimpleITK
 import tifffile
 
 import streamlev
-from benchmarks.measuring import corpus
+from benchmarks.measuring import best_seconds, corpus
 from tests.leveling.cases import spiral
 
 
@@ -56,15 +55,6 @@ def with_simpleitk(reference, marker):
 
 def with_diplib(reference, marker):
     return partial(diplib.Leveling, diplib.Image(reference, None), diplib.Image(marker, None), 1)
-
-
-def best_seconds(run, repeats):
-    def once():
-        began = time.perf_counter()
-        run()
-        return time.perf_counter() - began
-
-    return min(once() for _ in range(repeats))
 
 
 def video_speed():

@@ -4,8 +4,10 @@ import os
 import subprocess
 import sys
 import time
+import timeit
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -24,15 +26,14 @@ def corpus():
     return Path(os.environ["STREAMLEV_CORPUS"])
 
 
+def best_seconds(run, repeats):
+    return min(timeit.repeat(run, number=1, repeat=repeats))
+
+
 def seconds(*command, repeats=3, **options):
     """The best wall-clock time of a command."""
-
-    def once():
-        began = time.perf_counter()
-        subprocess.run([*map(str, command)], check=True, stdout=subprocess.DEVNULL, **options)
-        return time.perf_counter() - began
-
-    return min(once() for _ in range(repeats))
+    run = partial(subprocess.run, [*map(str, command)], check=True, stdout=subprocess.DEVNULL)
+    return best_seconds(partial(run, **options), repeats)
 
 
 def usage(*command, scratch=None, **options):
