@@ -89,7 +89,8 @@ def least_bytes(frame_bytes: int, marker: FrameMarker) -> int:
 def _stored_frames(schedule: Schedule, marker: FrameMarker) -> int:
     """The most references, markers and results that the window's arrays hold at once."""
     window = 1 + schedule.window + schedule.lookahead
-    markers = window + _LONGEST_LEAD + OVERRUN
+    # The overrun begins once the window's frames have been dropped.
+    markers = window + _LONGEST_LEAD
     references = markers + OVERRUN + marker.reach
     return references + markers + 2 * window
 

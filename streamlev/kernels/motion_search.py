@@ -65,17 +65,15 @@ def add_border(picture: Array, bordered: Array) -> None:
 
 
 @lean_kernel
-def halve(frames: Array, halves: Array) -> None:
+def halve(bordered: Array, half: Array) -> None:
     """The rounded mean of each 2 × 2 block."""
-    count, height, width = halves.shape
-    for frame in range(count):
-        for y in range(BORDER, height - BORDER):
-            upper, lower = frames[frame, 2 * y - BORDER], frames[frame, 2 * y - BORDER + 1]
-            new = halves[frame, y]
-            for x in range(width - 2 * BORDER):
-                left, right = BORDER + 2 * x, BORDER + 2 * x + 1
-                new[BORDER + x] = (upper[left] + upper[right] + lower[left] + lower[right] + 2) >> 2
-        _fill_border(halves[frame])
+    height, width = half.shape
+    for y in range(BORDER, height - BORDER):
+        upper, lower, new = bordered[2 * y - BORDER], bordered[2 * y - BORDER + 1], half[y]
+        for x in range(width - 2 * BORDER):
+            left, right = BORDER + 2 * x, BORDER + 2 * x + 1
+            new[BORDER + x] = (upper[left] + upper[right] + lower[left] + lower[right] + 2) >> 2
+    _fill_border(half)
 
 
 @inline

@@ -68,11 +68,17 @@ def motion_planes(
         return [np.array(plane) for plane in planes]
     is_large = planes[0][0].size >= _LARGE_FRAME
     thorough = radius > _QUICK_RADIUS and not is_large
-    tiled = [Tiled.of(plane, TILE - _OVERLAP if thorough else TILE, depth) for plane in planes]
+    stride, held = TILE - _OVERLAP if thorough else TILE, min(2 * radius + 1, len(planes[0]))
+    tiled = [
+        Tiled.empty(plane[0], held, stride, depth, pyramid=search and n == 0)
+        for n, plane in enumerate(planes)
+    ]
     markers = [np.empty((len(wanted), *plane.shape), plane.frames.dtype) for plane in tiled]
     searched = search_levels(tiled[0], halved_only=is_large) if search else []
     for_chroma = None if thorough else _NEIGHBOURS_FOR_CHROMA
     for slot, frame in enumerate(wanted):
+        in_reach = range(frame - radius, frame + radius + 1)
+        _bring_in(planes, tiled, in_reach[-1:] if slot else in_reach)
         others = _neighbours(planes[0], frame, radius, thorough)
         found = find_motion(searched, tiled[0], frame, others)
         matched = [matches_in(plane, found, for_chroma) for plane in tiled]
@@ -83,6 +89,12 @@ def motion_planes(
             else:
                 marker[slot] = plane[frame]
     return markers
+
+
+def _bring_in(planes: Sequence[Frames], tiled: Sequence[Tiled], frames: range) -> None:
+    for plane, ring in zip(planes, tiled, strict=True):
+        for frame in range(max(frames.start, 0), min(frames.stop, len(plane))):
+            ring.put(frame, plane[frame])
 
 
 def _error_limits(matched: Sequence[Matches], strength: float) -> list[float]:

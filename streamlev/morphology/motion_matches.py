@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Self
+from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
-from streamlev.arrays import Array, Frames, Shape
+from streamlev.arrays import Array, Shape
 from streamlev.kernels.motion_blend import Scale, blend, new_band
 from streamlev.kernels.motion_measure import measure
 from streamlev.kernels.motion_search import BORDER, PHASES, add_border, halve, match, refine
@@ -24,26 +25,41 @@ _TRUST_IN_PAST, _TRUST_IN_FUTURE, _TRUST_IN_SELF = 1.0, 0.96, 0.9
 
 @dataclass(frozen=True)
 class Tiled:
-    """Frames of one `shape`, with the border that the kernels need, and tiles `stride` apart."""
+    """Frames of one `shape`, with the border that the kernels need, and tiles `stride` apart.
+
+    `frames` is a ring that holds the latest few. `half` has the same frames at half the size.
+    """
 
     frames: Array
     shape: Shape
     stride: int
     depth: int
+    half: "Tiled | None"
 
     @classmethod
-    def of(cls, plane: Frames, stride: int, depth: int) -> Self:
-        shape = plane[0].shape
-        frames = _with_room_for_border(len(plane), shape, plane[0].dtype)
-        for picture, bordered in zip(plane, frames, strict=True):
-            add_border(read_only(np.ascontiguousarray(picture)), bordered)
-        return cls(frames, shape, stride, depth)
+    def empty(cls, like: Array, count: int, stride: int, depth: int, *, pyramid: bool) -> Self:
+        """Room for `count` frames `like` this one."""
+        height, width = like.shape
+        frames, half = np.empty((count, height + 2 * BORDER, width + 2 * BORDER), like.dtype), None
+        if pyramid and min(height, width) >= _SMALLEST_TO_HALVE:
+            half = cls.empty(like[1::2, 1::2], count, TILE, depth, pyramid=True)
+        return cls(frames, like.shape, stride, depth, half)
 
-    def halved(self) -> "Tiled":
-        shape = tuple(length // 2 for length in self.shape)
-        frames = _with_room_for_border(len(self.frames), shape, self.frames.dtype)
-        halve(self.frames, frames)
-        return Tiled(frames, shape, TILE, self.depth)
+    def put(self, frame: int, picture: Array) -> None:
+        place = frame % len(self.frames)
+        add_border(read_only(np.ascontiguousarray(picture)), self.frames[place])
+        for larger, half in pairwise(self.pyramid):
+            halve(larger.frames[place], half.frames[place])
+
+    def select(self, frame: int, others: Array) -> tuple[Array, int, Array, int]:
+        """What each kernel takes first."""
+        count = len(self.frames)
+        return self.frames, frame % count, others % count, self.stride
+
+    @property
+    def pyramid(self) -> "list[Tiled]":
+        """This, and its ever smaller copies."""
+        return [self, *self.half.pyramid] if self.half else [self]
 
     @property
     def grid(self) -> Shape:
@@ -82,19 +98,13 @@ class Matches:
         blend(*self._arguments(), trusts, _TRUST_IN_SELF, scale, shares, peak, band, marker)
 
     def _arguments(self) -> tuple[Array, int, Array, int, Array]:
-        return self.plane.frames, self.frame, self.others, self.plane.stride, self.field
-
-
-def _with_room_for_border(count: int, shape: Shape, dtype: np.dtype[Any]) -> Array:
-    return np.empty((count, *(length + 2 * BORDER for length in shape)), dtype)
+        return *self.plane.select(self.frame, self.others), self.field
 
 
 def search_levels(guide: Tiled, *, halved_only: bool) -> list[Tiled]:
     """Ever smaller copies of `guide`, the smallest first, and then perhaps `guide` itself."""
-    levels = [guide]
-    while min(levels[0].shape) >= _SMALLEST_TO_HALVE:
-        levels.insert(0, levels[0].halved())
-    return levels[:-1] if halved_only and len(levels) > 1 else levels
+    largest = guide.half if halved_only and guide.half else guide
+    return largest.pyramid[::-1]
 
 
 def find_motion(levels: Sequence[Tiled], guide: Tiled, frame: int, others: Array) -> list[Matches]:
@@ -104,7 +114,7 @@ def find_motion(levels: Sequence[Tiled], guide: Tiled, frame: int, others: Array
     field = np.zeros((len(others), 1, 1, 2), np.int32)
     for plane in levels:
         coarse, field = field, plane.no_motion(others)
-        match(plane.frames, frame, others, plane.stride, coarse, field)
+        match(*plane.select(frame, others), coarse, field)
     searched = _refined(plane, frame, others, field)
     if plane is guide:
         return [searched]
@@ -122,7 +132,7 @@ def matches_in(plane: Tiled, found: Sequence[Matches], most_if_subsampled: int |
 
 
 def _refined(plane: Tiled, frame: int, others: Array, field: Array) -> Matches:
-    refine(plane.frames, frame, others, plane.stride, plane.level, field)
+    refine(*plane.select(frame, others), plane.level, field)
     return Matches(plane, frame, others, field)
 
 

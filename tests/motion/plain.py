@@ -14,11 +14,10 @@ def add_border(picture, bordered):
     bordered[:] = np.pad(picture, BORDER, "edge")
 
 
-def halve(frames, halves):
-    height, width = np.subtract(halves.shape[1:], 2 * BORDER)
-    for frame, half in zip(frames, halves, strict=True):
-        blocks = frame[BORDER:, BORDER:][: 2 * height, : 2 * width].reshape(height, 2, width, 2)
-        add_border((blocks.sum((1, 3)) + 2) // 4, half)
+def halve(bordered, half):
+    height, width = np.subtract(half.shape, 2 * BORDER)
+    blocks = bordered[BORDER:, BORDER:][: 2 * height, : 2 * width].reshape(height, 2, width, 2)
+    add_border((blocks.sum((1, 3)) + 2) // 4, half)
 
 
 def tiles_of(field, stride):
