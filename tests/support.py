@@ -1,6 +1,7 @@
 """The definition of a leveling in plain NumPy, and a way to run the command."""
 
 import itertools
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -37,3 +38,8 @@ def plain_level(reference, marker, connectivity=1, slope=0, axes=None):
     while not np.array_equal(stepped := plain_step(reference, g, connectivity, slope, axes), g):
         g = stepped
     return g
+
+
+def run_python(code, **environment):
+    options = {"capture_output": True, "text": True, "env": os.environ | environment}
+    return subprocess.run([sys.executable, "-c", code], check=True, **options)

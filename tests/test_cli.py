@@ -1,7 +1,6 @@
 import json
 import os
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -9,12 +8,7 @@ from click.testing import CliRunner
 
 import streamlev
 from streamlev.cli import streamlev as command
-from tests.support import COMMAND, ROOT, run_cli
-
-
-def run_python(code, **environment):
-    options = {"capture_output": True, "text": True, "env": os.environ | environment}
-    return subprocess.run([sys.executable, "-c", code], check=True, **options)
+from tests.support import COMMAND, ROOT, run_cli, run_python
 
 
 def test_help_loads_nothing_heavy():
@@ -118,3 +112,14 @@ clip_error(np.zeros(64, "u1"), np.ones(64, "u1"), 0)
     first, second = (run_python(code, **environment, TMPDIR=str(tmp_path)) for _ in range(2))
     assert first.stderr.count("compiling") == 1
     assert second.stderr == ""
+
+
+def test_cached_kernels_that_allocate_load_after_those_that_do_not():
+    code = """
+import logging, numpy as np, streamlev
+logging.basicConfig(level="INFO")
+ramp = np.arange(64, dtype="u1")
+print(streamlev.level(ramp, ramp).sum(), streamlev.flat_zones(ramp // 8).max())
+"""
+    first, second = (run_python(code) for _ in range(2))
+    assert (first.stdout, second.stdout, second.stderr) == ("2016 8\n", "2016 8\n", "")

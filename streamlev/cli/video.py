@@ -36,14 +36,16 @@ def video(
     IN is a video file, or numbered images such as frames/%04d.png. OUT's suffix chooses the
     container. Either may be - for Y4M on a pipe.
     """
-    from streamlev.cli.allocator import lasting_objects, reuse_freed_memory
+    from streamlev.cli.allocator import fetching_memory, lasting_objects, reuse_freed_memory
 
     with lasting_objects():
-        from streamlev.jobs.video import simplify_video
+        from streamlev.jobs.video_forecast import expected_bytes
 
-    # Gaps in one heap could add up to more than a given budget.
-    if resources.memory is None:
-        reuse_freed_memory()
+        # Gaps in one heap could add up to more than a given budget.
+        is_reused = resources.memory is None and reuse_freed_memory()
+        with fetching_memory(expected_bytes(source, resources) if is_reused else 0):
+            from streamlev.jobs.video import simplify_video
+
     try:
         summary = simplify_video(
             source,

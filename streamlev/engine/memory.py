@@ -2,15 +2,12 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Protocol, runtime_checkable
 
-import psutil
 from dask.system import CPU_COUNT
 
 from streamlev.arrays import Shape
+from streamlev.engine.machine import machine_memory
 from streamlev.errors import InputError
 from streamlev.options import format_bytes
 from streamlev.resources import Resources
@@ -39,21 +36,6 @@ class Workers(Protocol):
 class Narrowable(Protocol):
     def narrow(self, workers: int) -> None:
         """Run at most this many tasks at once from now on."""
-
-
-@cache
-def machine_memory() -> int:
-    """The machine's memory, or the limit of the container or batch job that we run in."""
-    # distributed.system does this too, but importing it would add a third to start-up.
-    limits = [psutil.virtual_memory().total]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[2].lstrip("/"))
-            for folder in (group, *group.parents):
-                for file in (f"{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes"):
-                    with suppress(OSError, ValueError):
-                        limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
-    return min(limits)
 
 
 def thread_count(resources: Resources) -> int:

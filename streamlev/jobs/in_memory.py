@@ -11,7 +11,8 @@ import numpy as np
 import psutil
 
 from streamlev.arrays import Array, Shape, whole
-from streamlev.engine.memory import BASELINE, machine_memory
+from streamlev.engine.machine import machine_memory
+from streamlev.engine.memory import BASELINE
 from streamlev.errors import InputError
 from streamlev.jobs.stack_input import axes_to_level, checked, working_type
 from streamlev.jobs.summary import Summary

@@ -10,7 +10,8 @@ from typing import TypeVar
 from dask.system import CPU_COUNT
 
 from streamlev.arrays import Planes
-from streamlev.engine.memory import BASELINE, machine_memory, thread_count
+from streamlev.engine.machine import machine_memory
+from streamlev.engine.memory import BASELINE, thread_count
 from streamlev.engine.runner import Runner, open_threads
 from streamlev.engine.stream import context_frames, least_stream_bytes, level_frames
 from streamlev.engine.windows import ENDLESS

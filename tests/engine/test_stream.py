@@ -220,6 +220,20 @@ def test_a_stalled_source_cannot_keep_a_stream_open(tmp_path):
     assert not [*tmp_path.iterdir()]
 
 
+@pytest.mark.parametrize("window", [1, 16])
+def test_a_window_comes_out_while_the_source_is_at_most_a_window_further(window):
+    recipe, released = Recipe(radius=1, window=window, lookahead=2), threading.Event()
+
+    def camera():
+        yield from noisy_clip(9, frames=2 * window + 3)
+        assert released.wait(60)
+
+    output = simplify_frames(camera(), recipe)
+    assert len(list(itertools.islice(output, window))) == window
+    released.set()
+    assert len(list(output)) == window + 3
+
+
 def test_a_stream_left_open_at_exit_removes_its_scratch(tmp_path):
     script = """
 import itertools, sys, numpy, streamlev

@@ -14,7 +14,8 @@ from typing import Any
 import dask
 import psutil
 
-from streamlev.engine.memory import machine_memory, thread_count
+from streamlev.engine.machine import machine_memory
+from streamlev.engine.memory import thread_count
 from streamlev.errors import InputError, import_extra
 from streamlev.jobs.batch.settings import Slurm
 from streamlev.jobs.batch.signals import signals_deferred
