@@ -23,7 +23,7 @@ from streamlev.engine.rounds import Ledger, run_rounds
 from streamlev.engine.runner import Runner
 from streamlev.engine.scratch import Span, Working, remove
 from streamlev.engine.volume import ChunkedLeveling, Volume
-from streamlev.engine.window_plan import AXES, OVERRUN, WindowPlan, least_bytes
+from streamlev.engine.window_plan import AXES, STORED_AHEAD, WindowPlan, least_bytes
 from streamlev.engine.windows import ENDLESS, Schedule, Window
 from streamlev.morphology.frame_markers import FrameMarker, frame_marker, level_scale
 from streamlev.morphology.leveling import Rule
@@ -73,7 +73,7 @@ def level_frames(
         clip = Clip(head, folder, is_resident=plan.is_resident)
         numbered = enumerate(itertools.chain([head], incoming), first)
         storing = itertools.starmap(clip.store, numbered)
-        stored = stack.enter_context(Ahead(storing, OVERRUN, _PATIENCE_SECONDS))
+        stored = stack.enter_context(Ahead(storing, STORED_AHEAD, _PATIENCE_SECONDS))
         drivers = stack.enter_context(ThreadPoolExecutor(len(head) + runner.workers + 1))
         rule = Rule.of(recipe, AXES, level_scale(depth))
         slider = _Slider(clip, stored, marker, plan, rule, runner, drivers, first)
@@ -126,9 +126,14 @@ class _Slider:
         for number, window in enumerate(schedule.windows(self.first, wanted, self._reach)):
             if window.is_seam and window.kept[0] in self._settled:
                 continue
-            self._wait_for_markers(window.frames.stop)
-            ahead = min(window.frames.stop + lead, last_marked)
-            finished = self._level(window, f"{self.clip.folder}/window{number}", ahead)
+            stop = window.frames.stop
+            # Half the lead keeps the workers busy until the window's own markers are all done.
+            self._ask_for_markers(stop)
+            self._ask_for_markers(min(stop + lead // 2, last_marked))
+            while self._marked < stop:
+                self._marked = self._marking.popleft().result()
+            folder = f"{self.clip.folder}/window{number}"
+            finished = self._level(window, folder, min(stop + lead, last_marked))
             # A view would keep the whole window in memory.
             self._settled[window.kept[-1]] = tuple(map(np.copy, finished.frame(window.kept[-1])))
             if window.is_seam:
@@ -136,8 +141,6 @@ class _Slider:
                 continue
             self._forget_before(window.kept[-1])
             yield finished
-            # This keeps the workers busy while the next window waits for its last marker.
-            self._ask_for_markers(min(ahead + min(lead, OVERRUN), last_marked))
 
     def stop(self) -> None:
         """Have `slide`, on its own thread, give up as soon as it can."""
@@ -161,11 +164,6 @@ class _Slider:
                 return
             self._marking.append(self.drivers.submit(self._mark, available, batch))
             self._asked = batch.stop
-
-    def _wait_for_markers(self, stop: int) -> None:
-        self._ask_for_markers(stop)
-        while self._marked < stop:
-            self._marked = self._marking.popleft().result()
 
     def _mark(self, available: range, batch: range) -> int:
         self._check_running()

@@ -11,8 +11,8 @@ from streamlev.morphology.frame_markers import FrameMarker
 from streamlev.resources import Resources
 
 AXES = (0, 1, 2)
-OVERRUN = 8
-"""How many frames marking may run past a window's lead, and storing past marking."""
+STORED_AHEAD = 8
+"""How many frames storing runs ahead of marking."""
 
 _LONGEST_LEAD = 16
 _LARGEST_BATCH = 8
@@ -89,9 +89,8 @@ def least_bytes(frame_bytes: int, marker: FrameMarker) -> int:
 def _stored_frames(schedule: Schedule, marker: FrameMarker) -> int:
     """The most references, markers and results that the window's arrays hold at once."""
     window = 1 + schedule.window + schedule.lookahead
-    # The overrun begins once the window's frames have been dropped.
     markers = window + _LONGEST_LEAD
-    references = markers + OVERRUN + marker.reach
+    references = markers + STORED_AHEAD + marker.reach
     return references + markers + 2 * window
 
 
