@@ -16,6 +16,7 @@ from streamlev.media.video.formats import Codec
 from streamlev.media.video.libav import Packet, complaints
 from streamlev.media.video.picture import Picture
 from streamlev.media.video.planes import Converter, Layout, planar_format, subsampling
+from streamlev.media.video.scheduling import same_scheduling
 
 # Options that would contradict the source, or need a second pass.
 _OURS = {"time_base", "video_size", "pass", "stats", "passlogfile", "x265-stats"}
@@ -168,7 +169,8 @@ def _open(settings: Settings, layout: Layout) -> av.VideoCodecContext:
         context.sample_aspect_ratio = picture.pixel_aspect
     picture.colour.tag(context)
     context.options = {**_options(settings)}
-    context.open()
+    with same_scheduling():
+        context.open()
     return context
 
 
