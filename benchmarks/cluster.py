@@ -24,8 +24,8 @@ from distributed import Client, get_task_stream
 from benchmarks.measuring import STREAMLEV, corpus, seconds
 from benchmarks.stack import make_tiff, make_zarr
 from streamlev import Recipe, Resources, simplify_stack, simplify_video
-from streamlev.engine.cluster import connect
-from streamlev.jobs.batch.clusters import start_cluster
+from streamlev.engine.runners.cluster import connect
+from streamlev.jobs.batch.launch import start_cluster
 
 CLIP = "speed/bikes.mp4"
 KILL_AT = 0.8

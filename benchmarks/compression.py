@@ -21,18 +21,11 @@ from PIL import Image, ImageDraw, ImageFont
 from benchmarks.measuring import corpus
 from streamlev import Recipe, simplify_frames
 from streamlev.encoding import Encoding
-from streamlev.media.metrics.curves import bd_rate
-from streamlev.media.metrics.quality import squared_error
-from streamlev.media.metrics.trial import (
-    METRICS,
-    Score,
-    curve,
-    decoded_lumas,
-    plan_trials,
-    try_encoding,
-)
-from streamlev.media.video.planes import Layout, to_frame, to_planes
-from streamlev.media.video.reader import VideoReader
+from streamlev.media.video.planes import PlaneLayout, to_frame, to_planes
+from streamlev.media.video.read.reader import VideoReader
+from streamlev.metrics.curves import bd_rate
+from streamlev.metrics.quality import squared_error
+from streamlev.metrics.trial import METRICS, Score, curve, decoded_lumas, plan_trials, try_encoding
 
 QUALITY = ("euroc", "foreman", "desk", "carphone")
 SLOPE = Recipe().for_video().slope
@@ -56,7 +49,7 @@ class Clip:
     @property
     def layout(self):
         height, width = self.frames[0][0].shape
-        return Layout(width, height, "yuv420p")
+        return PlaneLayout(width, height, "yuv420p")
 
 
 @cache

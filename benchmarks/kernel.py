@@ -14,7 +14,7 @@ import tifffile
 
 import streamlev
 from benchmarks.measuring import best_seconds, corpus
-from tests.leveling.cases import spiral
+from tests.support.leveling_cases import spiral
 
 
 def luma(path, frames=48):

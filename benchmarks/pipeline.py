@@ -20,11 +20,11 @@ import psutil
 
 import streamlev
 from benchmarks.measuring import STREAMLEV, corpus, seconds, usage
-from streamlev.cli.allocator import reuse_freed_memory
-from streamlev.engine.clip import Clip
-from streamlev.engine.resident import ResidentArray
-from streamlev.morphology import motion_matches
+from streamlev.cli.startup import reuse_freed_memory
+from streamlev.engine.scratch.ram import ResidentArray
+from streamlev.engine.video.frame_store import FrameStore
 from streamlev.morphology.leveling import Leveler
+from streamlev.morphology.markers.video import matches
 
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y"]
 GRAFFITI = "speed/graffiti_1080p60.mp4"
@@ -107,12 +107,12 @@ def profile(folder):
         setattr(owner, name, timed)
 
     stages = [
-        ("copies into and out of zarr", Clip, ["store"]),
+        ("copies into and out of zarr", FrameStore, ["store"]),
         ("copies into and out of zarr", ResidentArray, ["__getitem__"]),
-        ("marker: borders and pyramid", motion_matches, ["add_border", "halve"]),
-        ("marker: search", motion_matches, ["match", "refine"]),
-        ("marker: noise", motion_matches.Matches, ["grain"]),
-        ("marker: average", motion_matches.Matches, ["average"]),
+        ("marker: borders and pyramid", matches, ["add_border", "halve"]),
+        ("marker: search", matches, ["match", "refine"]),
+        ("marker: noise", matches.Matches, ["grain"]),
+        ("marker: average", matches.Matches, ["average"]),
         ("leveling", Leveler, ["bound", "step", "settle"]),
     ]
     for stage, owner, names in stages:

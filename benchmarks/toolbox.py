@@ -6,10 +6,10 @@ import tifffile
 from PIL import Image
 
 from streamlev import binarize, level, markers, pde
-from streamlev.jobs.binarize import suggest_sigma
-from streamlev.jobs.settings import Thresholding
-from tests.support import ROOT
-from tests.toolbox.pages import f_measure, ink_by_peers, make_page
+from streamlev.jobs.analysis.binarize import suggest_sigma
+from streamlev.jobs.analysis.options import Thresholding
+from tests.support.command import ROOT
+from tests.support.pages import f_measure, ink_by_peers, make_page
 
 PAGES = {
     "22 px type, noise 2": {},

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from benchmarks.measuring import STREAMLEV, corpus, usage
 from streamlev.encoding import Encoding
-from streamlev.media.video.formats import Y4M
+from streamlev.media.video.codecs import Y4M
+from streamlev.media.video.encode.splitter import Splitter
 from streamlev.media.video.libav import open_output
-from streamlev.media.video.reader import VideoReader
-from streamlev.media.video.splitter import Splitter
-from streamlev.media.video.target import Target
+from streamlev.media.video.mux.writer import VideoWriter
+from streamlev.media.video.read.reader import VideoReader
 
 # Width, height, frames, and the flags of the run.
 CASES = [
@@ -42,7 +42,7 @@ def handling_cost(folder, frames=60):
     """CPU milliseconds a frame to read, split and write 1080p Y4M, with no engine between."""
     source = write_clip(folder / "in.y4m", 1920, 1080, frames)
     with VideoReader(source) as reader, (folder / "out.y4m").open("wb") as file:
-        target = Target(reader, Y4M, Encoding())
+        target = VideoWriter(reader, Y4M, Encoding())
         splitter, began = Splitter(target.picture, target.settings), time.process_time()
         target.write_frames(file, (splitter.split(*stamped) for stamped in reader.stamped()))
         return (time.process_time() - began) / frames * 1000

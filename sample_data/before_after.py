@@ -5,16 +5,16 @@ from pathlib import Path
 from PIL import Image
 
 from streamlev import simplify_frames
-from streamlev.media.preview import contact_sheet
-from streamlev.media.video.planes import Layout, to_frame, to_planes
-from streamlev.media.video.reader import VideoReader
+from streamlev.media.video.planes import PlaneLayout, to_frame, to_planes
+from streamlev.media.video.read.reader import VideoReader
+from streamlev.report.preview import contact_sheet
 
 HERE = Path(__file__).parent
 FRAME, CROP, ZOOM = 30, (30, 90, 186, 210), 3
 
 if __name__ == "__main__":
     with VideoReader(HERE / "street.mp4") as reader:
-        layout, frames = Layout.of(reader.first_frame), [to_planes(f) for f in reader.frames()]
+        layout, frames = PlaneLayout.of(reader.first_frame), [to_planes(f) for f in reader.frames()]
     versions = {
         "source": frames,
         "simplified": list(simplify_frames(frames)),

@@ -14,16 +14,16 @@ _HOMES = {
     "Resources": "resources",
     "StreamlevError": "errors",
     "Summary": "jobs.summary",
-    "binarize": "morphology.toggle",
-    "flat_zones": "morphology.zones",
+    "binarize": "morphology.toolbox.toggle",
+    "flat_zones": "morphology.toolbox.zones",
     "is_leveling": "morphology.leveling",
     "level": "morphology.leveling",
-    "scale_space": "morphology.scale_space",
+    "scale_space": "morphology.toolbox.scale_space",
     "simplify": "jobs.array",
     "simplify_frames": "jobs.frames",
-    "simplify_stack": "jobs.stack",
-    "simplify_video": "jobs.video",
-    "toggle": "morphology.toggle",
+    "simplify_stack": "jobs.stack.simplify",
+    "simplify_video": "jobs.video.simplify",
+    "toggle": "morphology.toolbox.toggle",
 }
 
 if TYPE_CHECKING:
@@ -34,15 +34,15 @@ if TYPE_CHECKING:
     from streamlev.errors import StreamlevError as StreamlevError
     from streamlev.jobs.array import simplify as simplify
     from streamlev.jobs.frames import simplify_frames as simplify_frames
-    from streamlev.jobs.stack import simplify_stack as simplify_stack
+    from streamlev.jobs.stack.simplify import simplify_stack as simplify_stack
     from streamlev.jobs.summary import Summary as Summary
-    from streamlev.jobs.video import simplify_video as simplify_video
+    from streamlev.jobs.video.simplify import simplify_video as simplify_video
     from streamlev.morphology.leveling import is_leveling as is_leveling
     from streamlev.morphology.leveling import level as level
-    from streamlev.morphology.scale_space import scale_space as scale_space
-    from streamlev.morphology.toggle import binarize as binarize
-    from streamlev.morphology.toggle import toggle as toggle
-    from streamlev.morphology.zones import flat_zones as flat_zones
+    from streamlev.morphology.toolbox.scale_space import scale_space as scale_space
+    from streamlev.morphology.toolbox.toggle import binarize as binarize
+    from streamlev.morphology.toolbox.toggle import toggle as toggle
+    from streamlev.morphology.toolbox.zones import flat_zones as flat_zones
     from streamlev.recipe import Recipe as Recipe
     from streamlev.resources import Resources as Resources
 else:

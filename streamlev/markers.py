@@ -3,11 +3,11 @@
 Each returns a new array of the same shape and dtype, and a recipe can name each.
 """
 
-from streamlev.morphology.attributes import area, volume
-from streamlev.morphology.contrast import dynamics, lowered, raised
-from streamlev.morphology.elements import alternating, closing, opening
-from streamlev.morphology.motion import motion, temporal
-from streamlev.morphology.smoothing import gaussian, median
+from streamlev.morphology.markers.attributes import area, volume
+from streamlev.morphology.markers.contrast import dynamics, lowered, raised
+from streamlev.morphology.markers.elements import alternating, closing, opening
+from streamlev.morphology.markers.smoothing import gaussian, median
+from streamlev.morphology.markers.video.motion import motion, temporal
 
 __all__ = [
     "alternating",

@@ -3,6 +3,6 @@
 The flows are round where the grid is square, and can stop at any real scale. Results are float64.
 """
 
-from streamlev.morphology.flows import dilate, distance, erode, level, scale_space, volume
+from streamlev.morphology.toolbox.flows import dilate, distance, erode, level, scale_space, volume
 
 __all__ = ["dilate", "distance", "erode", "level", "scale_space", "volume"]

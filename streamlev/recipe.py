@@ -5,33 +5,25 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from streamlev.catalog import MARKER_SETTINGS, MARKERS
 from streamlev.errors import InputError
 from streamlev.options import Options, bound, choice, number, option, per_axis, switch, whole
-from streamlev.presets import PRESETS
 
 ELEMENTS = ("box", "disk", "lines")
-
-# Each marker, with the fields that it reads and their defaults.
-MARKERS: dict[str, dict[str, Any]] = {
-    "gaussian": {"sigma": 2},
-    "median": {"radius": 1},
-    "motion": {"radius": 4, "strength": 1},
-    "temporal": {"radius": 4, "strength": 1},
-    "opening": {"radius": 2, "element": "box"},
-    "closing": {"radius": 2, "element": "box"},
-    "alternating": {"radius": 2, "element": "box"},
-    "lowered": {"height": 10},
-    "raised": {"height": 10},
-    "area": {"size": 64},
-    "volume": {"size": 1000},
-    "dynamics": {"height": 10},
-}
-_MARKER_FIELDS = {name for defaults in MARKERS.values() for name in defaults}
 
 _MOST_FRAMES = 10**12
 
 _LEVELING_DEFAULTS = {"marker": "gaussian", "slope": 0, "max_error": math.inf, "connectivity": 1}
 _WINDOW_DEFAULTS = {"window": 16, "lookahead": 4, "horizon": "open", "exact": False, "segment": 480}
+# For video, slope and `max_error` count 8-bit levels.
+_CLEAN = {"marker": "motion", "radius": 5, "strength": 1, "slope": 8, "max_error": 16}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "clean": _CLEAN,
+    "fast": _CLEAN | {"radius": 2, "lookahead": 2},
+    "strong": _CLEAN | {"radius": 9, "slope": 24, "max_error": 40},
+    "cartoon": {"marker": "alternating", "radius": (0, 3, 3), "slope": 0, "horizon": "closed"},
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,8 +102,8 @@ class Recipe(Options):
         given = self.given()
         base = defaults | (PRESETS[preset] if preset else {})
         marker = self.marker or ("gaussian" if self.sigma is not None else base["marker"])
-        sizes = MARKERS[marker]
-        if stray := sorted(given.keys() & _MARKER_FIELDS - sizes.keys()):
+        sizes = dict(MARKERS[marker].settings)
+        if stray := sorted(given.keys() & MARKER_SETTINGS - sizes.keys()):
             raise InputError(
                 f"the {marker} marker takes {' and '.join(sizes)}, not {stray[0]};"
                 " choose another with --marker"

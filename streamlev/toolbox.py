@@ -4,15 +4,15 @@
 markers are in `streamlev.markers`, and the flows in `streamlev.pde`.
 """
 
-from streamlev.morphology.attributes import (
+from streamlev.morphology.markers.attributes import (
     area_closing,
     area_opening,
     volume_closing,
     volume_opening,
 )
-from streamlev.morphology.contrast import extended_maxima, extended_minima
-from streamlev.morphology.lattice import centre, infimum, supremum
-from streamlev.morphology.reconstruction import (
+from streamlev.morphology.markers.contrast import extended_maxima, extended_minima
+from streamlev.morphology.toolbox.lattice import centre, infimum, supremum
+from streamlev.morphology.toolbox.reconstruction import (
     closing_by_reconstruction,
     lower_leveling,
     opening_by_reconstruction,
@@ -20,10 +20,10 @@ from streamlev.morphology.reconstruction import (
     upper_leveling,
     viscous_leveling,
 )
-from streamlev.morphology.scale_space import pyramid, slope_scale_space, viscous_scale_space
-from streamlev.morphology.segmentation import segment_by_toggle, segment_by_zones
-from streamlev.morphology.toggle import scaled_dilation, scaled_erosion
-from streamlev.morphology.zones import grains, jump_zones
+from streamlev.morphology.toolbox.scale_space import pyramid, slope_scale_space, viscous_scale_space
+from streamlev.morphology.toolbox.segmentation import segment_by_toggle, segment_by_zones
+from streamlev.morphology.toolbox.toggle import scaled_dilation, scaled_erosion
+from streamlev.morphology.toolbox.zones import grains, jump_zones
 
 __all__ = [
     "area_closing",

@@ -7,7 +7,7 @@ import pytest
 
 import streamlev
 from streamlev import InputError
-from tests.support import ROOT
+from tests.support.command import ROOT
 
 ARRAY = np.zeros((4, 8, 8), np.uint8)
 WITH_RESOURCES = {

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from streamlev import InputError, Resources, simplify_stack
-from tests.cluster.support import run_job, write_job
-from tests.support import ROOT
+from tests.support.command import ROOT
+from tests.support.jobs import run_job, write_job
 
 CELLS = ROOT / "sample_data/cells.tif"
 STORE = "s3://bucket/a.zarr"

@@ -5,7 +5,7 @@ import pytest
 
 from streamlev import InputError, Recipe, Resources
 from streamlev.options import byte_size, format_bytes
-from streamlev.presets import PRESETS
+from streamlev.recipe import PRESETS
 
 
 def test_video_starts_from_clean_and_stacks_from_a_flat_gaussian():

@@ -15,7 +15,7 @@ from PIL import Image
 
 import streamlev
 from streamlev import level, markers, pde, toolbox
-from streamlev.media.preview import contact_sheet, outlined, picture, value_range
+from streamlev.report.preview import contact_sheet, outlined, picture, value_range
 
 HERE = Path(__file__).resolve().parent
 ZOOM, COLUMNS = 2, 3

@@ -6,7 +6,7 @@ import click
 
 from streamlev.cli.console import Console
 from streamlev.cli.flags import flags_for, whole_stack_flags
-from streamlev.jobs.settings import Thresholding
+from streamlev.jobs.analysis.options import Thresholding
 
 
 @click.command()
@@ -20,7 +20,7 @@ def binarize(source: str, target: str, console: Console, **options: Any) -> None
     IN is anything that `stack` reads, and must fit in memory. Colour is taken as grey. OUT gets 0
     and 255, in the format that its name asks for.
     """
-    from streamlev.jobs.binarize import write_binary
+    from streamlev.jobs.analysis.binarize import write_binary
 
     summary = write_binary(source, target, **options, progress=console.progress)
     about = summary.details

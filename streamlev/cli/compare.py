@@ -7,8 +7,8 @@ import click
 from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for, overwrite_flag
 from streamlev.encoding import Encoding, Excerpt
-from streamlev.media.report.wording import figures
 from streamlev.recipe import Recipe
+from streamlev.report.wording import figures
 from streamlev.resources import Resources
 
 
@@ -40,7 +40,7 @@ def compare(
     Samples of IN are encoded with and without it at four CRFs around --crf, and scored against
     IN itself. The figures are printed, and an HTML page shows the curves and a frame.
     """
-    from streamlev.jobs.compare import compare_video
+    from streamlev.jobs.compare.video import compare_video
 
     summary = compare_video(
         source,

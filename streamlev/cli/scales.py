@@ -6,7 +6,7 @@ import click
 
 from streamlev.cli.console import Console
 from streamlev.cli.flags import LEVELING_FIELDS, flags_for, whole_stack_flags
-from streamlev.jobs.settings import Scaling
+from streamlev.jobs.analysis.options import Scaling
 from streamlev.recipe import Recipe
 
 
@@ -23,7 +23,7 @@ def scales(source: str, target: str, console: Console, **options: Any) -> None:
     IN is anything that `stack` reads, and must fit in memory. OUT is a folder, which gets one file
     a scale. If OUT is named like a stack, such as scales.tif, it gets them all along a new axis.
     """
-    from streamlev.jobs.scales import write_scales
+    from streamlev.jobs.analysis.scales import write_scales
 
     summary = write_scales(source, target, **options, progress=console.progress)
     about = summary.details

@@ -6,7 +6,7 @@ import click
 
 from streamlev.cli.console import Console
 from streamlev.cli.flags import LEVELING_FIELDS, flags_for, whole_stack_flags
-from streamlev.jobs.settings import Seeding
+from streamlev.jobs.analysis.options import Seeding
 from streamlev.recipe import Recipe
 
 
@@ -24,7 +24,7 @@ def segment(source: str, target: str, console: Console, **options: Any) -> None:
     Gaussian of sigma 4, and a watershed then grows regions from seeds. OUT gets labels that count
     from 1 in each channel at each time; the background is a region too.
     """
-    from streamlev.jobs.segment import write_segments
+    from streamlev.jobs.analysis.segment import write_segments
 
     summary = write_segments(source, target, **options, progress=console.progress)
     about = summary.details

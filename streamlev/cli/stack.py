@@ -31,7 +31,7 @@ def stack(source: str, target: str, console: Console, **options: Any) -> None:
     The end of OUT sets its format: .ome.zarr, .zarr, .ome.tif, .tif, .mrc, .npy, .png, or / for a
     folder of slices. Channels and time points are leveled one by one.
     """
-    from streamlev.jobs.stack import simplify_stack
+    from streamlev.jobs.stack.simplify import simplify_stack
 
     summary = simplify_stack(source, target, **options, progress=console.progress)
     about = summary.details

@@ -14,7 +14,7 @@ from streamlev.recipe import Recipe
 from streamlev.resources import Resources
 
 if TYPE_CHECKING:
-    from streamlev.jobs.verdict import Breaches, Verdict
+    from streamlev.jobs.verify.verdict import Breaches, Verdict
 
 
 @click.command()
@@ -39,13 +39,13 @@ def verify(
     The defaults are those of `video` and `stack`, so give the options that made OUT. A video must
     be lossless to pass. Exits with 0 if it holds and 1 if not.
     """
-    from streamlev.media.stack.names import is_stack
+    from streamlev.media.stack.registry import is_stack
 
     began = time.monotonic()
     recipe = recipe.for_stack() if is_stack(source) else recipe.for_video()
     rule = {name: getattr(recipe, name) for name in ("slope", "max_error", "connectivity")}
     if is_stack(source):
-        from streamlev.jobs.verify_stack import verify_stack
+        from streamlev.jobs.verify.stack import verify_stack
 
         if excerpt.given():
             raise click.UsageError("--start and --duration are for video, not stacks.")
@@ -55,7 +55,7 @@ def verify(
     elif any(stack.values()):
         raise click.UsageError("--axes, --series and --across-time are for stacks, not video.")
     else:
-        from streamlev.jobs.verify_video import verify_video
+        from streamlev.jobs.verify.video import verify_video
 
         verdict = verify_video(source, result, **rule, **excerpt.given(), progress=console.progress)
     summary = {

@@ -6,6 +6,7 @@ import click
 
 from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for, overwrite_flag
+from streamlev.cli.startup import lasting_objects, reuse_freed_memory
 from streamlev.encoding import Encoding, Excerpt
 from streamlev.options import format_bytes
 from streamlev.recipe import Recipe
@@ -36,15 +37,12 @@ def video(
     IN is a video file, or numbered images such as frames/%04d.png. OUT's suffix chooses the
     container. Either may be - for Y4M on a pipe.
     """
-    from streamlev.cli.allocator import fetching_memory, lasting_objects, reuse_freed_memory
-
     with lasting_objects():
-        from streamlev.jobs.video_forecast import expected_bytes
+        from streamlev.jobs.video.simplify import simplify_video
 
-        # Gaps in one heap could add up to more than a given budget.
-        is_reused = resources.memory is None and reuse_freed_memory()
-        with fetching_memory(expected_bytes(source, resources) if is_reused else 0):
-            from streamlev.jobs.video import simplify_video
+    # Gaps in one heap could add up to more than a given budget.
+    if resources.memory is None:
+        reuse_freed_memory()
 
     try:
         summary = simplify_video(

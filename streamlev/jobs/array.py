@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array
+from streamlev.catalog import Scope
 from streamlev.errors import InputError
-from streamlev.morphology.catalog import whole_marker
-from streamlev.morphology.checks import as_samples, leveled_axes
-from streamlev.morphology.frame_markers import MOTION_MARKERS, frame_marker
 from streamlev.morphology.leveling import Leveler, Rule
+from streamlev.morphology.markers.build import frame_marker, scope_of, whole_marker
+from streamlev.morphology.support.checks import as_samples, leveled_axes
 from streamlev.recipe import Recipe
 
 
@@ -36,7 +36,7 @@ def simplify(
     rule = Rule.of(recipe, leveled_axes(reference.ndim, axes))
     if spacing is not None:
         _check_spacing(spacing, len(rule.axes))
-    if recipe.marker not in MOTION_MARKERS:
+    if scope_of(recipe) is not Scope.VIDEO:
         marker = whole_marker(reference, recipe, axes, spacing)
     elif reference.ndim == 3 and reference.dtype in (np.uint8, np.uint16):
         depth = max(int(reference.max(initial=0)).bit_length(), 8)

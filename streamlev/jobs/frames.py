@@ -12,11 +12,11 @@ import numpy as np
 
 from streamlev.arrays import Planes
 from streamlev.engine.memory import thread_count
-from streamlev.engine.runner import open_threads
-from streamlev.engine.stream import level_frames
-from streamlev.engine.workspace import open_workspace
+from streamlev.engine.runners.runner import open_threads
+from streamlev.engine.scratch.workspace import open_workspace
+from streamlev.engine.video.level import level_frames
 from streamlev.errors import InputError
-from streamlev.morphology.checks import as_samples
+from streamlev.morphology.support.checks import as_samples
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
 

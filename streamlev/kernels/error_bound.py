@@ -2,7 +2,7 @@
 
 from streamlev.arrays import Array
 from streamlev.kernels.jit import lean_kernel
-from streamlev.kernels.vectors import (
+from streamlev.kernels.simd.vectors import (
     add_saturating,
     lanes_of,
     load,

@@ -7,10 +7,10 @@ pair first. A constant therefore stays exactly constant, and no bit depends on w
 import numpy as np
 
 from streamlev.arrays import Array
-from streamlev.kernels.arithmetic import load_as
 from streamlev.kernels.jit import inline, kernel
-from streamlev.kernels.rows import copy_row, extend_row
-from streamlev.kernels.vectors import lanes_of, splat, store
+from streamlev.kernels.simd.arithmetic import load_as
+from streamlev.kernels.simd.rows import copy_row, extend_row
+from streamlev.kernels.simd.vectors import lanes_of, splat, store
 
 
 @kernel

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.kernels.jit import inline, lean_kernel
-from streamlev.kernels.vectors import (
+from streamlev.kernels.simd.vectors import (
     VECTOR_BYTES,
     add_saturating,
     lanes_of,

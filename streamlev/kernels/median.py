@@ -4,8 +4,8 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.kernels.jit import inline, kernel
-from streamlev.kernels.rows import copy_row, extend_row
-from streamlev.kernels.vectors import lanes_of, load, maximum, minimum, store
+from streamlev.kernels.simd.rows import copy_row, extend_row
+from streamlev.kernels.simd.vectors import lanes_of, load, maximum, minimum, store
 
 
 @kernel

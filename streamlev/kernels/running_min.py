@@ -8,7 +8,7 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.kernels.jit import inline, kernel
-from streamlev.kernels.rows import copy_row, extend_row
+from streamlev.kernels.simd.rows import copy_row, extend_row
 
 # A scan along a row cannot be vectorised, so up to here it is quicker to try every shift.
 _SHORT_WINDOW = 9

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.kernels.jit import inline, kernel
-from streamlev.kernels.rows import extend_row
+from streamlev.kernels.simd.rows import extend_row
 
 
 @kernel

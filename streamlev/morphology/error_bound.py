@@ -7,8 +7,8 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.kernels.error_bound import clip_to_distance
-from streamlev.kernels.vectors import VECTOR_BYTES
-from streamlev.morphology.layout import read_only
+from streamlev.kernels.simd.vectors import VECTOR_BYTES
+from streamlev.morphology.support.layout import read_only
 
 # Temporaries of this many bytes stay in cache.
 _BLOCK_BYTES = 1 << 18

@@ -22,10 +22,10 @@ from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.kernels.flood import flood
 from streamlev.kernels.leveling import all_dirty, settle_by_sweeps, step_all
-from streamlev.kernels.vectors import VECTOR_BYTES
-from streamlev.morphology.checks import as_samples, cast_marker, leveled_axes
+from streamlev.kernels.simd.vectors import VECTOR_BYTES
 from streamlev.morphology.error_bound import clip_error
-from streamlev.morphology.layout import Layout, aligned_like, read_only
+from streamlev.morphology.support.checks import as_samples, cast_marker, leveled_axes
+from streamlev.morphology.support.layout import VolumeLayout, aligned_like, read_only
 from streamlev.recipe import Recipe
 
 # Sweeps give way to the queue once they have cost about what it would.
@@ -131,7 +131,7 @@ class Leveler:
 
     def __init__(self, reference: Array, rule: Rule) -> None:
         self._reference, self._max_error = reference, rule.max_error
-        self._layout = Layout(reference.shape, reference.dtype, rule.axes)
+        self._layout = VolumeLayout(reference.shape, reference.dtype, rule.axes)
         self._volumes = read_only(self._layout.pack(reference) if reference.size else reference)
         slope = _typed_slope(rule.slope, reference.dtype)
         self._rule = slope, int(rule.connectivity), self._layout.z_reach

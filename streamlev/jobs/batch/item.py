@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from streamlev.engine.storage import fingerprint
 from streamlev.errors import InputError, StreamlevError, explain
 from streamlev.jobs.batch.job_file import Job
 from streamlev.jobs.batch.listing import Pair
@@ -13,9 +12,10 @@ from streamlev.jobs.batch.records import Json, Record
 from streamlev.jobs.batch.report import Outcome, Status
 from streamlev.jobs.summary import Summary
 from streamlev.media.claims import BusyError
+from streamlev.media.fingerprint import fingerprint
 from streamlev.media.locations import is_url
 from streamlev.media.output import before_publishing
-from streamlev.media.stack.names import source_format, target_format
+from streamlev.media.stack.registry import source_format, target_format
 from streamlev.progress import Progress
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
@@ -38,10 +38,10 @@ def recipe_for(job: Job, pair: Pair) -> Recipe:
 def simplifier(is_stack: bool) -> Callable[..., Summary]:
     """Imported on demand, so that a run with nothing to do is quick."""
     if is_stack:
-        from streamlev.jobs.stack import simplify_stack
+        from streamlev.jobs.stack.simplify import simplify_stack
 
         return simplify_stack
-    from streamlev.jobs.video import simplify_video
+    from streamlev.jobs.video.simplify import simplify_video
 
     return simplify_video
 
@@ -91,7 +91,7 @@ def _refuse_to_replace(target: str) -> None:
         raise InputError(
             f"{target} exists, and is not as a job left it; move it, or give --overwrite"
         )
-    from streamlev.jobs.stack_output import Destination
+    from streamlev.jobs.stack.destination import Destination
 
     # In an object store, it may be the part of a stack that a killed run left. That can go.
     Destination(target, [], overwrite=False).check()

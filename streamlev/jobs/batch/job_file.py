@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from streamlev.errors import InputError, explain, unknown
+from streamlev.jobs.batch.keys import Files, Slurm, StackSettings, VideoSettings
 from streamlev.jobs.batch.naming import OutputPattern
-from streamlev.jobs.batch.settings import Files, Slurm, StackSettings, VideoSettings
 from streamlev.media.locations import is_url
 from streamlev.options import Options
 from streamlev.recipe import Recipe

@@ -13,7 +13,7 @@ from streamlev.jobs.batch.job_file import Job, locate
 from streamlev.jobs.batch.records import Record
 from streamlev.media.claims import MARK
 from streamlev.media.locations import filesystem, is_url, reaching
-from streamlev.media.stack.names import is_stack
+from streamlev.media.stack.registry import is_stack
 
 
 @dataclass(frozen=True)

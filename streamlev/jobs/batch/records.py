@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from streamlev.engine.storage import fingerprint
 from streamlev.media.claims import MARK, claim, digest
+from streamlev.media.fingerprint import fingerprint
 from streamlev.media.locations import filesystem, is_url, read_json, write_json
 
 FORMAT_VERSION = 1

@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 
 from streamlev.errors import ClusterLostError, InputError, Terminated, exit_status_after, explain
-from streamlev.jobs.batch.clusters import check_slurm, describe_cluster
 from streamlev.jobs.batch.item import assess, recipe_for
 from streamlev.jobs.batch.job_file import Job
+from streamlev.jobs.batch.launch import check_slurm, describe_cluster
 from streamlev.jobs.batch.listing import Pair, list_pairs
 from streamlev.jobs.batch.report import Outcome, Report, Status
 from streamlev.media.locations import is_url, reaching, read_json, write_json
@@ -75,7 +75,7 @@ def _work(job: Job, pairs: list[Pair], report: Report, progress: Progress) -> No
     sizes = {pair: plan.input_bytes for pair, plan in planned if plan.status is Status.TO_DO}
     if not sizes:
         return
-    from streamlev.jobs.batch.dispatch import dispatch
+    from streamlev.jobs.batch.concurrency import dispatch
 
     rows = {pair: row for row, pair in enumerate(pairs)}
     counter = itertools.count(1)
@@ -98,8 +98,8 @@ def _check_videos(job: Job, videos: list[Pair]) -> None:
     """Refuse once what would fail for each. A stray file that is no video fails alone, later."""
     if not videos:
         return
-    from streamlev.media.video.formats import CONTAINERS, container_for
-    from streamlev.media.video.plan import check_encoding
+    from streamlev.media.video.codecs import CONTAINERS, container_for
+    from streamlev.media.video.encode.configure import check_encoding
 
     for pair in videos:
         if is_url(pair.source) or is_url(pair.target):

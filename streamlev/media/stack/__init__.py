@@ -1,21 +1,21 @@
 """Images and stacks, in the formats that labs use.
 
-The names below load on first use, so that `names` can be imported without NumPy.
+The names below load on first use, so that `registry` can be imported without NumPy.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from streamlev.media.stack.formats import open_stack as open_stack
-    from streamlev.media.stack.formats import plan_target as plan_target
-    from streamlev.media.stack.formats import save_stack as save_stack
     from streamlev.media.stack.model import Stack as Stack
+    from streamlev.media.stack.open import open_stack as open_stack
+    from streamlev.media.stack.open import plan_writer as plan_writer
+    from streamlev.media.stack.open import save_stack as save_stack
 
 _HOMES = {
-    "open_stack": "formats",
-    "plan_target": "formats",
-    "save_stack": "formats",
+    "open_stack": "open",
+    "plan_writer": "open",
+    "save_stack": "open",
     "Stack": "model",
 }
 

@@ -23,6 +23,7 @@ _NAMES = {
     "X": "x col column width",
 }
 _BY_NAME = {name: letter for letter, names in _NAMES.items() for name in names.split()}
+_MOST_LISTED = 12
 
 
 def labelled(stack: Stack, axes: str | None) -> Stack:
@@ -148,3 +149,24 @@ def _relabelled(stack: Stack, axes: str) -> Stack:
     extras = dict(stack.extras)
     extras.pop(Extra.OMERO, None)
     return replace(stack, channel_names=(), channel_colors=(), extras=extras)
+
+
+def choose_series(
+    source: str, names: Sequence[str], wanted: int | str | None, default: int = 0
+) -> tuple[int, list[str]]:
+    """The index of the series with that name or number, and a warning if there was a choice."""
+    if wanted is None:
+        note = f"took series {default} of {len(names)}; choose with --series: {listing(names)}"
+        return default, [note] if len(names) > 1 else []
+    if str(wanted).isdecimal() and int(wanted) < len(names):
+        return int(wanted), []
+    if wanted in names:
+        return names.index(wanted), []
+    raise InputError(f"{source} has no series {wanted!r}; it has {listing(names)}")
+
+
+def listing(names: Sequence[str]) -> str:
+    entries = [f"{index} ({name})" if name else str(index) for index, name in enumerate(names)]
+    if len(entries) > _MOST_LISTED:
+        entries[_MOST_LISTED - 1 : -1] = ["..."]
+    return ", ".join(entries)

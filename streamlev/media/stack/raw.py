@@ -11,7 +11,7 @@ import numpy as np
 
 from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.errors import InputError
-from streamlev.media.stack.decoders import decoding
+from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.views import native
 
 # Less than this is not worth a system call of its own.

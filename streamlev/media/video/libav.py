@@ -9,6 +9,7 @@ from fractions import Fraction
 from typing import Any, TypeAlias, cast
 
 import av
+import av.filter
 import av.logging
 from av.container import Container, InputContainer, OutputContainer
 from av.sidedata.sidedata import SideData, SideDataContainer
@@ -102,3 +103,24 @@ def complaints() -> Iterator[list[str]]:
             av.logging.set_level(level)
             av.logging.set_skip_repeated(skips)
             messages.extend(" ".join(text.split()).rstrip(".") for _, _, text in records)
+
+
+class Filters:
+    """A chain of filters such as `setfield=tff`, for frames like `sample`."""
+
+    def __init__(self, sample: av.VideoFrame, *filters: str) -> None:
+        self._graph = av.filter.Graph()
+        self._graph.threads = 1
+        source = self._graph.add_buffer(
+            width=sample.width, height=sample.height, format=sample.format, time_base=Fraction(1)
+        )
+        chain = [self._graph.add(*text.split("=", 1)) for text in filters]
+        self._graph.link_nodes(source, *chain, self._graph.add("buffersink")).configure()
+
+    def __call__(self, frame: av.VideoFrame) -> av.VideoFrame | None:
+        """The filtered frame, or `None` if a filter took it out."""
+        self._graph.vpush(frame)
+        try:
+            return self._graph.vpull()
+        except BlockingIOError:
+            return None

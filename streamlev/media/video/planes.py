@@ -78,7 +78,7 @@ def planar_format(pixel_format: str) -> str:
 
 
 @dataclass(frozen=True)
-class Layout:
+class PlaneLayout:
     """How a frame is cut into planes. An interlaced frame's two fields are separate planes."""
 
     width: int
@@ -144,7 +144,7 @@ class Converter:
             threads=1,
         )
 
-    def split(self, frame: av.VideoFrame, layout: Layout) -> tuple[Planes, Array | None]:
+    def split(self, frame: av.VideoFrame, layout: PlaneLayout) -> tuple[Planes, Array | None]:
         """The colour planes and the alpha plane: views of the frame if it has this layout."""
         planar = self.convert(frame, layout.width, layout.height, layout.pixel_format)
         return _split(planar, layout)
@@ -152,11 +152,14 @@ class Converter:
 
 def to_planes(frame: av.VideoFrame, *, interlaced: bool = False) -> Planes:
     """The frame's own colour planes, as `Layout.of` cuts them. Do not write to them."""
-    return Converter().split(frame, Layout.of(frame, interlaced=interlaced))[0]
+    return Converter().split(frame, PlaneLayout.of(frame, interlaced=interlaced))[0]
 
 
 def to_frame(
-    planes: Planes, layout: Layout, alpha: Array | None = None, into: av.VideoFrame | None = None
+    planes: Planes,
+    layout: PlaneLayout,
+    alpha: Array | None = None,
+    into: av.VideoFrame | None = None,
 ) -> av.VideoFrame:
     """A frame with these samples: a new one, or `into`, which keeps its side data."""
     frame = into or av.VideoFrame(layout.width, layout.height, layout.pixel_format)
@@ -169,7 +172,7 @@ def to_frame(
     return frame
 
 
-def weave(planes: Planes, layout: Layout) -> Planes:
+def weave(planes: Planes, layout: PlaneLayout) -> Planes:
     """One plane a component, with the fields interleaved again."""
     if layout.fields == 1:
         return planes
@@ -182,7 +185,7 @@ def weave(planes: Planes, layout: Layout) -> Planes:
     return tuple(woven)
 
 
-def _split(frame: av.VideoFrame, layout: Layout) -> tuple[Planes, Array | None]:
+def _split(frame: av.VideoFrame, layout: PlaneLayout) -> tuple[Planes, Array | None]:
     dtype = np.dtype(np.uint8 if layout.depth == 8 else "<u2")
     if layout.pixel_format.startswith("ya"):
         pairs = _view(frame.planes[0], dtype, samples_per_pixel=2)
@@ -203,6 +206,6 @@ def _view(plane: VideoPlane, dtype: np.dtype[np.generic], samples_per_pixel: int
     return rows if plane.line_size > 0 else rows[::-1]
 
 
-def is_opaque(alpha: Array | None, layout: Layout) -> bool:
+def is_opaque(alpha: Array | None, layout: PlaneLayout) -> bool:
     # Widening eight bits of alpha can leave the low bits clear.
     return alpha is None or int(alpha.min()) >> (layout.depth - 8) == 255

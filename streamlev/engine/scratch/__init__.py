@@ -1,0 +1,1 @@
+"""Where working arrays and resume state are kept."""

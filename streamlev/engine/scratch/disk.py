@@ -1,0 +1,231 @@
+"""Working arrays: uncompressed zarr, written a whole chunk at a time.
+
+A chunk of such an array is its samples in C order. In a local folder they are read and written
+directly, which saves zarr's two copies and lets a task read only the part that it needs.
+"""
+
+import math
+import secrets
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import zarr
+
+from streamlev.arrays import Array, Box, Readable, Shape, extent, whole
+from streamlev.errors import StreamlevError
+from streamlev.grid import Grid, Position, overlap, within
+from streamlev.media.locations import filesystem, is_url
+
+_SLAB_BYTES = 1 << 18
+
+
+class Working(Readable, Protocol):
+    """An array that is written and dropped in whole chunks."""
+
+    def __setitem__(self, box: Box, values: Array, /) -> None: ...
+
+    def drop(self, box: Box, /) -> None: ...
+
+
+NewArray: TypeAlias = Callable[[Shape, Shape, np.dtype[Any]], Working]
+"""Creates an array of this shape, chunks and dtype."""
+
+
+class Spares:
+    """The files of dropped chunks, kept for later chunks to overwrite.
+
+    That takes half the time of making new files, and holds a stream's scratch at one size.
+    """
+
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+        self._files: deque[Path] = deque()
+
+    def keep(self, file: Path) -> None:
+        self._files.append(file.rename(f"{self._folder}/spare-{secrets.token_hex(8)}"))
+
+    def take(self) -> Path | None:
+        with suppress(IndexError):
+            return self._files.pop()
+        return None
+
+
+class ScratchArray:
+    """A zarr array at a path or URL. Writing a chunk is atomic."""
+
+    def __init__(
+        self,
+        location: str,
+        shape: Shape,
+        chunks: Shape,
+        dtype: np.dtype[Any],
+        *,
+        nested: bool,
+        spares: Spares | None = None,
+    ) -> None:
+        """Create the array, or take over its chunks. `nested` spreads them over folders."""
+        self.location, self.shape, self.chunks, self.dtype = location, shape, chunks, dtype
+        self._grid = Grid(shape, chunks)
+        self._spares = None if is_url(location) else spares
+        self._separator = "/" if nested else "."
+        with self._explaining_errors():
+            with suppress(FileNotFoundError):
+                filesystem(location).rm_file(f"{location}/zarr.json")
+            array = zarr.create_array(
+                location if is_url(location) else Path(location),
+                shape=shape,
+                chunks=chunks,
+                dtype=dtype,
+                compressors=None,
+                chunk_key_encoding={"name": "default", "separator": "/" if nested else "."},
+                config={"write_empty_chunks": True},
+            )
+        self._remote = array if is_url(location) else None
+
+    def __getitem__(self, box: Box) -> Array:
+        out = np.empty(extent(box), self.dtype)
+        self.read_into(out, box)
+        return out
+
+    def read_into(self, out: Array, box: Box) -> None:
+        with self._explaining_errors():
+            if self._remote is not None:
+                out[...] = self._remote[box]
+                return
+            for position in self._grid.touching(box):
+                chunk = self._grid.box_at(position)
+                part = overlap(box, chunk)
+                self._read_part(position, within(part, chunk), out[within(part, box)])
+
+    def __setitem__(self, box: Box, values: Array) -> None:
+        """`box` must be made of whole chunks."""
+        with self._explaining_errors():
+            if self._remote is not None:
+                self._remote[box] = values
+                return
+            for position in self._grid.touching(box):
+                self._write_chunk(position, values[within(self._grid.box_at(position), box)])
+
+    def drop(self, box: Box) -> None:
+        """Delete the chunks of `box`."""
+        files = filesystem(self.location)
+        for position in self._grid.touching(box):
+            with suppress(FileNotFoundError):
+                if self._spares:
+                    self._spares.keep(Path(self._file(position)))
+                else:
+                    files.rm_file(self._file(position))
+
+    def _file(self, position: Position) -> str:
+        return self._separator.join([f"{self.location}/c", *map(str, position)])
+
+    def _read_part(self, position: Position, part: Box, out: Array) -> None:
+        strides = [math.prod(self.chunks[axis + 1 :]) for axis in range(len(part))]
+        first = sum(side.start * stride for side, stride in zip(part, strides, strict=True))
+        last = sum((side.stop - 1) * stride for side, stride in zip(part, strides, strict=True))
+        direct = last + 1 - first == out.size and out.flags.c_contiguous
+        span = out if direct else np.empty(last + 1 - first, self.dtype)
+        with open(self._file(position), "rb") as file:  # noqa: PTH123 (Path is slow in this loop)
+            file.seek(first * out.itemsize)
+            if file.readinto(span.data.cast("B")) != span.nbytes:
+                raise OSError(f"{file.name} is cut short")
+        if not direct:
+            steps = [stride * out.itemsize for stride in strides]
+            out[...] = np.ndarray(out.shape, self.dtype, span, strides=steps)
+
+    def _write_chunk(self, position: Position, values: Array) -> None:
+        file = Path(self._file(position))
+        if self._separator == "/":
+            # Not `parents=True`: a task that outlives its job must not bring scratch back.
+            for folder in reversed(file.parents[: len(position)]):
+                folder.mkdir(exist_ok=True)
+        spare = self._spares.take() if self._spares else None
+        draft = spare or Path(f"{file}.{secrets.token_hex(4)}")
+        with draft.open("r+b" if spare else "wb") as opened:
+            opened.write(
+                np.ascontiguousarray(padded(values, self.chunks), self.dtype).data.cast("B")
+            )
+            if spare:
+                opened.truncate()
+        draft.replace(file)
+
+    @contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StreamlevError(
+                f"cannot use scratch at {self.location}: {error.strerror or error};"
+                " choose another folder with --scratch"
+            ) from error
+
+
+@dataclass(frozen=True)
+class FrameRange:
+    """A run of an array's first axis, as an array of its own."""
+
+    array: Readable
+    indices: range
+
+    @property
+    def shape(self) -> Shape:
+        return (len(self.indices), *self.array.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.array.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        return self.array.chunks
+
+    def __getitem__(self, box: Box) -> Array:
+        start = self.indices.start
+        return self.array[(slice(box[0].start + start, box[0].stop + start), *box[1:])]
+
+
+def padded(values: Array, chunks: Shape) -> Array:
+    """zarr stores a chunk at its full size, even at the end of an array."""
+    if values.shape == chunks:
+        return values
+    full = np.zeros(chunks, values.dtype)
+    full[whole(values.shape)] = values
+    return full
+
+
+def remove(location: str) -> None:
+    """Delete a folder of scratch arrays."""
+    with suppress(FileNotFoundError):
+        filesystem(location).rm(location, recursive=True)
+
+
+def rewrite_chunk(array: Working, position: Position, old: Array, new: Array) -> None:
+    """Turn a chunk of a nested array from `old` into `new`. A kill may leave a mix of the two.
+
+    A file is patched where it differs. Replacing it would make ext4 write all of it to the disk.
+    """
+    if isinstance(array, ScratchArray) and not is_url(array.location):
+        # If this fails, the ordinary way succeeds or explains why not.
+        with suppress(OSError):
+            _patch(Path(array.location, "c", *map(str, position)), array, old, new)
+            return
+    if not np.array_equal(old, new):
+        array[Grid(array.shape, array.chunks).box_at(position)] = new
+
+
+def _patch(file: Path, array: ScratchArray, old: Array, new: Array) -> None:
+    plane_bytes = math.prod(array.chunks[1:]) * array.dtype.itemsize
+    depth = min(max(_SLAB_BYTES // plane_bytes, 1), len(new))
+    slab = np.zeros((depth, *array.chunks[1:]), array.dtype)
+    with file.open("r+b") as opened:
+        for first in range(0, len(new), depth):
+            part = new[first : first + depth]
+            if not np.array_equal(part, old[first : first + depth]):
+                slab[whole(part.shape)] = part
+                opened.seek(first * plane_bytes)
+                opened.write(slab[: len(part)].data.cast("B"))

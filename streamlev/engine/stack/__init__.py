@@ -1,0 +1,1 @@
+"""Leveling a stack of any size within a memory budget."""

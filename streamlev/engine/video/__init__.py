@@ -1,0 +1,1 @@
+"""Leveling a stream of frames in a sliding window."""

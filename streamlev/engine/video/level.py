@@ -1,0 +1,210 @@
+"""The sliding window: frames go into zarr, and come out leveled.
+
+Three threads overlap. One stores the incoming frames. One moves the window: it has Dask level this
+window and mark the frames after it. The caller's reads the finished frames.
+"""
+
+import itertools
+import threading
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from streamlev.arrays import Planes, whole
+from streamlev.engine.halo.rounds import Ledger, run_rounds
+from streamlev.engine.halo.tasks import ChunkedLeveling, Volume
+from streamlev.engine.runners.runner import Runner
+from streamlev.engine.scratch.disk import FrameRange, Working, remove
+from streamlev.engine.video.budget import AXES, STORED_AHEAD, WindowPlan, least_bytes
+from streamlev.engine.video.frame_store import FrameStore, frame_at
+from streamlev.engine.video.prefetch import Prefetcher
+from streamlev.engine.video.schedule import ENDLESS, Schedule, Window
+from streamlev.grid import Grid
+from streamlev.morphology.leveling import Rule
+from streamlev.morphology.markers.build import frame_marker, level_scale
+from streamlev.morphology.markers.planned import FrameMarker
+from streamlev.recipe import Recipe
+from streamlev.resources import Resources
+
+_PATIENCE_SECONDS = 2
+
+
+def context_frames(recipe: Recipe) -> int:
+    """How many frames on either side of a segment have a say in it."""
+    return Schedule.of(recipe).lookahead + 1 + frame_marker(recipe, 8).reach
+
+
+def least_stream_bytes(frame_bytes: int, recipe: Recipe) -> int:
+    """About the least memory, above the baseline, that frames of this size need."""
+    return least_bytes(frame_bytes, frame_marker(recipe, 8))
+
+
+def level_frames(
+    frames: Iterable[Planes],
+    recipe: Recipe,
+    *,
+    depth: int,
+    runner: Runner,
+    scratch: str,
+    resources: Resources,
+    reserved: int = 0,
+    first: int = 0,
+    wanted: range | None = None,
+) -> Generator[Planes]:
+    """Level frames by a resolved recipe. `first` is the number of the first one.
+
+    `wanted` starts at `first` or at a segment. Given `context_frames` on either side, or all that
+    the clip has, those frames come out exactly as in one pass over the clip. `reserved` is the
+    memory that the caller holds.
+    """
+    marker, schedule = frame_marker(recipe, depth), Schedule.of(recipe)
+    wanted = range(first, ENDLESS) if wanted is None else wanted
+    incoming = itertools.islice(frames, min(wanted.stop + context_frames(recipe) - first, ENDLESS))
+    if (head := next(incoming, None)) is None:
+        return
+    plan = WindowPlan(head, marker, schedule, resources, runner, reserved)
+    with ExitStack() as stack:
+        folder = f"{scratch}/frames-{first}"
+        stack.callback(remove, folder)
+        clip = FrameStore(head, folder, is_resident=plan.is_resident)
+        numbered = enumerate(itertools.chain([head], incoming), first)
+        storing = itertools.starmap(clip.store, numbered)
+        stored = stack.enter_context(Prefetcher(storing, STORED_AHEAD, _PATIENCE_SECONDS))
+        drivers = stack.enter_context(ThreadPoolExecutor(len(head) + runner.workers + 1))
+        rule = Rule.of(recipe, AXES, level_scale(depth))
+        slider = _Slider(clip, stored, marker, plan, rule, runner, drivers, first)
+        del head
+        windows = slider.slide(schedule, wanted)
+        finished = stack.enter_context(Prefetcher(windows, 1))
+        stack.callback(slider.stop)
+        for window in finished:
+            yield from map(window.frame, window.window.kept)
+            window.discard()
+
+
+@dataclass(frozen=True)
+class _Finished:
+    window: Window
+    planes: list[Working]
+    folder: str
+
+    def frame(self, index: int) -> Planes:
+        return tuple(frame_at(plane, index - self.window.frames.start) for plane in self.planes)
+
+    def discard(self) -> None:
+        for plane in self.planes:
+            plane.drop(whole(plane.shape))
+        remove(self.folder)
+
+
+@dataclass
+class _Slider:
+    """Moves the window along the clip. `drivers` are threads that only wait for Dask."""
+
+    clip: FrameStore
+    incoming: Prefetcher[None]
+    marker: FrameMarker
+    plan: WindowPlan
+    rule: Rule
+    runner: Runner
+    drivers: ThreadPoolExecutor
+    first: int
+
+    def __post_init__(self) -> None:
+        self._stopped = threading.Event()
+        self._stored = self._asked = self._marked = self._dropped = self.first
+        self._marking: deque[Future[int]] = deque()
+        self._settled: dict[int, Planes] = {}
+
+    def slide(self, schedule: Schedule, wanted: range) -> Iterator[_Finished]:
+        self._asked = self._marked = max(wanted.start - schedule.lookahead - 1, self.first)
+        last_marked, lead = wanted.stop + schedule.lookahead, self.plan.lead
+        for number, window in enumerate(schedule.windows(self.first, wanted, self._reach)):
+            if window.is_seam and window.kept[0] in self._settled:
+                continue
+            stop = window.frames.stop
+            # Half the lead keeps the workers busy until the window's own markers are all done.
+            self._ask_for_markers(stop)
+            self._ask_for_markers(min(stop + lead // 2, last_marked))
+            while self._marked < stop:
+                self._marked = self._marking.popleft().result()
+            folder = f"{self.clip.folder}/window{number}"
+            finished = self._level(window, folder, min(stop + lead, last_marked))
+            # A view would keep the whole window in memory.
+            self._settled[window.kept[-1]] = tuple(map(np.copy, finished.frame(window.kept[-1])))
+            if window.is_seam:
+                finished.discard()
+                continue
+            self._forget_before(window.kept[-1])
+            yield finished
+
+    def stop(self) -> None:
+        """Have `slide`, on its own thread, give up as soon as it can."""
+        self._stopped.set()
+        self.incoming.cancel()
+
+    def _reach(self, stop: int) -> int:
+        """Wait for the frames before `stop`. Returns it, or the clip's end if that is sooner."""
+        for _ in itertools.islice(self.incoming, max(stop - self._stored, 0)):
+            self._check_running()
+            self._stored += 1
+        return min(stop, self._stored)
+
+    def _ask_for_markers(self, stop: int) -> None:
+        """Start marking the frames before `stop`, each batch as soon as its frames are in."""
+        size = self.plan.batch(stop - self._asked)
+        for start in range(self._asked, stop, size):
+            end = min(start + size, stop)
+            available = range(self.first, self._reach(end + self.marker.reach))
+            if not (batch := range(start, min(end, available.stop))):
+                return
+            self._marking.append(self.drivers.submit(self._mark, available, batch))
+            self._asked = batch.stop
+
+    def _mark(self, available: range, batch: range) -> int:
+        self._check_running()
+        [_] = self.runner.map(partial(self.clip.mark, self.marker, available), [batch])
+        return batch.stop
+
+    def _level(self, window: Window, folder: str, ahead: int) -> _Finished:
+        """Level a window, and start marking the frames before `ahead`."""
+        planes = range(len(self.clip.references))
+        levelings = [self._leveling(window, plane, f"{folder}/{plane}") for plane in planes]
+        running = [self.drivers.submit(self._settle, leveling) for leveling in levelings]
+        self._ask_for_markers(ahead)
+        for task in running:
+            task.result()
+        return _Finished(window, [leveling.result for leveling in levelings], folder)
+
+    def _leveling(self, window: Window, plane: int, folder: str) -> ChunkedLeveling:
+        frames, references = window.frames, self.clip.references[plane]
+        pinned = {n - frames.start: frame_at(references, n) for n in window.open_ends}
+        pinned |= {n - frames.start: self._settled[n][plane] for n in window.settled}
+        reference, marker = (
+            FrameRange(references, frames),
+            FrameRange(self.clip.markers[plane], frames),
+        )
+        grid = Grid(reference.shape, self.plan.chunks(reference))
+        new_result = self.clip.new_array(f"{folder}/result", f"result{plane}")
+        return ChunkedLeveling(
+            Volume(reference, marker, self.rule, pinned), grid, folder, new_result
+        )
+
+    def _settle(self, leveling: ChunkedLeveling) -> None:
+        for _ in run_rounds(leveling, Ledger.fresh(len(leveling.grid)), self.runner):
+            self._check_running()
+
+    def _forget_before(self, frame: int) -> None:
+        self._settled = {n: planes for n, planes in self._settled.items() if n >= frame}
+        needed = max(min(frame, self._marked - self.marker.reach), self._dropped)
+        self.clip.drop(range(self._dropped, needed))
+        self._dropped = needed
+
+    def _check_running(self) -> None:
+        if self._stopped.is_set():
+            raise CancelledError

@@ -1,0 +1,106 @@
+"""Cutting an array into chunks, and arithmetic on boxes."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from streamlev.arrays import Box, Shape
+
+Position = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Chunks numbered in C order. Those at the far ends may be smaller."""
+
+    shape: Shape
+    chunks: Shape
+
+    @cached_property
+    def counts(self) -> Shape:
+        return tuple(-(-size // side) for size, side in zip(self.shape, self.chunks, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def position(self, number: int) -> Position:
+        position = []
+        for count in reversed(self.counts):
+            number, index = divmod(number, count)
+            position.append(index)
+        return tuple(reversed(position))
+
+    def number(self, position: Position) -> int:
+        number = 0
+        for index, count in zip(position, self.counts, strict=True):
+            number = number * count + index
+        return number
+
+    def box(self, number: int) -> Box:
+        return self.box_at(self.position(number))
+
+    def box_at(self, position: Position) -> Box:
+        return tuple(
+            slice(index * side, min((index + 1) * side, size))
+            for index, side, size in zip(position, self.chunks, self.shape, strict=True)
+        )
+
+    def boxes(self) -> Iterator[Box]:
+        return map(self.box, range(len(self)))
+
+    def touching(self, box: Box) -> Iterator[Position]:
+        """The chunks that share a sample with `box`."""
+        sides = zip(box, self.chunks, strict=True)
+        return itertools.product(*(range(s.start // n, -(-s.stop // n)) for s, n in sides))
+
+
+def grow(box: Box, halo: Shape, shape: Shape) -> Box:
+    """`box` with its halo, as far as the array goes."""
+    return tuple(
+        slice(max(side.start - width, 0), min(side.stop + width, size))
+        for side, width, size in zip(box, halo, shape, strict=True)
+    )
+
+
+def overlap(first: Box, second: Box) -> Box:
+    return tuple(
+        slice(max(a.start, b.start), min(a.stop, b.stop))
+        for a, b in zip(first, second, strict=True)
+    )
+
+
+def within(inner: Box, outer: Box) -> Box:
+    """`inner`, counted from the corner of `outer`."""
+    return tuple(
+        slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True)
+    )
+
+
+def along(axes: tuple[int, ...], width: int, ndim: int) -> Shape:
+    """A halo of `width` along `axes`, and none along the others."""
+    return tuple(width * (axis in axes) for axis in range(ndim))
+
+
+def cells(box: Box, chunks: Shape) -> Iterator[tuple[Shape, Box, Box]]:
+    """Each chunk that meets `box`: its index, and their overlap within it and within `box`."""
+    sides = [list(_overlaps(side, size)) for side, size in zip(box, chunks, strict=True)]
+    for overlaps in itertools.product(*sides):
+        index, in_chunk, in_box = zip(*overlaps, strict=True) if overlaps else ((), (), ())
+        yield index, in_chunk, in_box
+
+
+def pieces(box: Box, chunks: Shape) -> Iterator[tuple[Box, Box]]:
+    """`box` cut at the borders of chunks: each piece within the array, and within `box`."""
+    for _, _, in_box in cells(box, chunks):
+        sides = zip(box, in_box, strict=True)
+        yield tuple(slice(a.start + b.start, a.start + b.stop) for a, b in sides), in_box
+
+
+def _overlaps(side: slice, size: int) -> Iterator[tuple[int, slice, slice]]:
+    for index in range(side.start // size, -(-side.stop // size)):
+        origin = index * size
+        start, stop = max(side.start, origin), min(side.stop, origin + size)
+        in_box = slice(start - side.start, stop - side.start)
+        yield index, slice(start - origin, stop - origin), in_box

@@ -1,0 +1,1 @@
+"""`scales`, `segment` and `binarize`: jobs on a stack that fits in memory."""

@@ -1,0 +1,154 @@
+"""What the jobs that hold a whole stack in memory share: `scales`, `segment` and `binarize`."""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from streamlev.arrays import Array, Shape, whole
+from streamlev.catalog import Scope
+from streamlev.engine.memory import BASELINE, machine_memory
+from streamlev.errors import InputError
+from streamlev.jobs.stack.inputs import axes_to_level, checked, working_type
+from streamlev.jobs.summary import Summary
+from streamlev.media.locations import is_url
+from streamlev.media.output import staged_output
+from streamlev.media.stack import Stack, open_stack
+from streamlev.media.stack.model import Extra
+from streamlev.media.stack.registry import format_by_suffix
+from streamlev.media.stack.replaceable import is_image_store
+from streamlev.morphology.markers.build import local_marker, scope_of
+from streamlev.morphology.support.filtering import complement
+from streamlev.options import format_bytes
+from streamlev.recipe import Recipe
+from streamlev.resources import Resources
+
+_WHOLE_MARKER_BYTES = 80
+_DRAWING_BYTES = 20
+_LUMA = (0.299, 0.587, 0.114)
+
+
+class WholeStack:
+    """A stack that a job will read in full, and the axes that one volume of it spans."""
+
+    def __init__(
+        self,
+        source: str,
+        recipe: Recipe,
+        *,
+        axes: str | None = None,
+        series: str | None = None,
+        across_time: bool = False,
+    ) -> None:
+        self._began = time.perf_counter()
+        self.recipe = recipe
+        self.stack = open_stack(source, axes=axes, series=series)
+        self.dtype = working_type(self.stack)
+        self.axes = axes_to_level(self.stack, across_time, recipe.sigma, recipe.radius)
+        self.letters = "".join(self.stack.axes[axis] for axis in self.axes)
+        self.spacing = self.stack.relative_spacing(self.axes)
+        self.samples = math.prod(self.stack.array.shape)
+        self.volume_samples = math.prod(self.stack.array.shape[axis] for axis in self.axes)
+        self.grey_axes = self.stack.axes.replace("S", "")
+        self.grey_shape: Shape = tuple(self.stack.sizes[letter] for letter in self.grey_axes)
+
+    def marker_bytes(self, recipe: Recipe) -> int:
+        """What the marker takes for each sample. One that cannot work here is refused."""
+        if scope_of(recipe) is Scope.WHOLE:
+            return _WHOLE_MARKER_BYTES
+        marker = local_marker(recipe, len(self.stack.axes), self.axes, self.spacing)
+        return marker.working_bytes(self.dtype)
+
+    def require_memory(self, working: int, resources: Resources, verb: str) -> None:
+        """Refuse, before a sample is read, a job that cannot have `working` bytes and its input."""
+        plane = math.prod(size for letter, size in self.stack.sizes.items() if letter in "YXS")
+        held = self.stack.nbytes + self.samples * self.dtype.itemsize
+        needed = BASELINE + held + working + _DRAWING_BYTES * plane
+        free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
+        limit = int(resources.memory or min(free, machine_memory()))
+        if needed > limit:
+            available = "--memory is" if resources.memory else "this machine has"
+            raise InputError(
+                f"{self.stack.name}: {verb} holds the whole array, in {format_bytes(needed)} of"
+                f" memory, but {available} {format_bytes(limit)}; crop or downsample it, or use"
+                " streamlev stack, which levels any size"
+            )
+
+    def read(self) -> Array:
+        return checked(self.stack, self.dtype)[whole(self.stack.array.shape)]
+
+    def grey(self, samples: Array) -> Array:
+        """The brightness of each pixel, with `grey_axes`."""
+        if "S" in self.stack.axes:
+            has_alpha = format_by_suffix(self.stack.name) == "picture"
+            samples = _brightness(np.moveaxis(samples, self.stack.axes.index("S"), 0), has_alpha)
+        return complement(samples) if Extra.INVERTED in self.stack.extras else samples
+
+    def volumes(self) -> list[tuple[Any, ...]]:
+        """An index into the grey array for each channel at each time."""
+        spanned = [letter in self.letters for letter in self.grey_axes]
+        counts = [1 if span else size for span, size in zip(spanned, self.grey_shape, strict=True)]
+        return [
+            tuple(slice(None) if span else at for span, at in zip(spanned, index, strict=True))
+            for index in np.ndindex(*counts)
+        ]
+
+    def categories(self, array: Array) -> Stack:
+        """Labels or a mask, with `grey_axes` and the input's calibration."""
+        return self.stack.derived(array, self.grey_axes, categorical=True)
+
+    def staged(
+        self,
+        target: str,
+        overwrite: bool,
+        is_replaceable_folder: Callable[[Path], bool] = is_image_store,
+    ) -> AbstractContextManager[Path]:
+        if is_url(target):
+            raise InputError(f"{target}: only streamlev stack writes to a URL; give a local path")
+        return staged_output(
+            target,
+            sources=self.stack.files,
+            overwrite=overwrite,
+            is_replaceable_folder=is_replaceable_folder,
+        )
+
+    def summary(self, warnings: Iterable[str], **details: Any) -> Summary:
+        details |= {"axes": self.stack.axes, "leveled_axes": self.letters}
+        seconds = time.perf_counter() - self._began
+        return Summary(self.recipe, seconds, (*self.stack.warnings, *warnings), details)
+
+
+def placeholder(shape: Shape, dtype: Any) -> Array:
+    """An array that takes no memory, to ask a format whether it could hold the result."""
+    return np.broadcast_to(np.zeros((), dtype), shape)
+
+
+def picture_name(target: str, given: str | None, kind: str) -> str:
+    """Where the picture that goes with `target` is written: by default beside it."""
+    stem = Path(target).stem.removesuffix(".ome")
+    name = given or str(Path(target).parent / f"{stem}.{kind}.png")
+    if Path(name).suffix.lower() != ".png":
+        raise InputError(f"{name}: the {kind} is a PNG; end its name in .png")
+    if Path(name).absolute().is_relative_to(Path(target).absolute()):
+        raise InputError(f"{name}: the {kind} needs a place of its own, outside {target}")
+    return name
+
+
+def _brightness(colors: Array, has_alpha: bool) -> Array:
+    """Grey from grey and alpha, from RGB with or without a fourth sample, or from more bands."""
+    count = len(colors)
+    weights = (1,) if count < 3 else _LUMA if count < 5 else (1 / count,) * count
+    real = np.promote_types(colors.dtype, np.float32).type
+    grey = np.zeros(colors.shape[1:], real)
+    for color, weight in zip(colors, weights, strict=False):
+        grey += color * real(weight)
+    if has_alpha and count in (2, 4):
+        # What is transparent shows the white of the page.
+        white = np.iinfo(colors.dtype).max
+        grey += (white - grey) * (1 - colors[-1] / real(white))
+    return (grey if colors.dtype.kind == "f" else grey.round()).astype(colors.dtype)

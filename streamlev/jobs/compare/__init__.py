@@ -1,0 +1,1 @@
+"""Trying a recipe on samples of a file, before the long run."""

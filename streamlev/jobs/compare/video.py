@@ -1,0 +1,158 @@
+"""Is simplifying worth it on this footage? Trial encodes of samples, with and without."""
+
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import product
+
+import av
+import numpy as np
+
+from streamlev.arrays import Planes
+from streamlev.encoding import Encoding, Excerpt
+from streamlev.engine.memory import thread_count
+from streamlev.errors import InputError, StreamlevError
+from streamlev.jobs.compare.findings import Findings
+from streamlev.jobs.frames import simplify_frames
+from streamlev.jobs.summary import Summary
+from streamlev.media.output import staged_output
+from streamlev.media.video.encode.encoder import EncoderSettings
+from streamlev.media.video.read.reader import VideoReader
+from streamlev.media.video.read.source import Source
+from streamlev.metrics.sampling import Sampling, plan_sampling
+from streamlev.metrics.trial import HABITS, Score, plan_trials, try_encoding
+from streamlev.progress import Progress, silent
+from streamlev.recipe import Recipe
+from streamlev.report.page import render_page
+from streamlev.report.stills import Still
+from streamlev.resources import Resources
+
+# Eight x264 trials of this many pixels take about a minute on two cores.
+PIXELS = 120_000_000
+# VMAF costs as much as the encode, so a sample this large is scored on some frames only. The step
+# is odd, so as not to fall on one kind of frame.
+_MOST_PIXELS_SCORED, _VMAF_STEP = 20_000_000, 3
+
+
+def compare_video(
+    source: str | os.PathLike[str],
+    report: str | os.PathLike[str],
+    recipe: Recipe | None = None,
+    *,
+    encoding: Encoding | None = None,
+    excerpt: Excerpt | None = None,
+    resources: Resources | None = None,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> Summary:
+    """Measure the change in bytes at equal quality, and write the HTML page `report`."""
+    began = time.monotonic()
+    recipe, resources = Recipe.or_default(recipe).for_video(), Resources.or_default(resources)
+    origin = Source.find(source, excerpt or Excerpt())
+    if not os.fspath(report).lower().endswith((".html", ".htm")):
+        raise InputError(f"{report}: the report's name must end in .html")
+
+    with (
+        staged_output(report, sources=origin.files, overwrite=overwrite) as path,
+        VideoReader(origin) as reader,
+    ):
+        settings, crfs = plan_trials(reader, encoding or Encoding())
+        pixels = PIXELS // HABITS[settings.codec.name].slowness
+        sampling = plan_sampling(settings.layout, reader.frame_count, reader.duration, pixels)
+        trials = _Trials(reader, sampling, settings, crfs, recipe, resources, progress)
+        still = trials.run()
+        summary = trials.findings.summary(recipe, time.monotonic() - began, source, report)
+        page = render_page(summary.as_dict(), trials.findings.curves(), still)
+        # A file name need not be valid Unicode.
+        path.write_text(page, encoding="utf-8", errors="backslashreplace")
+    return summary
+
+
+@dataclass
+class _Trials:
+    """Works through the samples, holding one at a time."""
+
+    reader: VideoReader
+    sampling: Sampling
+    settings: EncoderSettings
+    crfs: list[float]
+    recipe: Recipe
+    resources: Resources
+    progress: Progress
+    findings: Findings = field(init=False)
+    _done: int = 0
+
+    def __post_init__(self) -> None:
+        self.findings = Findings(
+            self.settings,
+            self.sampling.cropped,
+            self.crfs,
+            self.reader.frame_count,
+            thread_count(self.resources),
+        )
+
+    def run(self) -> Still:
+        """Fill in the findings, and return the frame that shows the most change."""
+        self._advance(0)
+        self._warm_up()
+        stills = []
+        for sample in self.sampling.samples:
+            if frames := self.sampling.read(self.reader, sample):
+                is_whole = len(self.sampling.samples) == 1 and len(frames) < sample.frames
+                stills.append(self._try(frames, sample.start, is_whole))
+        if not stills:  # The file ends long before its header says.
+            self.findings.total_frames = None
+            first = replace(self.sampling.samples[0], start=0)
+            stills.append(self._try(self.sampling.read(self.reader, first), 0, is_whole=False))
+        return max(stills, key=lambda still: still.change)
+
+    def _warm_up(self) -> None:
+        """Compile the kernels now, or the estimate of time would count that."""
+        depth = self.settings.layout.depth
+        dtype = np.uint8 if depth == 8 else np.uint16
+        self._simplify([(f,) for f in np.random.default_rng(0).integers(0, 9, (3, 64, 64), dtype)])
+
+    def _simplify(self, frames: list[Planes]) -> list[Planes]:
+        depth = self.settings.layout.depth
+        return list(simplify_frames(frames, self.recipe, depth=depth, resources=self.resources))
+
+    def _try(self, frames: list[Planes], start: float, is_whole: bool) -> Still:
+        began = time.perf_counter()
+        simplified = self._simplify(frames)
+        self.findings.note_sample(start, len(frames), time.perf_counter() - began, is_whole)
+        layout = self.sampling.cropped
+        picture = replace(self.settings.picture, width=layout.width, height=layout.height)
+        is_large = len(frames) * layout.width * layout.height > _MOST_PIXELS_SCORED
+        trial = partial(
+            try_encoding,
+            reference=frames,
+            settings=replace(self.settings, picture=picture),
+            out_of=self.findings.total_frames or 0,
+            vmaf_every=_VMAF_STEP if is_large else 1,
+        )
+        self._encode_all(trial, {"plain": frames, "simplified": simplified})
+        middle = len(frames) // 2
+        return Still(frames[middle], simplified[middle], layout, picture)
+
+    def _encode_all(self, trial: "partial[Score]", versions: dict[str, list[Planes]]) -> None:
+        pool = ThreadPoolExecutor(self.findings.workers)
+        try:
+            scores = {
+                (version, crf): pool.submit(trial, versions[version], crf=crf)
+                for crf, version in product(self.crfs, versions)
+            }
+            for (version, crf), score in scores.items():
+                self.findings.scores[version][crf] += score.result()
+                self._advance(1)
+        except av.FFmpegError as error:
+            name = self.reader.source.name
+            raise StreamlevError(f"{name}: a trial encode failed: {error.strerror}") from error
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _advance(self, encodes: int) -> None:
+        self._done += encodes
+        total = 2 * len(self.crfs) * len(self.sampling.samples)
+        self.progress("comparing", self._done, total, "encodes")

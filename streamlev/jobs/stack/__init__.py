@@ -1,0 +1,1 @@
+"""The stack job. Start at `simplify`."""

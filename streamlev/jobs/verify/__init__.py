@@ -1,0 +1,1 @@
+"""Checking that an output is a leveling of its source."""

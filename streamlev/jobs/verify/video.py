@@ -1,0 +1,173 @@
+"""Checking that one video is a leveling of another, a few frames at a time."""
+
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby, islice, zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamlev.arrays import Planes
+from streamlev.encoding import Excerpt
+from streamlev.errors import InputError
+from streamlev.jobs.verify.verdict import Breaches, Verdict, judge
+from streamlev.media.video.libav import codec_name
+from streamlev.media.video.planes import Converter, PlaneLayout
+from streamlev.media.video.properties import field_order_of
+from streamlev.media.video.read.reader import VideoReader
+from streamlev.media.video.read.source import Source
+from streamlev.morphology.markers.build import level_scale
+from streamlev.progress import Progress, silent
+
+_log = logging.getLogger(__name__)
+
+# Each block is checked with a frame of halo on either side, which larger blocks make up for.
+_BLOCK_BYTES = 24_000_000
+_LONGEST_BLOCK = 32
+
+
+class _Pair(NamedTuple):
+    number: int
+    layout: PlaneLayout
+    reference: Planes
+    result: Planes
+
+
+def verify_video(
+    source: str | os.PathLike[str],
+    result: str | os.PathLike[str],
+    *,
+    slope: float,
+    max_error: float,
+    connectivity: int,
+    start: float | str | None = None,
+    duration: float | str | None = None,
+    progress: Progress = silent,
+) -> Verdict:
+    """Whether `result` is a leveling of `source`. `slope` and `max_error` count 8-bit levels.
+
+    Where `video` had to convert or scale frames before leveling them, so does this. `start` and
+    `duration` give the excerpt of `source` that `result` was made from.
+    """
+    if source == result == "-":
+        raise InputError("only one of the two videos can come from standard input")
+    verdict, rule = Verdict(), _Rule(slope, max_error, connectivity)
+    excerpt = Source.find(source, Excerpt(start=start, duration=duration))
+    with VideoReader(excerpt) as before, VideoReader(result) as after:
+        total, pairs = before.frame_count, _Pairs(before, after)
+        progress("checking", 0, total, "frames")
+        for layout, run in groupby(pairs, lambda pair: pair.layout):
+            for block, core in _blocks(
+                run, min(_BLOCK_BYTES // layout.frame_bytes + 1, _LONGEST_BLOCK)
+            ):
+                verdict += rule.check(block, core)
+                done = block[core][-1].number + 1
+                progress("checking", done, total and max(total, done), "frames")
+        warnings = () if verdict.passed else _lossy_warning(after)
+    return replace(verdict, mismatch=pairs.mismatch, warnings=warnings)
+
+
+def _lossy_warning(result: VideoReader) -> tuple[str, ...]:
+    stream = result.input.stream
+    if not stream.codec_context.codec.lossy:
+        return ()
+    return (
+        f"{result.source.name} is {codec_name(stream)}, whose encoder adds errors of its own;"
+        " to check the leveling, write it with --codec ffv1 or as .y4m",
+    )
+
+
+class _Pairs:
+    """The two videos' frames side by side, for as long as they can be compared."""
+
+    def __init__(self, before: VideoReader, after: VideoReader) -> None:
+        self._before, self._after = before, after
+        self.mismatch: str | None = None
+
+    def __iter__(self) -> Iterator[_Pair]:
+        before, after = self._before, self._after
+        own, stored = PlaneLayout.of(before.first_frame), PlaneLayout.of(after.first_frame)
+        if (own.width, own.height) != (stored.width, stored.height):
+            self.mismatch = (
+                f"its frames are {stored.width}x{stored.height}, not {own.width}x{own.height}"
+            )
+            return
+        if own.pixel_format != stored.pixel_format:
+            _log.info(
+                "comparing as %s, not the input's own %s", stored.pixel_format, own.pixel_format
+            )
+        is_interlaced = field_order_of(before.input.stream, before.first_frame).is_interlaced
+        converters = Converter(), Converter()
+        frames = zip_longest(before.frames(), after.frames())
+        for number, pair in enumerate(frames):
+            if pair[0] is None or pair[1] is None:
+                counts = [number, number + 1 + sum(1 for _ in frames)]
+                wanted, found = counts if pair[0] is None else counts[::-1]
+                self.mismatch = f"it has {found} frames, not {wanted}"
+                return
+            layout = PlaneLayout.of(pair[1], interlaced=is_interlaced)
+            (reference, alpha), (result, kept_alpha) = (
+                converter.split(frame, layout)
+                for converter, frame in zip(converters, pair, strict=True)
+            )
+            if alpha is not None and np.any(alpha != kept_alpha):
+                self.mismatch = (
+                    self.mismatch or f"its alpha channel differs, first in frame {number}"
+                )
+            yield _Pair(number, layout, reference, result)
+
+
+def _blocks(run: Iterator[_Pair], length: int) -> Iterator[tuple[list[_Pair], slice]]:
+    """Overlapping blocks, each with the part to check: all but a neighbour at either end."""
+    block, start = list(islice(run, length + 1)), 0
+    while len(block) > start + length:
+        yield block, slice(start, start + length)
+        block, start = block[-2:] + list(islice(run, length)), 1
+    yield block, slice(start, len(block))
+
+
+@dataclass(frozen=True)
+class _Rule:
+    slope: float
+    max_error: float
+    connectivity: int
+
+    def check(self, block: Sequence[_Pair], core: slice) -> Verdict:
+        scale = level_scale(block[0].layout.depth)
+        verdicts = [
+            judge(
+                np.stack([pair.reference[plane] for pair in block]),
+                np.stack([pair.result[plane] for pair in block]),
+                core=(core, slice(None), slice(None)),
+                connectivity=self.connectivity,
+                slope=self.slope * scale,
+                max_error=self.max_error * scale,
+                place=partial(_place, block[0], plane),
+            )
+            for plane in range(len(block[0].reference))
+        ]
+        return replace(
+            sum(verdicts, Verdict()),
+            not_leveled=_earliest_first([verdict.not_leveled for verdict in verdicts]),
+            moved_too_far=_earliest_first([verdict.moved_too_far for verdict in verdicts]),
+        )
+
+
+def _earliest_first(of_planes: list[Breaches]) -> Breaches:
+    found = [breaches for breaches in of_planes if breaches.first]
+    return sum(sorted(found, key=lambda breaches: (breaches.first or {})["frame"]), Breaches())
+
+
+def _place(first: _Pair, plane: int, index: tuple[int, ...]) -> dict[str, Any]:
+    frame, y, x = index
+    layout = first.layout
+    field, component = divmod(plane, len(layout.components))
+    return {
+        "plane": layout.components[component],
+        "frame": first.number + frame,
+        "y": y * layout.fields + field,
+        "x": x,
+    }

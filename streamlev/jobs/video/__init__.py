@@ -1,0 +1,1 @@
+"""The video job. Start at `simplify`."""

@@ -1,0 +1,1 @@
+"""Block matching and temporal averaging for video."""

@@ -1,0 +1,1 @@
+"""Explicit vector types and operations for numba."""

@@ -1,1 +1,0 @@
-"""The report of `compare`: lines for a terminal, and one self-contained HTML page."""

@@ -1,0 +1,197 @@
+"""Opening a TIFF: which of its pages make the stack."""
+
+import math
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tifffile import TiffFile, TiffFrame, TiffPage, TiffPageSeries
+
+from streamlev.arrays import Array, Box, Readable, Shape
+from streamlev.errors import InputError
+from streamlev.media.stack.axes import choose_series, distinct, listing
+from streamlev.media.stack.formats import ome_xml
+from streamlev.media.stack.formats.tiff.file import (
+    blaming_members,
+    find_metadata,
+    incomplete_set,
+    opened,
+)
+from streamlev.media.stack.formats.tiff.pages import Page, PageArray, key_of
+from streamlev.media.stack.formats.tiff.tags import described
+from streamlev.media.stack.model import UNLABELLED, Stack
+from streamlev.media.stack.raw import RawArray
+from streamlev.media.stack.views import reshaped
+
+_UNLABELLED_CODES = str.maketrans("IQ", UNLABELLED * 2)
+
+
+def open_tiff(path: str, series: int | str | None = None) -> Stack:
+    stack = _parse(path, series)
+    array = _Reopenable(stack.array, str(Path(path).absolute()), series, secrets.token_hex(8))
+    return replace(stack, array=array)
+
+
+def is_part_of_set(path: str) -> bool:
+    """Whether the file's own metadata tie it to others."""
+    with opened(path) as tiff:
+        if tiff.is_ome:
+            xml = ome_xml.parse(tiff.ome_metadata)
+            return bool(ome_xml.metadata_file(xml) or ome_xml.other_files(xml, Path(path).name))
+        return any(series.is_multifile for series in tiff.series)
+
+
+@dataclass(frozen=True)
+class _Reopenable:
+    """Pickled as its path, since an index of pages is large; a worker parses it once."""
+
+    base: Readable
+    path: str
+    series: int | str | None
+    opening: str
+
+    @property
+    def shape(self) -> Shape:
+        return self.base.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.base.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        return self.base.chunks
+
+    def __getitem__(self, box: Box, /) -> Array:
+        return self.base[box]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopen, (self.path, self.series, self.opening)
+
+
+@lru_cache(maxsize=4)
+def _reopen(path: str, series: int | str | None, opening: str) -> _Reopenable:
+    return _Reopenable(_parse(path, series).array, path, series, opening)
+
+
+def _parse(path: str, wanted: int | str | None) -> Stack:
+    main, text = find_metadata(path)
+    with opened(main, omexml=text) as tiff:
+        xml = ome_xml.parse(tiff.ome_metadata)
+        missing = ome_xml.missing_files(xml, Path(main))
+        if missing and (wanted is None or ome_xml.is_renumbered(xml, missing, wanted)):
+            raise incomplete_set(path, missing)
+        with blaming_members(main, xml):
+            found = _series(tiff, path, wanted)
+            holder = next((i for i, series in enumerate(found) if _holds(series, path)), 0)
+            index, notes = choose_series(path, [series.name for series in found], wanted, holder)
+            series = found[index]
+            pages = _pages(series, path, missing)
+        files = dict.fromkeys(page.parent.filehandle.path for page in [*pages, tiff.pages.first])
+        axes = distinct(series.axes.upper().translate(_UNLABELLED_CODES))
+        stack = Stack(_array(series, pages, path), axes, name=path, files=tuple(files))
+        # Micro-Manager's positions are an axis of one series, and alike in calibration.
+        images = ome_xml.stored_images(xml, missing) if series.kind in ("ome", "mmstack") else []
+        image = images[index] if len(images) >= len(found) else None
+        return described(stack.warn(*notes), tiff, series, image)
+
+
+def _holds(series: TiffPageSeries, path: str) -> bool:
+    if series.kind != "ome":
+        return False
+    return any(page and page.parent.filehandle.name == Path(path).name for page in series)
+
+
+def _series(tiff: TiffFile, path: str, wanted: int | str | None) -> list[TiffPageSeries]:
+    """tifffile's series, except that pages with nothing to say of each other make one stack."""
+    found = list(tiff.series)
+    kind = found[0].kind
+    if kind == "shaped":
+        found = [series for series in found if not series.keyframe.is_reduced] or found
+    if kind in ("generic", "uniform") and (promised := _promised_planes(tiff)) > len(tiff.pages):
+        raise InputError(
+            f"{path} is truncated: it lacks some of the {promised} planes that it describes;"
+            " copy it again"
+        )
+    one_by_one = kind == "shaped" and len(found) > 1 and all(len(s) == 1 for s in found)
+    if not (kind in ("generic", "uniform") or one_by_one) or found[0].is_pyramidal:
+        return found
+    if wanted is not None and len(found) > 1:
+        return found
+    pages = list(_full_size_pages(tiff)) or [tiff.pages.first]
+    first = key_of(pages[0])
+    for page in pages:
+        if ((key := key_of(page)).shaped, key.dtype) != (first.shaped, first.dtype):
+            raise InputError(
+                f"{path}: page {page.index} is {key.shape} {key.dtype}, and page {first.index}"
+                f" is {first.shape} {first.dtype}; choose pages of one size with --series:"
+                f" {listing([str(series.shape) for series in found])}"
+            )
+    if len(pages) == 1:
+        return [TiffPageSeries(pages, first.shape, first.dtype, first.axes)]
+    return [TiffPageSeries(pages, (len(pages), *first.shape), first.dtype, "I" + first.axes)]
+
+
+def _full_size_pages(tiff: TiffFile) -> Iterator[Page]:
+    """Each page, read in full, but kept as a light frame if its tags repeat an earlier one's."""
+    keys: dict[int, TiffPage] = {}
+    for index in range(len(tiff.pages)):
+        page = tiff.pages.get(index).aspage()
+        if page.is_reduced or page.is_mask:
+            continue
+        key = keys.setdefault(page.hash, page)
+        if key is page or page.jpegtables:
+            yield page
+        else:
+            offsets, counts = page.dataoffsets, page.databytecounts
+            yield TiffFrame(tiff, index, keyframe=key, dataoffsets=offsets, databytecounts=counts)
+
+
+def _promised_planes(tiff: TiffFile) -> int:
+    return int((tiff.imagej_metadata or {}).get("images", 0))
+
+
+def _pages(series: TiffPageSeries, path: str, missing: Sequence[str]) -> list[Page]:
+    """The series' pages, or only the first if the rest follow it without a gap."""
+    if _is_one_block(series):
+        return [series.keyframe]
+    pages = list(series)
+    if None in pages:
+        if missing:
+            raise incomplete_set(path, missing)
+        raise InputError(
+            f"{path}: plane {pages.index(None)} of {len(pages)} is missing;"
+            " a file is damaged, or the acquisition was stopped early"
+        )
+    return [page for page in pages if page is not None]
+
+
+def _is_one_block(series: TiffPageSeries) -> bool:
+    return series.kind in ("imagej", "shaped", "stk") and series.dataoffset is not None
+
+
+def _array(series: TiffPageSeries, pages: list[Page], path: str) -> Readable:
+    key: TiffPage = key_of(pages[0])
+    shape = tuple(map(int, series.shape))
+    if key.dtype is None or key.dtype.kind not in "biuf":
+        raise InputError(f"{path} holds {key.dtype} samples, and only real numbers can be leveled")
+    if _is_one_block(series):
+        stored = key.dtype.newbyteorder(key.parent.byteorder)
+        return RawArray(key.parent.filehandle.path, series.dataoffset or 0, shape, stored).checked()
+    if len(pages) * key.size != math.prod(shape):
+        raise InputError(
+            f"{path} is truncated: it has {len(pages)} of its {math.prod(shape) // key.size}"
+            " planes; copy it again"
+        )
+    outer = next(
+        (shape[:count] for count in range(len(shape)) if math.prod(shape[:count]) == len(pages)),
+        (len(pages),),
+    )
+    array = reshaped(PageArray(pages, outer), shape)
+    if array is None:
+        raise InputError(f"{path}: its pages of {key.shape} do not fit its shape {shape}")
+    return array

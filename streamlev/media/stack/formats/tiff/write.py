@@ -1,0 +1,219 @@
+"""Writing TIFF: tifffile lays out an empty, uncompressed file, and workers fill it in."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tifffile
+from tifffile import PHOTOMETRIC
+
+from streamlev.arrays import Array, Box, Shape
+from streamlev.errors import InputError
+from streamlev.media.stack.formats.ome_xml import SPACING_ATTRIBUTES
+from streamlev.media.stack.formats.tiff.tags import ORIENTATION_TAG, RESOLUTION_UNITS, TiffLayout
+from streamlev.media.stack.model import SPACE, Extra, Stack
+from streamlev.media.stack.raw import RawArray
+from streamlev.media.stack.units import METRES, SYMBOLS
+from streamlev.media.stack.writer import Copier, Copy, StackWriter, Writable
+
+_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
+_IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
+_OME_TYPES = (*_IMAGEJ_TYPES, "int8", "uint32", "int32", "float64")
+_IMAGEJ_UNITS = {"micrometer": "micron", "second": "sec"}
+_IMAGEJ_UNICODE_KEYS = ("Info", "Labels")
+_KEPT = (Extra.GEOTIFF, Extra.ICC_PROFILE, Extra.ORIENTATION, Extra.INVERTED, Extra.COLOR_MODEL)
+_STRIP_BYTES = 1 << 20
+_CLASSIC_LIMIT = (1 << 32) - (1 << 25)
+_PAGE_OVERHEAD = 1 << 10
+
+
+class TiffWriter(StackWriter):
+    """An ImageJ file stays one. The rest become OME-TIFF, or plain TIFF if OME cannot hold them."""
+
+    def __init__(self, stack: Stack, name: str) -> None:
+        super().__init__(stack, name)
+        if Path(name).suffix.lower() not in _SUFFIXES:
+            raise InputError(f"{name}: that format is only read; write .tif or .ome.tif")
+        self._arrange(_planes_last(stack))
+        self._flavor = self._choose_flavor()
+        kept = [*_KEPT, Extra.IMAGEJ] if self._flavor == "imagej" else [*_KEPT]
+        self._color = _color(self.stack)
+        if self._holds_color_table():
+            kept.append(Extra.COLOR_TABLE)
+            self._color["colormap"] = stack.extras[Extra.COLOR_TABLE]
+            # For ImageJ, tifffile knows which sample types take which interpretation.
+            self._color["photometric"] = None if self._flavor == "imagej" else PHOTOMETRIC.PALETTE
+        self._keep_only(kept, lost=self._lost_calibration())
+
+    def _holds_color_table(self) -> bool:
+        table, dtype = self.stack.extras.get(Extra.COLOR_TABLE), self.stack.array.dtype
+        entries = 256 if self._flavor == "imagej" else 1 << 8 * dtype.itemsize
+        return table is not None and dtype.kind == "u" and table.shape == (3, entries)
+
+    def _lost_calibration(self) -> list[str]:
+        spacing, units = self.stack.spacing, self.stack.units
+        if self._flavor == "shaped":
+            in_tags = spacing.keys() <= set("YX")
+            return [name for name in self._calibration() if name != "spacing" or not in_tags]
+        if self._flavor == "imagej":
+            return []
+        lost = [f"the unit {unit!r}" for unit in sorted(set(units.values()) - SYMBOLS.keys())]
+        return (
+            [*lost, "the time step"] if "T" in spacing and units.get("T") not in SYMBOLS else lost
+        )
+
+    def _choose_flavor(self) -> str:
+        stack, asks_ome = self.stack, ".ome" in map(str.lower, Path(self.name).suffixes)
+        dtype, axes = stack.array.dtype.name, stack.axes
+        was_imagej = isinstance(stack.layout, TiffLayout) and stack.layout.is_imagej
+        is_rgb = stack.sizes.get("S") == 3 and dtype == "uint8"
+        if (
+            was_imagej
+            and not (asks_ome or self._is_big())
+            and dtype in _IMAGEJ_TYPES
+            and re.fullmatch("T?Z?C?YXS" if is_rgb else "T?Z?C?YX", axes)
+        ):
+            return "imagej"
+        fits_ome = dtype in _OME_TYPES and set(axes) <= set("TCZYXS")
+        if asks_ome and not fits_ome:
+            raise self._refuse("OME-TIFF", f"the axes TCZYXS and {', '.join(_OME_TYPES)}")
+        return "ome" if fits_ome else "shaped"
+
+    def _is_big(self) -> bool:
+        planes = math.prod(n for letter, n in self.stack.sizes.items() if letter not in "YXS")
+        overhead = planes * _PAGE_OVERHEAD + self.stack.nbytes // _STRIP_BYTES * 8
+        return self.stack.nbytes + overhead > _CLASSIC_LIMIT
+
+    @property
+    def unit(self) -> Shape:
+        """tifffile cannot lay out an empty file of single bits, so one task writes all of it."""
+        return self.stack.array.shape if self.stack.array.dtype.kind == "b" else super().unit
+
+    def write(self, stack: Stack, location: str, copier: Copier) -> None:
+        source = stack.arranged(self.stack.axes).array
+        sink: Writable
+        if source.dtype.kind == "b":
+            sink = _WholeFile(self, location, source.shape)
+        else:
+            sink = RawArray(location, self.create(location), source.shape, source.dtype)
+        copier("writing", Copy(source, sink, self.unit))
+
+    def create(self, path: str, samples: Array | None = None) -> int:
+        """Write the file, or without `samples` all but them. Returns where they begin."""
+        stack = self.stack
+        shape, dtype = stack.array.shape, stack.array.dtype
+        is_imagej, is_ome = self._flavor == "imagej", self._flavor == "ome"
+        metadata = _imagej_metadata(stack) if is_imagej else _ome_metadata(stack) if is_ome else {}
+        row_bytes = math.prod(shape[stack.axes.index("X") :]) * dtype.itemsize
+        with tifffile.TiffWriter(
+            path, bigtiff=self._is_big(), imagej=is_imagej, ome=is_ome
+        ) as tiff:
+            place = tiff.write(
+                samples,
+                shape=shape,
+                dtype=dtype,
+                metadata={"axes": stack.axes, **metadata},
+                rowsperstrip=None if is_imagej else max(_STRIP_BYTES // row_bytes, 1),
+                software="streamlev",
+                extratags=_extra_tags(stack),
+                returnoffset=True,
+                **self._color,
+                **_resolution(stack, is_imagej=is_imagej),
+            )
+        return place[0] if place else 0
+
+
+@dataclass(frozen=True)
+class _WholeFile:
+    target: TiffWriter
+    path: str
+    chunks: Shape
+
+    def __setitem__(self, box: Box, block: Array, /) -> None:
+        self.target.create(self.path, block)
+
+
+def _planes_last(stack: Stack) -> str:
+    """The nearest order of axes that TIFF pages can hold."""
+    sizes = stack.sizes.items()
+    outer = "".join(a for a, size in sizes if a in "TCZ" or (size > 1 and a not in "YXS"))
+    if stack.sizes.get("S", 1) == 1:
+        return outer + "YX"
+    return outer + ("SYX" if stack.axes.endswith("SYX") else "YXS")
+
+
+def _color(stack: Stack) -> dict[str, Any]:
+    """Always explicit, or 3 and 4 slices or columns would be taken for colour."""
+    samples, extras = stack.sizes.get("S", 1), stack.extras
+    was = stack.layout if isinstance(stack.layout, TiffLayout) else None
+    grey = PHOTOMETRIC.MINISWHITE if Extra.INVERTED in extras else PHOTOMETRIC.MINISBLACK
+    options = {"iccprofile": extras.get(Extra.ICC_PROFILE), "photometric": grey}
+    if samples == 1:
+        return options
+    options["planarconfig"] = "contig" if stack.axes.endswith("S") else "separate"
+    if samples >= 3 and (samples <= 4 if was is None else was.photometric != grey):
+        options["photometric"] = extras.get(Extra.COLOR_MODEL, PHOTOMETRIC.RGB)
+    return options | {"extrasamples": (was and was.extra_samples) or None}
+
+
+def _extra_tags(stack: Stack) -> list[Any]:
+    tags = [(*tag, True) for tag in stack.extras.get(Extra.GEOTIFF, ())]
+    if orientation := stack.extras.get(Extra.ORIENTATION):
+        tags.append((ORIENTATION_TAG, tifffile.DATATYPE.SHORT, 1, orientation, False))
+    return tags
+
+
+def _resolution(stack: Stack, *, is_imagej: bool) -> dict[str, Any]:
+    """The pixel size as every TIFF reader knows it. ImageJ names the unit in its description."""
+    if not {"X", "Y"} <= stack.spacing.keys():
+        return {}
+    sizes, units = [stack.spacing[a] for a in "XY"], [stack.units.get(a, "") for a in "XY"]
+    code = tifffile.RESUNIT.NONE
+    if not is_imagej and set(units) <= METRES.keys():
+        code = tifffile.RESUNIT.INCH if units[0] == "inch" else tifffile.RESUNIT.CENTIMETER
+        base = METRES[RESOLUTION_UNITS[code]]
+        sizes = [size * (METRES[unit] / base) for size, unit in zip(sizes, units, strict=True)]
+    if not all(2**-32 < size < 2**32 for size in sizes):
+        return {}
+    return {"resolution": tuple(1 / size for size in sizes), "resolutionunit": code}
+
+
+def _imagej_metadata(stack: Stack) -> dict[str, Any]:
+    metadata = dict(stack.extras.get(Extra.IMAGEJ, {}))
+    for letter, key in (("Z", "spacing"), ("T", "finterval")):
+        if letter in stack.spacing:
+            metadata[key] = stack.spacing[letter]
+    for letter, unit in stack.units.items():
+        if letter == "X" or unit != stack.units.get("X"):
+            key = "unit" if letter == "X" else f"{letter.lower()}unit"
+            metadata[key] = _IMAGEJ_UNITS.get(unit, SYMBOLS.get(unit, unit))
+    return {
+        _escaped(key): value if key in _IMAGEJ_UNICODE_KEYS else _escaped(value)
+        for key, value in metadata.items()
+    }
+
+
+def _escaped(value: Any) -> Any:
+    """Text in an ImageJ description is ASCII, with Java's escapes."""
+    if not isinstance(value, str):
+        return value
+    return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in value)
+
+
+def _ome_metadata(stack: Stack) -> dict[str, Any]:
+    metadata: dict[str, Any] = {}
+    for letter, attribute in SPACING_ATTRIBUTES.items():
+        symbol = SYMBOLS.get(stack.units.get(letter, ""))
+        # Without a unit, OME would read micrometres and seconds.
+        if letter in stack.spacing and (symbol or letter in SPACE):
+            metadata[attribute] = stack.spacing[letter]
+            metadata[f"{attribute}Unit"] = symbol or "pixel"
+    channels: dict[str, list[Any]] = {}
+    if stack.channel_names:
+        channels["Name"] = list(stack.channel_names)
+    if stack.channel_colors:
+        rgba = (bytes.fromhex(f"{color}FF") for color in stack.channel_colors)
+        channels["Color"] = [int.from_bytes(color, signed=True) for color in rgba]
+    return metadata | {"Channel": channels} if channels else metadata

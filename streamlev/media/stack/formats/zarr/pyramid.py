@@ -1,0 +1,121 @@
+"""The coarser levels of a multiscale image."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from streamlev.arrays import Array, Box, Readable, Shape, extent
+from streamlev.grid import pieces
+from streamlev.media.stack.model import Stack
+
+_SMALLEST_SIDE = 64
+_PIECE_SAMPLES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Level:
+    """`factors` are how many voxels of the level before go into one, along each axis."""
+
+    shape: Shape
+    factors: Shape
+
+
+def halving_levels(stack: Stack) -> list[Level]:
+    """Levels down to a thumbnail. A coarse axis is halved only once the others have caught up."""
+    shape, levels = stack.array.shape, []
+    axes = stack.spatial_axes
+    spacing = dict(zip(axes, stack.relative_spacing(axes), strict=True))
+    while max(shape[axis] for axis in axes) > _SMALLEST_SIDE:
+        finest = min(size for axis, size in spacing.items() if shape[axis] > 1)
+        halved = [a for a, size in spacing.items() if shape[a] > 1 and size < finest * math.sqrt(2)]
+        factors = tuple(2 if axis in halved else 1 for axis in range(len(shape)))
+        shape = tuple(-(-size // factor) for size, factor in zip(shape, factors, strict=True))
+        spacing = {axis: size * factors[axis] for axis, size in spacing.items()}
+        levels.append(Level(shape, factors))
+    return levels
+
+
+def levels_shaped(shapes: Sequence[Shape]) -> list[Level] | None:
+    """The levels after `shapes[0]`, if each is the one before divided by whole numbers."""
+    levels = []
+    for finer, coarser in itertools.pairwise(shapes):
+        if len(finer) != len(coarser):
+            return None
+        factors = tuple(map(_factor, finer, coarser))
+        if 0 in factors:
+            return None
+        levels.append(Level(coarser, factors))
+    return levels
+
+
+def _factor(finer: int, coarser: int) -> int:
+    """The usual factor that gives `coarser`, rounding either way; 0 if none does."""
+    fitting = (f for f in (1, 2, 4, 3, 8, 5) if coarser in (finer // f, -(-finer // f)))
+    return next(fitting, 0) if coarser else 0
+
+
+@dataclass(frozen=True)
+class Shrunk:
+    """The mean of each block of `base`, or its first sample if the samples are `categorical`."""
+
+    base: Readable
+    level: Level
+    categorical: bool
+
+    @property
+    def shape(self) -> Shape:
+        return self.level.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.base.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        """What comes from one chunk of `base`, or from a row of them if they are small."""
+        factors = self.level.factors
+        sides = [-(-side // f) for side, f in zip(self.base.chunks, factors, strict=True)]
+        for axis in reversed(range(len(sides))):
+            room = max(_PIECE_SAMPLES // math.prod((*sides, *factors)), 1)
+            sides[axis] = min(sides[axis] * room, self.shape[axis])
+        return tuple(sides)
+
+    def __getitem__(self, box: Box, /) -> Array:
+        # Piece by piece, since all that `box` stands for is many times its size.
+        block = np.empty(extent(box), self.dtype)
+        for piece, in_box in pieces(box, self.chunks):
+            block[in_box] = self._shrink(piece)
+        return block
+
+    def _shrink(self, box: Box) -> Array:
+        factors = self.level.factors
+        sides = zip(box, factors, self.base.shape, strict=True)
+        block = self.base[tuple(slice(s.start * f, min(s.stop * f, n)) for s, f, n in sides)]
+        if self.categorical:
+            return block[tuple(slice(None, None, factor) for factor in factors)]
+        wanted = [size * factor for size, factor in zip(extent(box), factors, strict=True)]
+        if wanted != list(block.shape):
+            padding = [(0, size - has) for size, has in zip(wanted, block.shape, strict=True)]
+            block = np.pad(block, padding, mode="edge")
+        return _block_means(block, factors)
+
+
+def _block_means(block: Array, factors: Shape) -> Array:
+    dtype, count = block.dtype, math.prod(factors)
+    if dtype.kind == "f" or dtype.itemsize == 8:
+        wide = np.promote_types(dtype, np.float32)
+    else:
+        itemsize = 2 * dtype.itemsize if count <= 128 else 8
+        wide = np.dtype(f"{'i' if dtype.kind == 'i' else 'u'}{itemsize}")
+    with np.errstate(over="ignore", invalid="ignore"):
+        # Strided sums, an axis at a time, are many times faster than `mean` over small axes.
+        for axis, factor in enumerate(factors):
+            parts = [block[(*[slice(None)] * axis, slice(i, None, factor))] for i in range(factor)]
+            block = reduce(lambda total, part: np.add(total, part, dtype=wide), parts)
+        means = block / count if wide.kind == "f" else (block + count // 2) // count
+        return np.asarray(means).astype(dtype)

@@ -1,0 +1,144 @@
+"""The formats of images and stacks: one row for each. Nothing heavy is imported here."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any, TypeAlias
+
+from streamlev.errors import InputError, import_extra
+from streamlev.media.locations import is_url
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+ZARR_METADATA = ("zarr.json", ".zattrs", ".zarray", ".zgroup")
+
+
+@dataclass(frozen=True)
+class FormatRow:
+    label: str
+    """What help and errors call it."""
+    suffixes: tuple[str, ...]
+    """The endings of the names that it reads, in lower case. One may have several dots."""
+    reader: str
+    """`module:function` under `formats`. It takes a location, and returns a `Stack`."""
+    writer: str | None = None
+    """Likewise. It takes a `Stack` and the output's name, and returns a `StackWriter`."""
+    written_as: tuple[str, ...] = ()
+    """The endings that help and errors offer for an output."""
+    has_series: bool = False
+    """Whether a file may hold several images. The reader then also takes `series`."""
+    owns_folder: Callable[[Path], bool] | None = None
+    """Whether a folder is in this format. The first row that says so is taken."""
+    library: str | None = None
+    """A module that it needs, which only `extra` installs."""
+    extra: str = "formats"
+
+    def load(self, part: str, location: str) -> Callable[..., Any]:
+        """Import this row's reader or writer, for use on `location`."""
+        if self.library:
+            import_extra(self.library, self.extra, f"{location}: {self.label}")
+        function: Callable[..., Any] = resolve_name(f"streamlev.media.stack.formats.{part}")
+        return function
+
+
+def is_zarr_folder(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ZARR_METADATA)
+
+
+FORMATS = {
+    "zarr": FormatRow(
+        "OME-Zarr, zarr",
+        (".zarr",),
+        "zarr.read:open_zarr",
+        "zarr.write:plan_zarr",
+        (".ome.zarr", ".zarr"),
+        has_series=True,
+        owns_folder=lambda folder: is_zarr_folder(folder) or folder.suffix == ".zarr",
+    ),
+    "tiff": FormatRow(
+        "TIFF",
+        (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".svs", ".qptiff"),
+        "tiff.read:open_tiff",
+        "tiff.write:TiffWriter",
+        (".ome.tif", ".tif"),
+        has_series=True,
+    ),
+    "mrc": FormatRow(
+        "MRC",
+        (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".ccp4"),
+        "mrc:open_mrc",
+        "mrc:MrcWriter",
+        (".mrc",),
+    ),
+    "npy": FormatRow("npy", (".npy",), "npy:open_npy", "npy:NpyWriter", (".npy",)),
+    "picture": FormatRow(
+        "PNG, JPEG",
+        (".png", ".jpg", ".jpeg"),
+        "png_jpeg:open_picture",
+        "png_jpeg:PngWriter",
+        (".png",),
+    ),
+    "slices": FormatRow(
+        "a folder of slices",
+        (),
+        "slices:open_slices",
+        "slices:SlicesWriter",
+        has_series=True,
+        owns_folder=lambda _: True,
+    ),
+}
+
+
+def readable_formats() -> str:
+    """For help and errors."""
+    return _listed(row.label for row in FORMATS.values())
+
+
+def writable_endings() -> str:
+    """For help and errors."""
+    endings = [ending for row in FORMATS.values() for ending in row.written_as]
+    return f"{_listed(endings)}, or in / for a folder of slices"
+
+
+def format_by_suffix(location: PathLike) -> str | None:
+    # A leading dot makes a name hidden, and is no suffix.
+    name = Path(location).name.lower()[1:]
+    return next((kind for kind, row in FORMATS.items() if name.endswith(row.suffixes)), None)
+
+
+def source_format(location: PathLike) -> str | None:
+    """The format to read `location` as, or None if it is not a stack."""
+    if is_url(location):
+        in_store = ".zarr/" in os.fspath(location).lower()
+        return "zarr" if in_store else format_by_suffix(location)
+    if (path := Path(location)).is_dir():
+        return next(k for k, row in FORMATS.items() if row.owns_folder and row.owns_folder(path))
+    return format_by_suffix(path)
+
+
+def target_format(name: str) -> str:
+    """The format that an output's name asks for."""
+    kind = format_by_suffix(name)
+    if is_url(name) and kind != "zarr":
+        raise InputError(f"{name}: only .zarr and .ome.zarr are written to a URL")
+    if kind is None and Path(name).suffix and not name.endswith(("/", os.sep)):
+        raise InputError(
+            f"{name}: unknown format for an image or stack; end the name in {writable_endings()}"
+        )
+    if kind and not FORMATS[kind].writer:
+        raise InputError(
+            f"{name}: {FORMATS[kind].label} is only read; end the name in {writable_endings()}"
+        )
+    return kind or "slices"
+
+
+def is_stack(location: PathLike) -> bool:
+    """Whether `location` names an image or a stack, as opposed to a video."""
+    return source_format(location) is not None
+
+
+def _listed(names: Iterable[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} or {last}"

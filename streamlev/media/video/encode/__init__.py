@@ -1,0 +1,1 @@
+"""Choosing encoder settings, and encoding frames into segments."""

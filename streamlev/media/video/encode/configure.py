@@ -1,0 +1,229 @@
+"""Deciding how the picture is stored, and refusing what cannot work, before any work."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
+
+from av.video.reformatter import ColorRange
+
+from streamlev.encoding import Encoding
+from streamlev.errors import InputError, unknown
+from streamlev.media.video.codecs import CODECS, Codec, Container
+from streamlev.media.video.encode.encoder import EncoderSettings, check_options, refusal
+from streamlev.media.video.planes import (
+    bit_depth,
+    has_alpha,
+    is_grey,
+    is_rgb,
+    planar_format,
+    subsampling,
+)
+from streamlev.media.video.properties import CAPTIONS, Colour, VideoProperties
+
+_BT709 = 1
+# The decoder's references, and frames on their way in and out.
+_FRAMES_IN_TRANSIT = 12
+# However many cores there are, more threads than fit in this many frames gain little.
+_MOST_FRAMES = 190
+
+
+def check_encoding(container: Container, encoding: Encoding) -> None:
+    """Refuse what would fail for every input."""
+    names = [encoding.codec] if encoding.codec else container.codecs
+    errors = []
+    for name in names:
+        try:
+            _user_options(container.codec(name), encoding)
+        except InputError as error:
+            errors.append(error)
+    if len(errors) == len(names):
+        raise errors[0]
+
+
+def plan_encoding(
+    picture: VideoProperties, rate: Fraction, container: Container, encoding: Encoding
+) -> tuple[EncoderSettings, list[str]]:
+    """The encoder's settings, and a warning for each thing that they cannot keep."""
+    codec = container.codec(encoding.codec or _default_codec(picture, container))
+    asked, options = _user_options(codec, encoding)
+    # AVI has no timestamps to put reordered frames back with.
+    base = {"bf": "0"} if container.muxer == "avi" and codec.max_crf else {}
+    settings = _first_that_opens(picture, rate, codec, [asked] if asked else codec.pixel_formats)
+    settings = replace(settings, options=base | options)
+    if options and (reason := _trial(settings)):
+        given = ", ".join(f"{key}={value}" for key, value in options.items())
+        raise InputError(f"{codec.name} refuses {given}: {reason}")
+    warnings = [] if asked else _conversion_warnings(picture, settings)
+    if picture.field_order.is_interlaced and not codec.can_interlace:
+        warnings.append(
+            f"{codec.name} has no interlaced mode: the fields stay woven, and players may not"
+            " deinterlace them; x264, ffv1 and prores keep the field order"
+        )
+    return settings, warnings
+
+
+def _user_options(codec: Codec, encoding: Encoding) -> tuple[str | None, dict[str, str]]:
+    """The pixel format asked for, if any, and the options for the encoder."""
+    options = dict(encoding.encoder_option or {})
+    asked = options.pop("pix_fmt", None) or options.pop("pixel_format", None)
+    if asked and asked not in codec.pixel_formats:
+        raise unknown(f"{codec.name} pixel format", asked, codec.pixel_formats)
+    if encoding.crf is not None:
+        options["crf"] = _checked_crf(codec, encoding.crf)
+    check_options(codec, options)
+    return asked, options
+
+
+def _default_codec(picture: VideoProperties, container: Container) -> str:
+    """The first that keeps what is special about the picture, or else the container's first."""
+    is_deep = bit_depth(picture.pixel_format) > 8
+    preferred = []
+    if picture.is_transparent and container.muxer != "mp4":
+        preferred += ["prores", "vp9"] if is_deep else ["vp9", "prores"]
+    if is_deep and not picture.field_order.is_interlaced:
+        preferred += ["x265", "av1"]
+    return next((name for name in preferred if name in container.codecs), container.codecs[0])
+
+
+def _checked_crf(codec: Codec, crf: float) -> str:
+    if codec.max_crf is None:
+        tunable = ", ".join(name for name, other in CODECS.items() if other.max_crf)
+        raise InputError(f"{codec.name} takes no --crf; these do: {tunable}")
+    if crf > codec.max_crf:
+        raise InputError(f"{codec.name} takes a --crf from 0 to {codec.max_crf}, not {crf}")
+    return str(crf)
+
+
+def _first_that_opens(
+    picture: VideoProperties, rate: Fraction, codec: Codec, candidates: list[str]
+) -> EncoderSettings:
+    """Try pixel formats from the most faithful on. An odd size rules out subsampling, say."""
+    source = planar_format(picture.pixel_format)
+    keeps_alpha = picture.is_transparent or (codec.name in ("ffv1", "gif") and has_alpha(source))
+    fitting = [name for name in candidates if has_alpha(name) == keeps_alpha] or candidates
+    if len(fitting) > 1 and not is_grey(picture.pixel_format):
+        fitting = [name for name in fitting if not is_grey(name)]
+    first_reason = None
+    for name in _by_faithfulness(fitting, picture.pixel_format):
+        stored = replace(picture, pixel_format=name, colour=_colour_in(name, picture, codec))
+        settings = EncoderSettings(codec, stored, rate)
+        if not (reason := _trial(settings)):
+            return settings
+        first_reason = first_reason or reason
+    wanted = fitting[0] if len(fitting) == 1 else source
+    raise InputError(
+        f"{codec.name} cannot encode {picture.width}x{picture.height} {wanted}: {first_reason};"
+        " choose another --codec"
+    )
+
+
+def _trial(settings: EncoderSettings) -> str | None:
+    """Why the encoder refuses. It is tried at its smallest: some take all their memory at once."""
+    return refusal(fit_encoder(settings, room=0, cores=1)[0])
+
+
+def _by_faithfulness(candidates: list[str], source: str) -> list[str]:
+    """What loses least comes first; among those that lose nothing, what wastes least."""
+    wanted_depth = bit_depth(planar_format(source))
+
+    def loss(name: str) -> tuple[int, ...]:
+        steps = zip(subsampling(name), subsampling(source), strict=True)
+        loses_chroma = not is_grey(source) and any(new > old for new, old in steps)
+        coarseness = math.prod(subsampling(name))
+        return (
+            is_rgb(name) != is_rgb(source),
+            max(wanted_depth - bit_depth(name), 0),
+            loses_chroma,
+            is_grey(name) != is_grey(source),
+            bit_depth(name),
+            coarseness if loses_chroma else -coarseness,
+            name != source,
+        )
+
+    return sorted(candidates, key=loss)
+
+
+def _colour_in(pixel_format: str, picture: VideoProperties, codec: Codec) -> Colour:
+    """The tags of the picture once `Converter` has brought it to this format."""
+    colour, source = picture.colour, picture.pixel_format
+    if is_rgb(pixel_format):
+        return replace(colour, color_range=ColorRange.JPEG, colorspace=0)
+    if is_rgb(source):
+        return replace(colour, color_range=ColorRange.MPEG, colorspace=_BT709)
+    # Untagged grey has the full range, but a player takes untagged YUV for the limited one.
+    stays_grey = is_grey(pixel_format) and codec.is_lossless
+    if "yuvj" in source or (is_grey(source) and not colour.color_range and not stays_grey):
+        return replace(colour, color_range=ColorRange.JPEG)
+    return colour
+
+
+def _conversion_warnings(picture: VideoProperties, settings: EncoderSettings) -> list[str]:
+    source, stored = picture.pixel_format, settings.picture.pixel_format
+    before, after = (_without_alpha(planar_format(name)) for name in (source, stored))
+    if before == after and bit_depth(source) <= bit_depth(stored):
+        return []
+    is_size = planar_format(source) in settings.codec.pixel_formats
+    cause = f" at the odd size {picture.width}x{picture.height}" * is_size
+    advice = "; --codec ffv1 keeps it" * (settings.codec.name != "ffv1")
+    if stored == "yuv444p" and settings.codec.max_crf:
+        is_odd = picture.width % 2 or picture.height % 2
+        other_codec = "--codec vp9 " * bool(is_odd and settings.codec.name != "vp9")
+        advice += f", and {other_codec}--encoder-option pix_fmt=yuv420p plays more widely"
+    return [
+        f"{settings.codec.name} cannot hold the pixel format {source}{cause}, so the colour is"
+        f" converted to {stored}{advice}"
+    ]
+
+
+def _without_alpha(planar: str) -> str:
+    return planar.replace("yuva", "yuv").replace("gbra", "gbr").replace("ya8", "gray")
+
+
+class _Gear(NamedTuple):
+    """Encoder options, with the peak memory measured for them at 1080p, in raw frames."""
+
+    frames: int
+    frames_per_thread: int
+    options: Mapping[str, str] = {}
+
+
+# From the encoder's own defaults to the most frugal, which compresses less well.
+_GEARS = {
+    "x264": (
+        _Gear(130, 7),
+        _Gear(62, 7, {"rc-lookahead": "10"}),
+        _Gear(30, 7, {"rc-lookahead": "0", "bf": "0"}),
+    ),
+    "x265": (_Gear(135, 3), _Gear(78, 3, {"x265-params": "rc-lookahead=5:bframes=2"})),
+    "av1": (_Gear(110, 16), _Gear(48, 16, {"svtav1-params": "lookahead=0:hierarchical-levels=2"})),
+    "vp9": (_Gear(95, 1), _Gear(58, 1, {"lag-in-frames": "0"})),
+    "ffv1": (_Gear(26, 0),),
+    "prores": (_Gear(2, 2),),
+    "gif": (_Gear(8, 0),),
+    "y4m": (_Gear(0, 0),),
+}
+
+
+def fit_encoder(settings: EncoderSettings, room: int, cores: int) -> tuple[EncoderSettings, int]:
+    """The best settings that fit in `room` bytes, or else the smallest; and the bytes they take."""
+    frame_bytes = settings.layout.frame_bytes
+    frames = min(room // frame_bytes - _FRAMES_IN_TRANSIT, _MOST_FRAMES)
+    gears = _GEARS[settings.codec.name]
+    gear = next((gear for gear in gears if gear.frames <= frames), gears[-1])
+    # x264's threads wait on each other, so it wants more of them than there are cores.
+    wanted = cores * 3 // 2 if settings.codec.name == "x264" else cores
+    spare = (frames - gear.frames) // gear.frames_per_thread if gear.frames_per_thread else wanted
+    threads = max(min(wanted, 1 + spare), 1)
+    held = _FRAMES_IN_TRANSIT + gear.frames + gear.frames_per_thread * (threads - 1)
+    return replace(settings, threads=threads, economies=gear.options), held * frame_bytes
+
+
+def bytes_set_aside(source: VideoProperties, settings: EncoderSettings) -> int:
+    """What one frame holds on to while it is being leveled: its alpha, or all for its captions."""
+    layout = settings.layout
+    if CAPTIONS in source.extras and settings.codec.has_captions:
+        return layout.frame_bytes
+    plane_bytes = layout.width * layout.height * (1 if layout.depth == 8 else 2)
+    return plane_bytes * has_alpha(layout.pixel_format)

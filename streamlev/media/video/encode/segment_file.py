@@ -1,0 +1,141 @@
+"""Encoded stretches of the picture, each in a file that is either whole or absent.
+
+    for each packet:  _PACKET, its data, its alpha data
+    the segment's description, as JSON
+    _TRAILER
+
+The workspace that holds them carries `FORMAT_VERSION` in its identity.
+"""
+
+import json
+import os
+import secrets
+import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field
+from itertools import groupby
+from pathlib import Path
+from typing import BinaryIO, Final, NamedTuple, Self
+
+from streamlev.errors import StreamlevError
+from streamlev.media.video.encode.encoder import Encoder, EncoderSettings
+from streamlev.media.video.encode.journal import Journal
+from streamlev.media.video.encode.splitter import Split
+from streamlev.media.video.libav import Packet
+from streamlev.media.video.read.damage import Flaw
+from streamlev.media.video.read.reader import Bookmark
+
+FORMAT_VERSION = 1
+ALPHA_SIDE_DATA: Final = "matroska_block_additional"
+
+_PACKET = struct.Struct("<Q?II")  # The frame's index, whether it is a key, and the two lengths.
+_TRAILER = struct.Struct("<Q")  # Where the description starts.
+
+
+class Run(NamedTuple):
+    """Frames of one size, from one encoder. `header` is its extradata, in hex."""
+
+    frames: int
+    header: str
+    tag: str
+
+
+class Coded(NamedTuple):
+    """One encoded frame, with the header that it needs."""
+
+    number: int
+    is_key: bool
+    data: bytes
+    alpha: bytes
+    header: bytes
+
+
+@dataclass
+class Segment:
+    """`bookmark` is where reading began for it."""
+
+    path: Path
+    bookmark: Bookmark
+    reordering: int = 0
+    """How many places late a frame's packet can come."""
+    runs: list[Run] = field(default_factory=list)
+    journal: Journal = field(default_factory=Journal)
+
+    @classmethod
+    def load(cls, path: Path) -> Self | None:
+        """The segment at `path`, if there is a sound one."""
+        try:
+            with path.open("rb") as file:
+                end = file.seek(-_TRAILER.size, os.SEEK_END)
+                (start,) = _TRAILER.unpack(file.read())
+                file.seek(start)
+                saved = json.loads(file.read(end - start))
+        except (OSError, ValueError):
+            return None
+        journal = Journal(**saved["journal"])
+        journal.flaws = [Flaw(**flaw) for flaw in saved["journal"]["flaws"]]
+        runs = [Run(*run) for run in saved["runs"]]
+        return cls(path, Bookmark(**saved["bookmark"]), saved["reordering"], runs, journal)
+
+    def packets(self) -> Iterator[Coded]:
+        with self.path.open("rb") as file:
+            for run in self.runs:
+                header = bytes.fromhex(run.header)
+                for _ in range(run.frames):
+                    number, is_key, size, alpha_size = _PACKET.unpack(file.read(_PACKET.size))
+                    yield Coded(number, is_key, file.read(size), file.read(alpha_size), header)
+
+
+def write_segment(
+    path: Path,
+    frames: Iterable[Split],
+    first: int,
+    settings: EncoderSettings,
+    bookmark: Bookmark,
+) -> Segment:
+    """Encode the frames numbered from `first`. Two writers of one segment do no harm."""
+    segment = Segment(path, bookmark)
+    draft = path.with_suffix(f".{secrets.token_hex(4)}")
+    with draft.open("wb") as file:
+        for layout, run in groupby(frames, lambda frame: frame[1].layout):
+            _write_run(file, segment, Encoder(settings, layout), run, first)
+        start = file.tell()
+        file.write(json.dumps(asdict(segment) | {"path": None}).encode() + _TRAILER.pack(start))
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    return segment
+
+
+def _write_run(
+    file: BinaryIO,
+    segment: Segment,
+    encoder: Encoder,
+    frames: Iterable[Split],
+    first: int,
+) -> None:
+    times = segment.journal.pts
+    before = len(times)
+
+    def encoded() -> Iterator[Packet]:
+        for number, (planes, remainder) in enumerate(segment.journal.noting(frames)):
+            yield from encoder.encode(remainder.rejoin(planes), number)
+        yield from encoder.flush()
+
+    written = 0
+    for packet in encoded():
+        number = packet.pts or 0
+        alpha = (
+            bytes(packet.get_sidedata(ALPHA_SIDE_DATA))
+            if packet.has_sidedata(ALPHA_SIDE_DATA)
+            else b""
+        )
+        file.write(
+            _PACKET.pack(first + before + number, packet.is_keyframe, packet.size, len(alpha))
+        )
+        file.writelines([memoryview(packet), alpha])
+        segment.reordering = max(segment.reordering, written - number)
+        written += 1
+    if written != len(times) - before:
+        raise StreamlevError("the encoder dropped frames; try without --encoder-option")
+    segment.runs.append(Run(written, encoder.extradata.hex(), encoder.codec_tag))

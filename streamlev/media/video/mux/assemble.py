@@ -1,0 +1,105 @@
+"""Joining the encoded segments with the source's other streams, into one file."""
+
+import heapq
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, nullcontext
+from itertools import repeat
+from pathlib import Path
+
+from av.container import OutputContainer
+from av.stream import Discard, Stream
+
+from streamlev.errors import StreamlevError
+from streamlev.media.video.codecs import Container
+from streamlev.media.video.libav import Packet, open_output
+from streamlev.media.video.mux.other_tracks import Route, Track
+from streamlev.media.video.mux.relay import Relay
+from streamlev.media.video.mux.tags import chapters_in, file_tags, needs_free_tags, stream_tags
+from streamlev.media.video.mux.video_track import JoinedVideo
+from streamlev.media.video.read.decoder import packets
+from streamlev.media.video.read.source import Input, Source
+from streamlev.progress import Progress
+
+
+def assemble(
+    path: Path,
+    container: Container,
+    video: JoinedVideo,
+    source: Source,
+    routes: Mapping[int, Route],
+    progress: Progress,
+) -> list[str]:
+    """Write the file. Returns a warning for each other stream that turned out to be damaged."""
+    with ExitStack() as stack:
+        opened = None if source.is_pipe else stack.enter_context(source.open())
+        options = container.options | video.muxer_options()
+        if container.is_quicktime:
+            has_free_tags = opened is not None and needs_free_tags(opened)
+            options["movflags"] = "+faststart" + "+use_metadata_tags" * has_free_tags
+            options["movflags"] += "+write_colr" * video.needs_range_box
+        output = stack.enter_context(open_output(path, container.muxer, options))
+        if opened is None:
+            video.add_to(output)
+        tracks = _add_streams(output, container, video, opened, routes) if opened else {}
+        # The muxer settles each stream's time base here.
+        output.start_encoding()
+        relays = {
+            stream.index: Relay(stream, track, video.span, video.shifts, container)
+            for stream, track in tracks.items()
+        }
+        pictures = ((packet, None) for packet in video.packets(progress))
+        others = (
+            _relayed(opened, relays, source.name, video.is_damaged) if opened and relays else ()
+        )
+        for packet, relay in heapq.merge(
+            pictures, others, key=lambda pair: _decoding_time(pair[0])
+        ):
+            with relay.skipping_damage() if relay else nullcontext():
+                output.mux(packet)
+    video.finish(path)
+    return [relay.loss for relay in relays.values() if relay.loss]
+
+
+def _add_streams(
+    output: OutputContainer,
+    container: Container,
+    video: JoinedVideo,
+    opened: Input,
+    routes: Mapping[int, Route],
+) -> dict[Stream, Track]:
+    """Streams keep their tags, dispositions and order, but the main video precedes any other."""
+    tracks = {}
+    streams = [stream for stream in opened.container.streams if stream is not opened.stream]
+    streams.insert(opened.container.streams.video[0].index, opened.stream)
+    for stream in streams:
+        if stream.index == opened.stream.index:
+            video.add_to(output, stream_tags(stream, video.span), stream.disposition)
+        elif stream.index in routes and (track := routes[stream.index](output, stream, container)):
+            track.stream.metadata.update(stream_tags(stream, video.span))
+            track.stream.disposition = stream.disposition
+            tracks[stream] = track
+        if stream not in tracks:
+            stream.discard = Discard.all
+    output.metadata.update(file_tags(opened, video.span))
+    output.set_chapters(chapters_in(opened, video.span))
+    return tracks
+
+
+def _decoding_time(packet: Packet) -> float:
+    return (packet.dts or 0) * float(packet.time_base)
+
+
+def _relayed(
+    opened: Input, relays: Mapping[int, Relay], name: str, is_damaged: bool
+) -> Iterator[tuple[Packet, Relay | None]]:
+    def on_error() -> None:
+        if not is_damaged:
+            raise StreamlevError(f"{name} could not be read a second time, for its other streams")
+
+    for packet in packets(opened.container, on_error):
+        if relay := relays.get(packet.stream_index):
+            yield from zip(relay.carry(packet), repeat(relay))
+            if all(each.is_done for each in relays.values()):
+                break
+    for relay in relays.values():
+        yield from zip(relay.carry(None), repeat(relay))

@@ -1,0 +1,78 @@
+"""The source's tags and chapters, as they hold for the output."""
+
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TYPE_CHECKING
+
+from av.stream import Disposition, Stream
+
+from streamlev.media.video.libav import fraction
+from streamlev.media.video.read.source import Input
+
+if TYPE_CHECKING:
+    from av.container.core import Chapter
+
+# Tags about how the old file was written, which would be false of the new one.
+_STALE = re.compile(
+    r"(encoder|software|major_brand|minor_version|compatible_brands|vendor_id|alpha_mode|stereo_mode"
+    r"|duration|bps|number_of_(frames|bytes)|_statistics_\w+|variant_bitrate)(-\w+)?",
+    re.IGNORECASE,
+)
+# The tags that MP4 and MOV have fields for. Others need a layout that fewer players read.
+_QUICKTIME_TAGS = re.compile(
+    r"(title|artist|album|date|comment|genre|copyright|location|creation_time|timecode)(-\w+)?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class TimeSpan:
+    """The source's seconds that the output covers, and the one that becomes its time zero."""
+
+    zero: Fraction = Fraction(0)
+    start: Fraction | None = None
+    end: Fraction | None = None
+
+    def overlaps(self, time: Fraction, duration: Fraction) -> bool:
+        is_early = self.start is not None and time < self.start and time + duration <= self.start
+        return not is_early and (self.end is None or time < self.end)
+
+
+def file_tags(opened: Input, span: TimeSpan) -> dict[str, str]:
+    tags = _current(opened.container.metadata, span)
+    # Outside QuickTime, the timecode is a tag of the file.
+    for stream in opened.container.streams:
+        if timecode := _current(stream.metadata, span).get("timecode"):
+            tags.setdefault("timecode", timecode)
+    return tags
+
+
+def stream_tags(stream: Stream, span: TimeSpan) -> dict[str, str]:
+    return _current(stream.metadata, span)
+
+
+def _current(tags: dict[str, str], span: TimeSpan) -> dict[str, str]:
+    kept = {key: value for key, value in tags.items() if not _STALE.fullmatch(key)}
+    if span.start is not None:
+        return {key: value for key, value in kept.items() if key.lower() != "timecode"}
+    return kept
+
+
+def needs_free_tags(opened: Input) -> bool:
+    """Whether QuickTime needs its other layout for a phone's own tags. That one has no cover."""
+    has_cover = any(s.disposition & Disposition.attached_pic for s in opened.container.streams)
+    return not has_cover and not all(map(_QUICKTIME_TAGS.fullmatch, file_tags(opened, TimeSpan())))
+
+
+def chapters_in(opened: Input, span: TimeSpan) -> list["Chapter"]:
+    kept = []
+    for chapter in opened.container.chapters():
+        time_base = fraction(chapter["time_base"]) or Fraction(1)
+        start, end = chapter["start"] * time_base, chapter["end"] * time_base
+        if span.overlaps(start, end - start):
+            end = min(end, span.end) if span.end is not None else end
+            chapter["start"] = max(round((start - span.zero) / time_base), 0)
+            chapter["end"] = max(round((end - span.zero) / time_base), 0)
+            kept.append(chapter)
+    return kept

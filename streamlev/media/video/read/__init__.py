@@ -1,0 +1,1 @@
+"""Demuxing and decoding, and noticing damage."""

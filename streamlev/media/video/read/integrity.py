@@ -1,0 +1,111 @@
+"""Telling from a container's own bytes that some of them are missing."""
+
+import struct
+from fractions import Fraction
+from itertools import product, takewhile
+from pathlib import Path
+
+import av
+import numpy as np
+
+from streamlev.media.video import matroska
+from streamlev.media.video.libav import time_base_of
+from streamlev.media.video.read.source import Input
+
+_GLANCE_BYTES = 256
+_TS_PACKET_SIZES = (188, 192, 204)
+_TS_SYNC = 0x47
+_MOST_SCANNED_BYTES = 1 << 24
+_GIF_TRAILER = b"\0;"
+
+
+def is_truncated(opened: Input, last_byte: int) -> bool:
+    """`last_byte` is about where the last packet that could be read ends."""
+    if opened.path is None:
+        return False
+    head = _read(opened.path, 0, _GLANCE_BYTES)
+    match opened.format:
+        case "matroska":
+            size = matroska.declared_size(head)
+            return size > opened.size if size else has_unread_blocks(opened, last_byte)
+        case "avi":
+            # A writer that cannot seek leaves the size as all ones.
+            return int.from_bytes(head[4:8], "little", signed=True) > opened.size
+        case "mpegts":
+            return all(opened.size % size for size in _TS_PACKET_SIZES)
+        case "gif":
+            return _GIF_TRAILER not in _read(
+                opened.path, max(opened.size - _GLANCE_BYTES, 0), _GLANCE_BYTES
+            )
+        case "mov":
+            return _last_box_overruns(opened.path, opened.size)
+    return False
+
+
+def has_unread_blocks(opened: Input, last_byte: int) -> bool:
+    """Whether a Matroska file goes on, after its last readable packet, with more of a cluster."""
+    if opened.path is None or opened.format != "matroska":
+        return False
+    rest = _read(opened.path, last_byte, _GLANCE_BYTES)
+    return len(rest) == _GLANCE_BYTES and not matroska.has_closing_element(rest)
+
+
+def has_transport_error(opened: Input, start: int, stop: int) -> bool:
+    """Whether MPEG-TS loses step, or skips a packet of the video, between two of its packets."""
+    if opened.path is None or stop <= start:
+        return False
+    data = np.frombuffer(
+        _read(opened.path, start, min(stop - start + 8, _MOST_SCANNED_BYTES)), np.uint8
+    )
+    # Blu-ray puts four bytes before each packet.
+    for size, lead in product(_TS_PACKET_SIZES, (0, 4)):
+        sync, high, low, flags = (data[lead + n : len(data) - 3 + n : size] for n in range(4))
+        if (sync == _TS_SYNC).all():
+            is_video = (high.astype(int) << 8 | low) & 0x1FFF == opened.stream.id
+            return bool((np.diff(flags[is_video]) % 16 > 1).any())
+    return True
+
+
+def frames_past_the_end(opened: Input) -> int:
+    """How many frames QuickTime's index places beyond the file's last byte."""
+    entries = opened.stream.index_entries
+    backwards = (entries[number] for number in reversed(range(len(entries))))
+    beyond = takewhile(lambda entry: entry.pos >= opened.size, backwards)
+    return sum(not entry.is_discard for entry in beyond)
+
+
+def declared_end(opened: Input, *, is_cut: bool) -> Fraction | None:
+    """The second at which the file's header says that it ends, if that is more than a guess."""
+    stream = opened.stream
+    if opened.format == "avi":
+        # The header also counts repeats of the last frame, which the index does not.
+        entries = stream.index_entries
+        has_index = len(entries) > 0 and not is_cut
+        return (
+            entries[len(entries) - 1].timestamp + 1 if has_index else stream.frames
+        ) * time_base_of(stream)
+    if opened.format == "mxf":
+        return (stream.duration or 0) * time_base_of(stream)
+    # These formats give a stream no duration, so one that has it was estimated from a bit rate.
+    if opened.format in ("matroska", "flv") and stream.duration is None:
+        return Fraction(opened.container.duration or 0, av.time_base)
+    return None
+
+
+def _last_box_overruns(path: Path, size: int) -> bool:
+    at = 0
+    with path.open("rb") as file:
+        while len(header := file.read(16)) == 16:
+            length, kind, long_length = struct.unpack(">I4sQ", header)
+            length = long_length if length == 1 else length
+            if at + length > size:
+                # Cameras append data of their own, which is no box at all.
+                return kind in (b"mdat", b"moof", b"moov")
+            at = file.seek(at + length if length >= 8 else size)
+    return False
+
+
+def _read(path: Path, start: int, size: int) -> bytes:
+    with path.open("rb") as file:
+        file.seek(start)
+        return file.read(size)

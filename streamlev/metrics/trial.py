@@ -1,0 +1,132 @@
+"""Encoding frames in memory, and scoring what a player would show."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import av
+
+from streamlev.arrays import Array, Planes
+from streamlev.encoding import Encoding
+from streamlev.errors import InputError
+from streamlev.media.video.codecs import CONTAINERS
+from streamlev.media.video.encode.configure import plan_encoding
+from streamlev.media.video.encode.encoder import Encoder, EncoderSettings
+from streamlev.media.video.libav import Packet
+from streamlev.media.video.planes import to_frame, to_planes, weave
+from streamlev.media.video.properties import VideoProperties
+from streamlev.media.video.read.reader import VideoReader
+from streamlev.metrics.curves import Curve, Point
+from streamlev.metrics.quality import can_score_vmaf, squared_error, vmaf_neg
+
+METRICS = {"psnr": "PSNR", "vmaf_neg": "VMAF-NEG"}
+
+
+@dataclass(frozen=True)
+class Habits:
+    """What a trial must know of a lossy codec. `slowness` is rough, and relative to x264."""
+
+    decoder: str
+    crf_step: int
+    key_interval: int
+    slowness: int
+
+
+HABITS = {
+    "x264": Habits("h264", 4, 250, 1),
+    "x265": Habits("hevc", 4, 250, 3),
+    "av1": Habits("libdav1d", 7, 161, 2),
+    "vp9": Habits("vp9", 7, 128, 4),
+}
+
+
+@dataclass(frozen=True)
+class Score:
+    """Sums over the frames of one encode, or of several. `vmaf` is NaN if it was not scored."""
+
+    frames: int = 0
+    size: float = 0
+    error: float = 0
+    vmaf: float = 0
+    seconds: float = 0
+
+    def __add__(self, other: "Score") -> "Score":
+        return Score(*(value + getattr(other, name) for name, value in vars(self).items()))
+
+    @property
+    def psnr(self) -> float:
+        return 10 * math.log10(self.frames / self.error) if self.error else math.inf
+
+    @property
+    def vmaf_neg(self) -> float:
+        return self.vmaf / self.frames
+
+
+def curve(scores: dict[float, Score], metric: str, scale: float = 1) -> Curve:
+    """Bytes a frame, times `scale`, against one of `METRICS`, from the score at each CRF."""
+    return Curve(
+        Point(crf, scale * s.size / s.frames, getattr(s, metric)) for crf, s in scores.items()
+    )
+
+
+def plan_trials(reader: VideoReader, encoding: Encoding) -> tuple[EncoderSettings, list[float]]:
+    """The settings that `video` would use, less transparency, and four CRFs around its own.
+
+    That CRF is the second, or the nearest to it that leaves room for the others.
+    """
+    if encoding.codec and encoding.codec not in HABITS:
+        raise InputError(f"{encoding.codec} has no CRF to vary; choose {', '.join(HABITS)}")
+    picture = replace(
+        VideoProperties.of(reader.input.stream, reader.first_frame), is_transparent=False
+    )
+    settings, _ = plan_encoding(picture, reader.timing.rate, CONTAINERS[".mkv"], encoding)
+    codec, step = settings.codec, HABITS[settings.codec.name].crf_step
+    assert codec.max_crf
+    asked = int(codec.options["crf"]) if encoding.crf is None else encoding.crf
+    own = min(max(asked, step + 1), codec.max_crf - 2 * step)
+    return settings, [own + n * step for n in (-1, 0, 1, 2)]
+
+
+def try_encoding(
+    frames: Sequence[Planes],
+    reference: Sequence[Planes],
+    settings: EncoderSettings,
+    crf: float,
+    *,
+    out_of: int = 0,
+    vmaf_every: int = 1,
+) -> Score:
+    """Encode `frames` on one thread, and score their luma against that of `reference`.
+
+    An excerpt `out_of` more frames opens with a key frame, which the whole video has only now and
+    then, so that frame's bytes count in part.
+    """
+    layout, habits = settings.layout, HABITS[settings.codec.name]
+    began = time.perf_counter()
+    encoder = Encoder(replace(settings, options={**settings.options, "crf": str(crf)}), layout)
+    packets = [p for n, f in enumerate(frames) for p in encoder.encode(to_frame(f, layout), n)]
+    packets += encoder.flush()
+    seconds = time.perf_counter() - began
+
+    size: float = sum(packet.size for packet in packets)
+    if out_of > len(frames) > 1:
+        keys_a_frame = math.ceil(out_of / habits.key_interval) / out_of
+        surplus = packets[0].size - (size - packets[0].size) / (len(frames) - 1)
+        size -= surplus * max(1 - len(frames) * keys_a_frame, 0)
+
+    def pairs() -> Iterator[tuple[Array, Array]]:
+        shown = decoded_lumas(packets, habits.decoder, encoder.extradata)
+        return zip(shown, (weave(planes, layout)[0] for planes in reference), strict=True)
+
+    error = sum(squared_error(*pair, layout.depth) for pair in pairs())
+    vmaf = vmaf_neg(pairs(), layout, vmaf_every) if can_score_vmaf(layout) else math.nan
+    return Score(len(frames), size, error, vmaf * len(frames), seconds)
+
+
+def decoded_lumas(packets: Iterable[Packet], decoder: str, extradata: bytes) -> Iterator[Array]:
+    context = av.Codec(decoder, "r").create("video")
+    context.extradata, context.thread_count = extradata or None, 1
+    for packet in (*packets, None):
+        for frame in context.decode(packet):
+            yield to_planes(frame)[0]

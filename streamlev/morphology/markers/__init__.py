@@ -1,0 +1,1 @@
+"""Markers: simplified copies of the data. `streamlev.catalog` lists them."""

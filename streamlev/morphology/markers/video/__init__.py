@@ -1,0 +1,1 @@
+"""Markers that average video frames over time."""

@@ -1,0 +1,1 @@
+"""Argument checks and array layouts that the operators share."""

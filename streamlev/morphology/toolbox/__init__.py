@@ -1,0 +1,1 @@
+"""Operators built on levelings, for arrays that fit in memory."""

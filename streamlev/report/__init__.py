@@ -1,0 +1,1 @@
+"""Results for a person to read or look at: terminal lines, HTML pages and pictures."""

@@ -1,0 +1,143 @@
+"""SIGKILL at seeded random moments. STREAMLEV_KILLS=20 runs twenty of each."""
+
+import itertools
+import json
+import multiprocessing
+import os
+import random
+import shutil
+import signal
+import threading
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from streamlev import Resources, simplify_stack, simplify_video
+from streamlev.errors import Terminated
+from tests.support.jobs import CHUNKS, STACK_RECIPE, VIDEO_RECIPE, make_stack, names_in, read_stack
+
+SEEDS = range(int(os.environ.get("STREAMLEV_KILLS", 3)))
+
+
+def run_stack(source, target, recipe=STACK_RECIPE, **options):
+    return simplify_stack(source, target, recipe, resources=Resources(chunks=CHUNKS), **options)
+
+
+def run_video(source, target, recipe=VIDEO_RECIPE, **options):
+    scratch = Resources(scratch=target.parent)
+    return simplify_video(source, target, recipe, resources=scratch, **options)
+
+
+def run_until_killed(run, source, target, step, delay):
+    """Die `delay` seconds after a progress report, so that slow machines die in mid-run too."""
+    steps = itertools.count()
+
+    def progress(*_):
+        if next(steps) == step:
+            threading.Timer(delay, os.kill, [os.getpid(), signal.SIGKILL]).start()
+
+    run(source, target, progress=progress)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+@cache
+def count_steps(run, source, name):
+    steps = []
+    run(source, source.with_name(name), progress=lambda *step: steps.append(step))
+    # Joining reports each frame, and is over in the time of one step.
+    return sum(stage != "joining" or done == 1 for stage, done, *_ in steps)
+
+
+def kill(run, source, target, seed):
+    moment = random.Random(seed)
+    step = moment.randrange(count_steps(run, source, f"counted{target.suffix}"))
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__])
+    arguments = (run, source, target, step, moment.uniform(0, 0.02))
+    victim = context.Process(target=run_until_killed, args=arguments)
+    victim.start()
+    victim.join()
+    assert victim.exitcode == -signal.SIGKILL
+    print(f"killed after step {step}, {'after' if target.exists() else 'before'} the rename")
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_killed_stack_resumes_to_the_same_bits(stack, tmp_path, seed):
+    target = tmp_path / "out.ome.zarr"
+    kill(run_stack, stack.path, target, seed)
+    if not target.exists():
+        assert run_stack(stack.path, target).details["resumed"]
+        assert names_in(tmp_path) == [target.name]
+    np.testing.assert_array_equal(read_stack(target), stack.expected)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_killed_video_resumes_to_the_same_bytes(long_clip, tmp_path, seed):
+    target = tmp_path / "out.mp4"
+    kill(run_video, long_clip.path, target, seed)
+    if not target.exists():
+        run_video(long_clip.path, target)
+        assert names_in(tmp_path) == [target.name]
+    assert target.read_bytes() == long_clip.expected.read_bytes()
+
+
+def terminate(run, source, target, stage, share):
+    def progress(now, done, total, unit):
+        if now == stage and done >= share * total:
+            raise Terminated
+
+    with pytest.raises(Terminated):
+        run(source, target, progress=progress)
+
+
+def test_a_stack_does_not_redo_its_finished_rounds(stack, tmp_path):
+    terminate(run_stack, stack.path, tmp_path / "out.zarr", "round 3", 0)
+    stages = set()
+    run_stack(stack.path, tmp_path / "out.zarr", progress=lambda stage, *_: stages.add(stage))
+    assert "round 4" in stages or "round 3" in stages
+    assert not stages & {"round 1", "round 2"}
+    np.testing.assert_array_equal(read_stack(tmp_path / "out.zarr"), stack.expected)
+
+
+@pytest.mark.parametrize("fits", [True, False])
+def test_a_stack_stopped_while_writing_goes_on_without_its_copy(stack, tmp_path, fits):
+    target = tmp_path / "out.zarr"
+    terminate(run_stack, stack.path, target, "writing", 0)
+    assert not [path for path in tmp_path.glob(".*/*/stack/c/**/*") if path.is_file()]
+    [saved] = tmp_path.glob(".*/*/leveling.json")
+    if not fits:
+        saved.write_text(json.dumps(json.loads(saved.read_text()) | {"task_bytes": 1 << 60}))
+    stages = set()
+    run_stack(stack.path, target, progress=lambda stage, *_: stages.add(stage))
+    assert (stages == {"writing"}) == fits
+    np.testing.assert_array_equal(read_stack(target), stack.expected)
+
+
+def test_a_video_does_not_redo_its_finished_segments(long_clip, tmp_path):
+    terminate(run_video, long_clip.path, tmp_path / "out.mp4", "leveling", 0.8)
+    assert run_video(long_clip.path, tmp_path / "out.mp4").details["resumed_frames"] == 32
+    assert (tmp_path / "out.mp4").read_bytes() == long_clip.expected.read_bytes()
+
+
+@pytest.mark.parametrize("change", ["input", "recipe"])
+def test_a_changed_stack_starts_afresh(stack, tmp_path, change):
+    source, target = tmp_path / "in.zarr", tmp_path / "out.zarr"
+    make_stack(source, seed=int(change == "input"))
+    other = STACK_RECIPE if change == "input" else replace(STACK_RECIPE, sigma=1)
+    terminate(lambda *pair, **how: run_stack(*pair, other, **how), source, target, "round 2", 0)
+    if change == "input":
+        make_stack(source)
+    assert not run_stack(source, target).details["resumed"]
+    np.testing.assert_array_equal(read_stack(target), stack.expected)
+
+
+@pytest.mark.parametrize("change", ["input", "recipe", "crf"])
+def test_a_changed_video_starts_afresh(long_clip, tmp_path, change):
+    source, target = shutil.copy(long_clip.path, tmp_path), tmp_path / "out.mp4"
+    terminate(run_video, source, target, "leveling", 0.5)
+    if change == "input":
+        os.utime(source, (1, 1))
+    changes = {"recipe": {"recipe": replace(VIDEO_RECIPE, slope=4)}, "crf": {"crf": 30}}
+    assert run_video(source, target, **changes.get(change, {})).details["resumed_frames"] == 0
