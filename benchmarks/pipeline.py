@@ -107,11 +107,11 @@ def profile(folder):
         setattr(owner, name, timed)
 
     stages = [
-        ("copies into and out of zarr", FrameStore, ["store"]),
+        ("copies into and out of zarr", FrameStore, ["add"]),
         ("copies into and out of zarr", ResidentArray, ["__getitem__"]),
         ("marker: borders and pyramid", matches, ["add_border", "halve"]),
         ("marker: search", matches, ["match", "refine"]),
-        ("marker: noise", matches.Matches, ["grain"]),
+        ("marker: noise", matches.Matches, ["noise"]),
         ("marker: average", matches.Matches, ["average"]),
         ("leveling", Leveler, ["bound", "step", "settle"]),
     ]

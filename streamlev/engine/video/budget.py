@@ -12,24 +12,27 @@ from streamlev.resources import Resources
 
 AXES = (0, 1, 2)
 STORED_AHEAD = 8
-"""How many frames storing runs ahead of marking."""
+"""How many frames may be decoded and stored before any task needs them."""
 
 _LONGEST_LEAD = 16
 _LARGEST_BATCH = 8
-# Frames held outside any task: those that windows are pinned to, and one going each way.
+# Frames held outside any task: the pinned ends of windows, one being read and one being written.
 _FRAMES_IN_HAND = 6
-# One worker levels about as fast as this many mark, so more of them need a plane cut up.
+# Leveling is about this many times faster than making markers, so one worker keeps up with this
+# many. With more workers, planes are cut into chunks to share the leveling too.
 _WORKERS_PER_CHUNK = 4
 _LEAST_CHUNK_BYTES = 1 << 20
-# Enough for 8-bit 1080p without an encoder. Beside one, the disk's share of the time is small.
+# Enough to keep a window of 8-bit 1080p in memory when no encoder runs. With an encoder, the time
+# that scratch files take hardly matters.
 _MOST_RESIDENT_BYTES = 600_000_000
 
 
 class WindowPlan:
-    """A budget too small to mark one frame is refused.
+    """The size of each task, and where the window's frames are kept.
 
-    The window `is_resident`, in memory, if that costs no task anything and no scratch is named.
-    While a window is leveled, the `lead` frames after it are marked.
+    `is_resident` means in memory rather than in scratch files. That is chosen if the user named no
+    scratch folder and no task has to shrink for it. While a window is leveled, markers are made
+    for the `lead` frames after it. A budget too small for one frame's marker is refused.
     """
 
     def __init__(
@@ -59,7 +62,7 @@ class WindowPlan:
         self.lead = min(schedule.window, _LONGEST_LEAD)
 
     def batch(self, frames: int) -> int:
-        """How many of these frames one task marks. A few frames share the workers with a lead."""
+        """How many of `frames` go into one marker task, so that every worker gets some."""
         return min(self._batch, math.ceil(max(frames, self.lead) / self._runner.workers))
 
     def chunks(self, window: Readable) -> Shape:

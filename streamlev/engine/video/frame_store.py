@@ -1,4 +1,4 @@
-"""The frames of a video that are in the window's store just now, with their markers."""
+"""Holds the frames that the sliding window still needs, and their markers."""
 
 from collections import defaultdict
 from functools import partial
@@ -14,10 +14,13 @@ _MOST_FRAMES = 1 << 32
 
 
 class FrameStore:
-    """Two endless zarr arrays a plane, indexed by frame number, with a chunk a frame."""
+    """For each plane, an array of references and one of markers, indexed by frame number.
+
+    Each frame is one chunk, so only the frames that are stored take up room.
+    """
 
     def __init__(self, frame: Planes, folder: str, *, is_resident: bool) -> None:
-        """The arrays are for frames like this one, in memory or else in `folder`."""
+        """Make room for frames like `frame`: in memory if `is_resident`, else in `folder`."""
         self.folder, self._is_resident = folder, is_resident
         self._spares: dict[str, Spares] = defaultdict(partial(Spares, folder))
         self.references = [self._frames(f"reference{n}", plane) for n, plane in enumerate(frame)]
@@ -29,14 +32,14 @@ class FrameStore:
             return ResidentArray
         return partial(ScratchArray, location, nested=False, spares=self._spares[kind])
 
-    def store(self, index: int, frame: Planes) -> None:
+    def add(self, index: int, frame: Planes) -> None:
         for array, plane in zip(self.references, frame, strict=True):
             # The source may fill the same buffer with its next frame.
             own = plane.copy() if self._is_resident else plane
             array[frames_of(array, range(index, index + 1))] = own[np.newaxis]
 
     def mark(self, marker: FrameMarker, available: range, wanted: range) -> None:
-        """Store the markers of the `wanted` frames."""
+        """Make and store the markers of the `wanted` frames, from the `available` ones."""
         seen = range(
             max(wanted.start - marker.reach, available.start),
             min(wanted.stop + marker.reach, available.stop),
@@ -51,7 +54,7 @@ class FrameStore:
             array.drop(frames_of(array, frames))
 
     def _read(self, array: Readable, frames: range) -> Frames:
-        # In memory, single frames are views, where a run of them would be a copy.
+        # Read frames in memory one by one: a single frame is a view, and a range would be a copy.
         if self._is_resident:
             return [frame_at(array, index) for index in frames]
         return array[frames_of(array, frames)]

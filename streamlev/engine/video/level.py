@@ -1,7 +1,7 @@
-"""The sliding window: frames go into zarr, and come out leveled.
+"""The sliding window: frames go in one at a time, and come out leveled.
 
-Three threads overlap. One stores the incoming frames. One moves the window: it has Dask level this
-window and mark the frames after it. The caller's reads the finished frames.
+Three threads run at once. One stores the incoming frames. One moves the window: it has the workers
+level this window and make markers for the frames after it. The caller's thread reads the results.
 """
 
 import itertools
@@ -31,11 +31,12 @@ from streamlev.morphology.markers.planned import FrameMarker
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
 
-_PATIENCE_SECONDS = 2
+# How long to wait for a blocked source, such as a pipe, when the stream is closed early.
+_SOURCE_TIMEOUT_SECONDS = 2
 
 
 def context_frames(recipe: Recipe) -> int:
-    """How many frames on either side of a segment have a say in it."""
+    """How many frames on either side of a segment can affect its output."""
     return Schedule.of(recipe).lookahead + 1 + frame_marker(recipe, 8).reach
 
 
@@ -58,9 +59,9 @@ def level_frames(
 ) -> Generator[Planes]:
     """Level frames by a resolved recipe. `first` is the number of the first one.
 
-    `wanted` starts at `first` or at a segment. Given `context_frames` on either side, or all that
-    the clip has, those frames come out exactly as in one pass over the clip. `reserved` is the
-    memory that the caller holds.
+    Only the `wanted` frames are yielded. That range starts at `first` or at the start of a segment.
+    They come out exactly as in one pass over the whole clip, if `frames` includes `context_frames`
+    more on either side, or all that the clip has. `reserved` is the bytes that the caller holds.
     """
     marker, schedule = frame_marker(recipe, depth), Schedule.of(recipe)
     wanted = range(first, ENDLESS) if wanted is None else wanted
@@ -71,13 +72,13 @@ def level_frames(
     with ExitStack() as stack:
         folder = f"{scratch}/frames-{first}"
         stack.callback(remove, folder)
-        clip = FrameStore(head, folder, is_resident=plan.is_resident)
+        store = FrameStore(head, folder, is_resident=plan.is_resident)
         numbered = enumerate(itertools.chain([head], incoming), first)
-        storing = itertools.starmap(clip.store, numbered)
-        stored = stack.enter_context(Prefetcher(storing, STORED_AHEAD, _PATIENCE_SECONDS))
+        storing = itertools.starmap(store.add, numbered)
+        stored = stack.enter_context(Prefetcher(storing, STORED_AHEAD, _SOURCE_TIMEOUT_SECONDS))
         drivers = stack.enter_context(ThreadPoolExecutor(len(head) + runner.workers + 1))
         rule = Rule.of(recipe, AXES, level_scale(depth))
-        slider = _Slider(clip, stored, marker, plan, rule, runner, drivers, first)
+        slider = _Slider(store, stored, marker, plan, rule, runner, drivers, first)
         del head
         windows = slider.slide(schedule, wanted)
         finished = stack.enter_context(Prefetcher(windows, 1))
@@ -104,9 +105,9 @@ class _Finished:
 
 @dataclass
 class _Slider:
-    """Moves the window along the clip. `drivers` are threads that only wait for Dask."""
+    """Moves the window along the clip. `drivers` are threads that submit tasks and wait."""
 
-    clip: FrameStore
+    store: FrameStore
     incoming: Prefetcher[None]
     marker: FrameMarker
     plan: WindowPlan
@@ -128,14 +129,15 @@ class _Slider:
             if window.is_seam and window.kept[0] in self._settled:
                 continue
             stop = window.frames.stop
-            # Half the lead keeps the workers busy until the window's own markers are all done.
+            # Queue some later frames too, so that no worker idles while the last of this window's
+            # markers are made.
             self._ask_for_markers(stop)
             self._ask_for_markers(min(stop + lead // 2, last_marked))
             while self._marked < stop:
                 self._marked = self._marking.popleft().result()
-            folder = f"{self.clip.folder}/window{number}"
+            folder = f"{self.store.folder}/window{number}"
             finished = self._level(window, folder, min(stop + lead, last_marked))
-            # A view would keep the whole window in memory.
+            # Copy the frame that the next window is pinned to: a view would keep all of this one.
             self._settled[window.kept[-1]] = tuple(map(np.copy, finished.frame(window.kept[-1])))
             if window.is_seam:
                 finished.discard()
@@ -144,19 +146,19 @@ class _Slider:
             yield finished
 
     def stop(self) -> None:
-        """Have `slide`, on its own thread, give up as soon as it can."""
+        """Make `slide`, which runs on another thread, stop as soon as it can."""
         self._stopped.set()
         self.incoming.cancel()
 
     def _reach(self, stop: int) -> int:
-        """Wait for the frames before `stop`. Returns it, or the clip's end if that is sooner."""
+        """Wait for the frames before `stop`. Return `stop`, or the clip's end if that is sooner."""
         for _ in itertools.islice(self.incoming, max(stop - self._stored, 0)):
             self._check_running()
             self._stored += 1
         return min(stop, self._stored)
 
     def _ask_for_markers(self, stop: int) -> None:
-        """Start marking the frames before `stop`, each batch as soon as its frames are in."""
+        """Queue marker tasks for the frames before `stop`, each once its input is stored."""
         size = self.plan.batch(stop - self._asked)
         for start in range(self._asked, stop, size):
             end = min(start + size, stop)
@@ -168,12 +170,12 @@ class _Slider:
 
     def _mark(self, available: range, batch: range) -> int:
         self._check_running()
-        [_] = self.runner.map(partial(self.clip.mark, self.marker, available), [batch])
+        [_] = self.runner.map(partial(self.store.mark, self.marker, available), [batch])
         return batch.stop
 
     def _level(self, window: Window, folder: str, ahead: int) -> _Finished:
-        """Level a window, and start marking the frames before `ahead`."""
-        planes = range(len(self.clip.references))
+        """Level a window, and meanwhile queue marker tasks for the frames before `ahead`."""
+        planes = range(len(self.store.references))
         levelings = [self._leveling(window, plane, f"{folder}/{plane}") for plane in planes]
         running = [self.drivers.submit(self._settle, leveling) for leveling in levelings]
         self._ask_for_markers(ahead)
@@ -182,15 +184,15 @@ class _Slider:
         return _Finished(window, [leveling.result for leveling in levelings], folder)
 
     def _leveling(self, window: Window, plane: int, folder: str) -> ChunkedLeveling:
-        frames, references = window.frames, self.clip.references[plane]
+        frames, references = window.frames, self.store.references[plane]
         pinned = {n - frames.start: frame_at(references, n) for n in window.open_ends}
         pinned |= {n - frames.start: self._settled[n][plane] for n in window.settled}
         reference, marker = (
             FrameRange(references, frames),
-            FrameRange(self.clip.markers[plane], frames),
+            FrameRange(self.store.markers[plane], frames),
         )
         grid = Grid(reference.shape, self.plan.chunks(reference))
-        new_result = self.clip.new_array(f"{folder}/result", f"result{plane}")
+        new_result = self.store.new_array(f"{folder}/result", f"result{plane}")
         return ChunkedLeveling(
             Volume(reference, marker, self.rule, pinned), grid, folder, new_result
         )
@@ -202,7 +204,7 @@ class _Slider:
     def _forget_before(self, frame: int) -> None:
         self._settled = {n: planes for n, planes in self._settled.items() if n >= frame}
         needed = max(min(frame, self._marked - self.marker.reach), self._dropped)
-        self.clip.drop(range(self._dropped, needed))
+        self.store.drop(range(self._dropped, needed))
         self._dropped = needed
 
     def _check_running(self) -> None:

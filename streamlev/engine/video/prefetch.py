@@ -1,4 +1,4 @@
-"""Overlapping the stages of a stream."""
+"""Runs an iterator ahead on its own thread, so that the stages of a stream overlap."""
 
 import threading
 from collections.abc import Iterator
@@ -10,18 +10,20 @@ Item = TypeVar("Item")
 
 
 class Prefetcher(Generic[Item]):
-    """Draws `items` on another thread, at most `depth` before they are used.
+    """Reads `items` on another thread, at most `depth` items ahead of the consumer.
 
-    An error arrives in its turn. On exit it waits for the item being drawn, but no longer than
-    `patience` seconds: a camera or a pipe may never deliver it.
+    An exception is raised to the consumer after the items that came before it. On exit, this waits
+    for the item being read, but at most `timeout` seconds: a camera or a pipe may never deliver it.
     """
 
-    def __init__(self, items: Iterator[Item], depth: int, patience: float | None = None) -> None:
-        self._items, self._patience = items, patience
+    def __init__(self, items: Iterator[Item], depth: int, timeout: float | None = None) -> None:
+        self._items, self._timeout = items, timeout
         self._room = threading.Semaphore(depth)
-        self._drawn: SimpleQueue[Item | BaseException] = SimpleQueue()
+        self._ready: SimpleQueue[Item | BaseException] = SimpleQueue()
         self._cancelled = False
-        self._thread = threading.Thread(target=self._draw, name="streamlev-ahead", daemon=True)
+        self._thread = threading.Thread(
+            target=self._read_ahead, name="streamlev-ahead", daemon=True
+        )
 
     def __enter__(self) -> Self:
         self._thread.start()
@@ -29,28 +31,28 @@ class Prefetcher(Generic[Item]):
 
     def __exit__(self, *error: object) -> None:
         self.cancel()
-        self._thread.join(self._patience)
+        self._thread.join(self._timeout)
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> Item:
-        item = self._drawn.get()
+        item = self._ready.get()
         if isinstance(item, BaseException):
-            self._drawn.put(item)  # Whoever asks again gets the same answer.
+            self._ready.put(item)  # So that later calls raise it too.
             raise item
         self._room.release()
         return item
 
     def cancel(self) -> None:
-        """Draw no more, and wake whoever is waiting for an item."""
+        """Stop reading, and wake whoever is waiting for an item."""
         self._cancelled = True
         self._room.release()
-        self._drawn.put(CancelledError())
+        self._ready.put(CancelledError())
 
-    def _draw(self) -> None:
+    def _read_ahead(self) -> None:
         try:
             while self._room.acquire() and not self._cancelled:
-                self._drawn.put(next(self._items))
-        except BaseException as error:  # StopIteration too: the reader raises it.
-            self._drawn.put(error)
+                self._ready.put(next(self._items))
+        except BaseException as error:  # Includes StopIteration, which `__next__` raises again.
+            self._ready.put(error)

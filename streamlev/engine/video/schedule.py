@@ -1,11 +1,13 @@
 """Which frames are leveled together, and what is assumed beyond them.
 
-A window holds the last committed frame, the frames to commit, and a lookahead. Under an open
-horizon its last frame is pinned to the reference: no future can ask for more detail than that, so
-committed frames never need to change.
+A window holds the last frame that was output, the frames to output next, and a lookahead. A frame
+is *pinned* if its samples are fixed while the rest are leveled. With an open horizon, the window's
+last frame is pinned to the reference. No later frame can restore more detail than that does, so
+frames that were output never need to change.
 
 Segments must be leveled independently, yet agree where they meet. The last frame of a segment, its
-*seam*, is therefore leveled first, between two open horizons, and pinned for both sides.
+*seam*, is therefore leveled first, in a short window with both ends pinned to the reference. The
+segments on both sides are then pinned to that result.
 """
 
 import sys
@@ -49,7 +51,7 @@ class Schedule:
         return cls(recipe.window, recipe.lookahead, recipe.segment, recipe.horizon == "open")
 
     def windows(self, first: int, wanted: range, reach: Callable[[int], int]) -> Iterator[Window]:
-        """The windows that commit `wanted`, of a clip that begins at frame `first`.
+        """The windows that output `wanted`, of a clip that begins at frame `first`.
 
         `reach(stop)` is `stop`, or the end of the clip if that comes sooner.
         """
@@ -76,7 +78,8 @@ class Schedule:
             start, has_past = stop, self.is_open or stop < segment_stop
 
     def _seam(self, frame: int, first: int, reach: Callable[[int], int]) -> Window:
-        # Seeing past the next seam would assume less of it than its own window does.
+        # Stop at the neighbouring seams. Past them, this window could restore less detail in a seam
+        # than that seam's own window does, and the two would disagree.
         margin = min(self.lookahead, self.segment)
         frames = range(max(frame - margin, first), reach(frame + margin + 1))
         return Window(frames, range(frame, frame + 1), True, (frames[0], frames[-1]))

@@ -1,6 +1,6 @@
 """Average each tile of a frame with its matches in other frames.
 
-Frames and fields are laid out as in `motion_search`, with vectors in `PHASES`. The work is in
+Frames and fields are laid out as in `search`, with vectors in `PHASES`. The work is in
 16-bit fixed point, which fits twice the samples of float32 into a vector.
 """
 

@@ -14,7 +14,7 @@ from streamlev.kernels.motion.blend import Scale, blend, new_band
 from streamlev.kernels.motion.measure import measure
 from streamlev.kernels.motion.search import BORDER, PHASES, add_border, halve, match, refine
 from streamlev.kernels.simd.tiles import TILE
-from streamlev.morphology.markers.video.noise import NoiseEstimate, judge_grain, spread_tiles
+from streamlev.morphology.markers.video.noise import NoiseEstimate, estimate_noise, spread_tiles
 from streamlev.morphology.support.layout import read_only
 
 _SMALLEST_TO_HALVE = 3 * TILE
@@ -45,9 +45,9 @@ class Tiled:
             half = cls.empty(like[1::2, 1::2], count, TILE, depth, pyramid=True)
         return cls(frames, like.shape, stride, depth, half)
 
-    def put(self, frame: int, picture: Array) -> None:
+    def put(self, frame: int, samples: Array) -> None:
         place = frame % len(self.frames)
-        add_border(read_only(np.ascontiguousarray(picture)), self.frames[place])
+        add_border(read_only(np.ascontiguousarray(samples)), self.frames[place])
         for larger, half in pairwise(self.pyramid):
             halve(larger.frames[place], half.frames[place])
 
@@ -83,12 +83,12 @@ class Matches:
     others: Array
     field: Array
 
-    def grain(self) -> NoiseEstimate:
+    def noise(self) -> NoiseEstimate:
         tiles = spread_tiles(self.plane.grid)
         found = np.empty((2 + len(self.others), len(tiles)), np.float32)
         measure(*self._arguments(), tiles, found)
         moved = np.count_nonzero(self.field[:, tiles[:, 0], tiles[:, 1]], axis=-1) > 0
-        return judge_grain(found[:2], found[2:], moved, self.others < self.frame)
+        return estimate_noise(found[:2], found[2:], moved, self.others < self.frame)
 
     def average(self, limit: float, marker: Array) -> None:
         trusts = np.where(self.others < self.frame, _TRUST_IN_PAST, _TRUST_IN_FUTURE)

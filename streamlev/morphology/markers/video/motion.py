@@ -115,10 +115,10 @@ def _bring_in(planes: Sequence[Frames], tiled: Sequence[Tiled], frames: range) -
 def _error_limits(matched: Sequence[Matches], strength: float) -> list[float]:
     """Each plane's limit. All are 0 if the guide has no noise to lose, or nothing to go by."""
     guide, *rest = matched
-    if not len(guide.others) or (grain := guide.grain()).is_smooth:
+    if not len(guide.others) or (noise := guide.noise()).is_smooth:
         return [0] * len(matched)
-    grains = [grain, *(matches.grain() for matches in rest)]
-    return [each.error_limit(strength, guide.plane.level) for each in grains]
+    noises = [noise, *(matches.noise() for matches in rest)]
+    return [each.error_limit(strength, guide.plane.level) for each in noises]
 
 
 def _neighbours(plane: Frames, frame: int, radius: int, thorough: bool) -> Array:
@@ -128,9 +128,10 @@ def _neighbours(plane: Frames, frame: int, radius: int, thorough: bool) -> Array
     """
     first = _last_repeat(plane, frame, range(frame - 1, max(frame - radius, 0) - 1, -1))
     last = _last_repeat(plane, frame, range(frame + 1, min(frame + radius + 1, len(plane))))
-    # A still that opens or closes the clip has one side only, where a cut would pass for noise.
-    is_outer_still = first < last and (first == 0 or last == len(plane) - 1)
-    reach = 0 if is_outer_still else radius - (last - first)
+    # Skip duplicate frames at either end of the clip: with references on one side only, a scene cut
+    # would be measured as noise.
+    is_duplicate_at_end = first < last and (first == 0 or last == len(plane) - 1)
+    reach = 0 if is_duplicate_at_end else radius - (last - first)
     gaps = range(1, min(reach, len(plane)) + 1)
     used = [gap for gap in gaps if (reach - gap) % 2 == 0 or (thorough and gap <= 2)]
     around = [other for gap in used for other in (first - gap, last + gap)]

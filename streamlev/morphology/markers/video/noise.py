@@ -56,8 +56,8 @@ def spread_tiles(grid: Shape) -> Array:
     return np.array([(row, column) for row in rows for column in columns])
 
 
-def judge_grain(details: Array, variances: Array, moved: Array, is_past: Array) -> NoiseEstimate:
-    """Tell noise from change, given what `motion_measure.measure` found.
+def estimate_noise(details: Array, variances: Array, moved: Array, is_past: Array) -> NoiseEstimate:
+    """Tell noise from change, given what `kernels.motion.measure` found.
 
     Each array has a column for each tile. `variances` and `moved` have a row for each other
     frame, nearest first. Medians ignore occlusions, variances ignore fades, and the calmer of past
