@@ -20,8 +20,9 @@ def cut_peaks(
 ) -> None:
     """Cut off each cap whose area or volume is under `size`. `order` runs from highest to lowest.
 
-    As the level sinks, a cap joins the sample that it meets. One that has reached `size` stays
-    apart instead, and whatever it meets is large too (Meijster and Wilkinson's algorithm).
+    A cap is a connected component above the current grey level. As the level falls, a small cap is
+    merged into the sample next to it. One that has reached `size` keeps its value, and marks that
+    sample's component as large too (Meijster and Wilkinson's algorithm).
     """
     parent = np.full(values.size, _UNSEEN, np.intp)
     area, volume = np.ones(values.size), np.zeros(values.size)

@@ -5,7 +5,7 @@ import numpy as np
 from streamlev.arrays import Array
 from streamlev.kernels.jit import inline, kernel
 
-# The first sample of a flat array with a margin is never queued.
+# Index 0 lies in the margin and is never queued, so it can mark the end of a list.
 _NONE = 0
 
 

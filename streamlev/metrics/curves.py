@@ -7,7 +7,7 @@ from typing import NamedTuple
 from scipy.interpolate import PchipInterpolator
 
 _FEWEST_POINTS = 3
-# A figure from a sliver of the two curves would say little about either.
+# The curves must share this much of the shorter one's quality range for a BD-rate to mean much.
 _LEAST_OVERLAP = 0.25
 
 
@@ -18,7 +18,7 @@ class Point(NamedTuple):
 
 
 class Curve:
-    """One video encoded at several CRFs. `points` holds those at which more bytes bought more."""
+    """One video encoded at several CRFs. `points` keeps those where quality rises with size."""
 
     def __init__(self, points: Iterable[Point]) -> None:
         self.points: list[Point] = []

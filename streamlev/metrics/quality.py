@@ -20,7 +20,7 @@ from streamlev.media.video.planes import PlaneLayout, to_frame
 
 # VMAF halves the picture four times, and libvmaf reads out of bounds if too little is left.
 _SMALLEST_FOR_VMAF = 64
-# It takes only some depths above 8.
+# libvmaf accepts only some bit depths above 8, so all of those are converted to this one.
 _SCORED_DEPTH = 12
 _MOST_COLLECTIONS = 100
 

@@ -1,4 +1,4 @@
-"""Taking a bounded number of pixels that stand for a whole video."""
+"""Choosing samples of a video: a bounded number of pixels, spread over its time and area."""
 
 import math
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from streamlev.media.video.read.reader import VideoReader
 
 # A quarter of 1080p: still large enough that the marker treats it as it does the whole frame.
 _CROP_AREA = 960 * 544
-# Crops keep to the blocks of the encoder that made the source.
+# Align crops with the macroblocks of the source's encoder.
 _ALIGNMENT = 16
 _MOST_FRAMES = 1500
 _SHORTEST, _LONG_ENOUGH = 32, 96

@@ -24,8 +24,8 @@ METRICS = {"psnr": "PSNR", "vmaf_neg": "VMAF-NEG"}
 
 
 @dataclass(frozen=True)
-class Habits:
-    """What a trial must know of a lossy codec. `slowness` is rough, and relative to x264."""
+class CodecTraits:
+    """Per-codec settings for trials. `slowness` is its rough encoding time relative to x264."""
 
     decoder: str
     crf_step: int
@@ -33,11 +33,11 @@ class Habits:
     slowness: int
 
 
-HABITS = {
-    "x264": Habits("h264", 4, 250, 1),
-    "x265": Habits("hevc", 4, 250, 3),
-    "av1": Habits("libdav1d", 7, 161, 2),
-    "vp9": Habits("vp9", 7, 128, 4),
+CODEC_TRAITS = {
+    "x264": CodecTraits("h264", 4, 250, 1),
+    "x265": CodecTraits("hevc", 4, 250, 3),
+    "av1": CodecTraits("libdav1d", 7, 161, 2),
+    "vp9": CodecTraits("vp9", 7, 128, 4),
 }
 
 
@@ -71,17 +71,17 @@ def curve(scores: dict[float, Score], metric: str, scale: float = 1) -> Curve:
 
 
 def plan_trials(reader: VideoReader, encoding: Encoding) -> tuple[EncoderSettings, list[float]]:
-    """The settings that `video` would use, less transparency, and four CRFs around its own.
+    """The encoder settings that `video` would use, without alpha, and four CRFs to try.
 
-    That CRF is the second, or the nearest to it that leaves room for the others.
+    The user's CRF is the second. Near either end of the codec's range, all four move inward.
     """
-    if encoding.codec and encoding.codec not in HABITS:
-        raise InputError(f"{encoding.codec} has no CRF to vary; choose {', '.join(HABITS)}")
-    picture = replace(
+    if encoding.codec and encoding.codec not in CODEC_TRAITS:
+        raise InputError(f"{encoding.codec} has no CRF to vary; choose {', '.join(CODEC_TRAITS)}")
+    properties = replace(
         VideoProperties.of(reader.input.stream, reader.first_frame), is_transparent=False
     )
-    settings, _ = plan_encoding(picture, reader.timing.rate, CONTAINERS[".mkv"], encoding)
-    codec, step = settings.codec, HABITS[settings.codec.name].crf_step
+    settings, _ = plan_encoding(properties, reader.timing.rate, CONTAINERS[".mkv"], encoding)
+    codec, step = settings.codec, CODEC_TRAITS[settings.codec.name].crf_step
     assert codec.max_crf
     asked = int(codec.options["crf"]) if encoding.crf is None else encoding.crf
     own = min(max(asked, step + 1), codec.max_crf - 2 * step)
@@ -99,10 +99,10 @@ def try_encoding(
 ) -> Score:
     """Encode `frames` on one thread, and score their luma against that of `reference`.
 
-    An excerpt `out_of` more frames opens with a key frame, which the whole video has only now and
-    then, so that frame's bytes count in part.
+    `out_of` is the whole video's frame count. A sample starts with a key frame, and so has more of
+    them per frame than the whole video would; the surplus bytes are discounted.
     """
-    layout, habits = settings.layout, HABITS[settings.codec.name]
+    layout, traits = settings.layout, CODEC_TRAITS[settings.codec.name]
     began = time.perf_counter()
     encoder = Encoder(replace(settings, options={**settings.options, "crf": str(crf)}), layout)
     packets = [p for n, f in enumerate(frames) for p in encoder.encode(to_frame(f, layout), n)]
@@ -111,12 +111,12 @@ def try_encoding(
 
     size: float = sum(packet.size for packet in packets)
     if out_of > len(frames) > 1:
-        keys_a_frame = math.ceil(out_of / habits.key_interval) / out_of
+        keys_a_frame = math.ceil(out_of / traits.key_interval) / out_of
         surplus = packets[0].size - (size - packets[0].size) / (len(frames) - 1)
         size -= surplus * max(1 - len(frames) * keys_a_frame, 0)
 
     def pairs() -> Iterator[tuple[Array, Array]]:
-        shown = decoded_lumas(packets, habits.decoder, encoder.extradata)
+        shown = decoded_lumas(packets, traits.decoder, encoder.extradata)
         return zip(shown, (weave(planes, layout)[0] for planes in reference), strict=True)
 
     error = sum(squared_error(*pair, layout.depth) for pair in pairs())

@@ -1,4 +1,4 @@
-"""The HTML page. It holds its own pictures, and its policy forbids it to fetch anything."""
+"""The HTML page. Images are inlined, and its Content Security Policy forbids any fetch."""
 
 import base64
 import io
@@ -12,12 +12,12 @@ from PIL import Image
 from streamlev.metrics.curves import Curve
 from streamlev.metrics.trial import METRICS
 from streamlev.report.chart import Chart
-from streamlev.report.stills import REMOVED_GAIN, Still
+from streamlev.report.frame_pair import REMOVED_GAIN, FramePair
 from streamlev.report.wording import figures
 
 
 def render_page(
-    summary: Mapping[str, Any], curves: Mapping[str, Mapping[str, Curve]], still: Still
+    summary: Mapping[str, Any], curves: Mapping[str, Mapping[str, Curve]], frames: FramePair
 ) -> str:
     """`summary` is as `--json` prints it; `curves` has each metric's curve for each version."""
     environment = jinja2.Environment(
@@ -26,7 +26,7 @@ def render_page(
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    images = still.images()
+    images = frames.images()
     return environment.get_template("page.html").render(
         summary=summary,
         name=PurePath(summary["source"]).name,

@@ -23,7 +23,7 @@ _TINT = 0.2
 
 
 def value_range(samples: Array) -> Window:
-    """The range of the real values, without the odd hot or dead sample."""
+    """The range of the samples, ignoring no-data values and the rare hot or dead pixel."""
     # An odd step is unlikely to divide the width, and so to pick only a few columns.
     some = samples.flat[:: samples.size // _MOST_SAMPLED | 1].astype(np.float64)
     some = some[np.abs(some) < _NO_DATA]

@@ -17,12 +17,13 @@ from streamlev.recipe import Recipe
 from streamlev.report.preview import value_range
 from streamlev.resources import Resources
 
+# Bytes a sample that the toggle allocates.
 _TOGGLE_BYTES = 60
-# The grey copy, and the result as it is held and written.
+# Bytes a sample for the grey copy, the result, and the writer's copy of it.
 _MASK_BYTES = 12
-# The background's steepest step, in deviations of the noise and in shares of the range.
+# The default 1/sigma: this many standard deviations of the noise, within these shares of the range.
 _DEVIATIONS, _LEAST_STEP, _MOST_STEP = 7, 0.05, 0.25
-# A range of fewer deviations than this is only noise.
+# An image whose range is under this many standard deviations of its noise is blank.
 _BLANK = 9
 # In Gaussian noise, the smallest 75% of the steps between neighbours average 0.728 deviations.
 _QUIET_SHARE, _QUIET_MEAN = 0.75, 0.728
@@ -69,7 +70,7 @@ def write_binary(
 
 
 def suggest_sigma(volume: Array) -> float:
-    """The sigma at which noise and uneven light stay under the toggle's step."""
+    """The largest sigma at which the toggle still takes noise and uneven light for background."""
     low, high = value_range(volume)
     if low == high:
         return 1

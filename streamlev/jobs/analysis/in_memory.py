@@ -58,14 +58,14 @@ class WholeStack:
         self.grey_shape: Shape = tuple(self.stack.sizes[letter] for letter in self.grey_axes)
 
     def marker_bytes(self, recipe: Recipe) -> int:
-        """What the marker takes for each sample. One that cannot work here is refused."""
+        """The marker's working memory, in bytes a sample. A video marker is refused."""
         if scope_of(recipe) is Scope.WHOLE:
             return _WHOLE_MARKER_BYTES
         marker = local_marker(recipe, len(self.stack.axes), self.axes, self.spacing)
         return marker.working_bytes(self.dtype)
 
     def require_memory(self, working: int, resources: Resources, verb: str) -> None:
-        """Refuse, before a sample is read, a job that cannot have `working` bytes and its input."""
+        """Refuse the job before any reading, if its input and `working` bytes will not fit."""
         plane = math.prod(size for letter, size in self.stack.sizes.items() if letter in "YXS")
         held = self.stack.nbytes + self.samples * self.dtype.itemsize
         needed = BASELINE + held + working + _DRAWING_BYTES * plane
@@ -99,7 +99,7 @@ class WholeStack:
         ]
 
     def categories(self, array: Array) -> Stack:
-        """Labels or a mask, with `grey_axes` and the input's calibration."""
+        """Wrap labels or a mask as a stack with `grey_axes` and the input's calibration."""
         return self.stack.derived(array, self.grey_axes, categorical=True)
 
     def staged(
@@ -148,7 +148,7 @@ def _brightness(colors: Array, has_alpha: bool) -> Array:
     for color, weight in zip(colors, weights, strict=False):
         grey += color * real(weight)
     if has_alpha and count in (2, 4):
-        # What is transparent shows the white of the page.
+        # Composite over white, as a viewer shows a transparent scan.
         white = np.iinfo(colors.dtype).max
         grey += (white - grey) * (1 - colors[-1] / real(white))
     return (grey if colors.dtype.kind == "f" else grey.round()).astype(colors.dtype)

@@ -27,7 +27,7 @@ from streamlev.resources import Resources
 
 _TILE = 512
 _COLUMNS = 3
-# The last scale, the next, and the copies that leveling or writing them may make.
+# Arrays held at once: two scales, and the copies that leveling or writing them may make.
 _COPIES = 5
 _SUFFIXES = {"picture": ".png", "mrc": ".mrc", "npy": ".npy", "zarr": ".zarr"}
 
@@ -99,11 +99,11 @@ class _Folder:
             save_stack(self._stack.holding(scale), staged / Path(name).name, name=name)
             for scale, name in zip(scales, self.names, strict=True)
         ]
-        return warnings[0]  # The others would say the same.
+        return warnings[0]  # Every scale gives the same warnings.
 
 
 class _OneStack:
-    """All scales along a new first axis. If time is free it is that, which viewers can play."""
+    """All scales along a new first axis. It is T if that is unused, so viewers can play it."""
 
     is_replaceable = staticmethod(is_image_store)
 

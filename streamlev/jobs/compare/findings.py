@@ -1,4 +1,4 @@
-"""What the trial encodes of `compare` add up to."""
+"""From the trial encodes of `compare` to BD-rates, estimates for the whole video, and a verdict."""
 
 import math
 import os
@@ -19,7 +19,7 @@ _FEWEST_FRAMES = 24
 
 @dataclass
 class Findings:
-    """`scores` holds, for the plain and the simplified version, all samples' sum at each CRF."""
+    """`scores[version][crf]` is the sum over all samples, for the plain and simplified versions."""
 
     settings: EncoderSettings
     cropped: PlaneLayout
@@ -77,7 +77,7 @@ class Findings:
         return full.width * full.height / (self.cropped.width * self.cropped.height)
 
     def _estimate(self) -> dict[str, Any] | None:
-        """The whole picture stream at the user's CRF, and the simplified one of equal PSNR."""
+        """Size and time for the whole video at the user's CRF, and simplified at equal PSNR."""
         if self.total_frames is None:
             return None
         crf, pixels = self.crfs[1], self.total_frames * self._area_scale

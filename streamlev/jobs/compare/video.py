@@ -22,17 +22,17 @@ from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
 from streamlev.metrics.sampling import Sampling, plan_sampling
-from streamlev.metrics.trial import HABITS, Score, plan_trials, try_encoding
+from streamlev.metrics.trial import CODEC_TRAITS, Score, plan_trials, try_encoding
 from streamlev.progress import Progress, silent
 from streamlev.recipe import Recipe
+from streamlev.report.frame_pair import FramePair
 from streamlev.report.page import render_page
-from streamlev.report.stills import Still
 from streamlev.resources import Resources
 
 # Eight x264 trials of this many pixels take about a minute on two cores.
 PIXELS = 120_000_000
 # VMAF costs as much as the encode, so a sample this large is scored on some frames only. The step
-# is odd, so as not to fall on one kind of frame.
+# is odd, so that it does not always land on the same level of the B-frame pyramid.
 _MOST_PIXELS_SCORED, _VMAF_STEP = 20_000_000, 3
 
 
@@ -59,12 +59,12 @@ def compare_video(
         VideoReader(origin) as reader,
     ):
         settings, crfs = plan_trials(reader, encoding or Encoding())
-        pixels = PIXELS // HABITS[settings.codec.name].slowness
+        pixels = PIXELS // CODEC_TRAITS[settings.codec.name].slowness
         sampling = plan_sampling(settings.layout, reader.frame_count, reader.duration, pixels)
         trials = _Trials(reader, sampling, settings, crfs, recipe, resources, progress)
-        still = trials.run()
+        pair = trials.run()
         summary = trials.findings.summary(recipe, time.monotonic() - began, source, report)
-        page = render_page(summary.as_dict(), trials.findings.curves(), still)
+        page = render_page(summary.as_dict(), trials.findings.curves(), pair)
         # A file name need not be valid Unicode.
         path.write_text(page, encoding="utf-8", errors="backslashreplace")
     return summary
@@ -93,20 +93,20 @@ class _Trials:
             thread_count(self.resources),
         )
 
-    def run(self) -> Still:
+    def run(self) -> FramePair:
         """Fill in the findings, and return the frame that shows the most change."""
         self._advance(0)
         self._warm_up()
-        stills = []
+        pairs = []
         for sample in self.sampling.samples:
             if frames := self.sampling.read(self.reader, sample):
                 is_whole = len(self.sampling.samples) == 1 and len(frames) < sample.frames
-                stills.append(self._try(frames, sample.start, is_whole))
-        if not stills:  # The file ends long before its header says.
+                pairs.append(self._try(frames, sample.start, is_whole))
+        if not pairs:  # The file ends long before its header says.
             self.findings.total_frames = None
             first = replace(self.sampling.samples[0], start=0)
-            stills.append(self._try(self.sampling.read(self.reader, first), 0, is_whole=False))
-        return max(stills, key=lambda still: still.change)
+            pairs.append(self._try(self.sampling.read(self.reader, first), 0, is_whole=False))
+        return max(pairs, key=lambda pair: pair.change)
 
     def _warm_up(self) -> None:
         """Compile the kernels now, or the estimate of time would count that."""
@@ -118,23 +118,23 @@ class _Trials:
         depth = self.settings.layout.depth
         return list(simplify_frames(frames, self.recipe, depth=depth, resources=self.resources))
 
-    def _try(self, frames: list[Planes], start: float, is_whole: bool) -> Still:
+    def _try(self, frames: list[Planes], start: float, is_whole: bool) -> FramePair:
         began = time.perf_counter()
         simplified = self._simplify(frames)
         self.findings.note_sample(start, len(frames), time.perf_counter() - began, is_whole)
         layout = self.sampling.cropped
-        picture = replace(self.settings.picture, width=layout.width, height=layout.height)
+        properties = replace(self.settings.picture, width=layout.width, height=layout.height)
         is_large = len(frames) * layout.width * layout.height > _MOST_PIXELS_SCORED
         trial = partial(
             try_encoding,
             reference=frames,
-            settings=replace(self.settings, picture=picture),
+            settings=replace(self.settings, picture=properties),
             out_of=self.findings.total_frames or 0,
             vmaf_every=_VMAF_STEP if is_large else 1,
         )
         self._encode_all(trial, {"plain": frames, "simplified": simplified})
         middle = len(frames) // 2
-        return Still(frames[middle], simplified[middle], layout, picture)
+        return FramePair(frames[middle], simplified[middle], layout, properties)
 
     def _encode_all(self, trial: "partial[Score]", versions: dict[str, list[Planes]]) -> None:
         pool = ThreadPoolExecutor(self.findings.workers)

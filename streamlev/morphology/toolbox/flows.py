@@ -17,7 +17,7 @@ from streamlev.options import bound, checked, choice, number
 
 Spacing: TypeAlias = float | Sequence[float]
 
-# The leveling is at rest when it moves this share of the data's range in a step.
+# The flow has converged when no sample moves by more than this share of the data's range in a step.
 _AT_REST = 1e-13
 
 
@@ -33,8 +33,19 @@ def dilate(
 
     A flat `disk` (a ball in 3D) follows `u_t = |∇u|`; a `sphere`, which also reaches up the grey
     axis, `u_t = √(1 + |∇u|²)`; and a vertical `segment`, `u_t = 1`. Each makes `volume` grow.
-    `scale` is in the units of `spacing`. The time `step` defaults to the largest stable one, which
-    at spacing 1 is 1/4 in 2D and 1/6 in 3D. The result is float64. Maragos, theorems 2 and 3.
+    Maragos, theorems 2 and 3.
+
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+        scale: The element's radius, which is also how long the flow runs, in the units of
+            `spacing`.
+        element: `"disk"`, `"sphere"` or `"segment"`.
+        spacing: The distance between samples: one number, or one for each axis.
+        step: The time step. By default the largest stable one, which at spacing 1 is 1/4 in 2D and
+            1/6 in 3D.
+
+    Returns:
+        The dilation, as float64.
 
     >>> dilate([0, 1, 2, 3, 4, 5, 6, 7], 0.5)[2:5].tolist()
     [2.5, 3.5, 4.5]
@@ -63,6 +74,18 @@ def erode(
 ) -> Array:
     """Shrink the array for a time `scale`, which makes `volume` fall: the dual of `dilate`.
 
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+        scale: The element's radius, which is also how long the flow runs, in the units of
+            `spacing`.
+        element: `"disk"`, `"sphere"` or `"segment"`.
+        spacing: The distance between samples: one number, or one for each axis.
+        step: The time step. By default the largest stable one, which at spacing 1 is 1/4 in 2D and
+            1/6 in 3D.
+
+    Returns:
+        The erosion, as float64.
+
     >>> erode([0, 1, 2, 3, 4, 5, 6, 7], 0.5)[2:5].tolist()
     [1.5, 2.5, 3.5]
     """
@@ -82,8 +105,19 @@ def level(
 
     It dilates where it is under the reference `f`, erodes where it is over, and never crosses, so
     its `distance` from `f` only falls. It comes to rest on a leveling with connectivity 1: near
-    that of `streamlev.level`, which is far faster, but not the same. `spacing` and `step` are as in
-    `dilate`. The result is float64. Meyer and Maragos 2000, equations 6, 9 and 10.
+    that of `streamlev.level`, which is far faster, but not the same. Meyer and Maragos 2000,
+    equations 6, 9 and 10.
+
+    Args:
+        reference: The image `f` to simplify: 1 to 3 axes of integers, floats or booleans.
+        marker: The image to start from, shaped like the reference.
+        time: When to stop. By default the flow runs until it converges.
+        spacing: The distance between samples: one number, or one for each axis.
+        step: The time step. By default the largest stable one, which at spacing 1 is 1/4 in 2D and
+            1/6 in 3D.
+
+    Returns:
+        The marker after that time, as float64.
 
     >>> level([0, 0, 0, 9, 9, 9], [2, 3, 4, 5, 6, 7]).round(3).tolist()
     [2.0, 2.0, 2.0, 7.0, 7.0, 7.0]
@@ -103,6 +137,17 @@ def scale_space(
 
     Time runs from the marker toward the leveling, and detail returns evenly in all directions.
     Meyer and Maragos 2000, sections 4.2 and 5.2.
+
+    Args:
+        reference: The image `f` to simplify: 1 to 3 axes of integers, floats or booleans.
+        marker: The image to start from, shaped like the reference.
+        times: When to take a copy, from early to late.
+        spacing: The distance between samples: one number, or one for each axis.
+        step: The time step. By default the largest stable one, which at spacing 1 is 1/4 in 2D and
+            1/6 in 3D.
+
+    Returns:
+        One float64 array for each time.
 
     >>> f, marker = [0, 0, 0, 9, 9, 9], [2, 3, 4, 5, 6, 7]
     >>> [round(distance(f, u), 3) for u in scale_space(f, marker, [0, 1, math.inf])]
@@ -127,6 +172,12 @@ def scale_space(
 def volume(array: ArrayLike) -> float:
     """`∫u`, the energy that `dilate` raises and `erode` lowers. Maragos, equation 9.
 
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+
+    Returns:
+        The sum of the samples.
+
     >>> volume([1, 2, 3])
     6.0
     """
@@ -136,6 +187,13 @@ def volume(array: ArrayLike) -> float:
 def distance(reference: ArrayLike, array: ArrayLike) -> float:
     """`∫|u − f|`, the energy that `level` lowers. Maragos, equation 32.
 
+    Args:
+        reference: The image `f`.
+        array: The image `u`, shaped like the reference.
+
+    Returns:
+        The sum of the absolute differences.
+
     >>> distance([1, 2, 3], [2, 2, 2])
     2.0
     """
@@ -144,13 +202,15 @@ def distance(reference: ArrayLike, array: ArrayLike) -> float:
 
 
 def _surface(array: ArrayLike, name: str) -> Array:
-    """A float64 copy, which has no value too large to square."""
+    """A float64 copy. Values so large that their gradient would overflow are refused."""
     given = np.asarray(array)
     samples = given if given.dtype.kind in "iu" else as_samples(given, name)
     surface = samples.astype(np.float64, order="C")
     if (huge := np.abs(surface) > 1e150).any():
         place = first_true(huge)
-        raise InputError(f"{name} holds {surface[place]} at {place}, which has no slope; clip it")
+        raise InputError(
+            f"{name} holds {surface[place]} at {place}, too large to take a gradient of; clip it"
+        )
     return surface
 
 

@@ -14,6 +14,12 @@ from streamlev.morphology.support.filtering import reference_and_marker
 def supremum(levelings: Iterable[ArrayLike]) -> Array:
     """The brightest at each sample, which is a leveling of the same reference.
 
+    Args:
+        levelings: One or more levelings of the same reference.
+
+    Returns:
+        Their maximum, with the dtype of the first.
+
     >>> supremum([np.uint8([1, 5]), np.uint8([3, 3])]).tolist()
     [3, 5]
     """
@@ -23,6 +29,12 @@ def supremum(levelings: Iterable[ArrayLike]) -> Array:
 def infimum(levelings: Iterable[ArrayLike]) -> Array:
     """The darkest at each sample, which is a leveling of the same reference.
 
+    Args:
+        levelings: One or more levelings of the same reference.
+
+    Returns:
+        Their minimum, with the dtype of the first.
+
     >>> infimum([np.uint8([1, 5]), np.uint8([3, 3])]).tolist()
     [1, 3]
     """
@@ -31,6 +43,13 @@ def infimum(levelings: Iterable[ArrayLike]) -> Array:
 
 def centre(reference: ArrayLike, levelings: Iterable[ArrayLike]) -> Array:
     """The morphological centre: it moves a sample only as far as all the levelings agree to.
+
+    Args:
+        reference: The image that was leveled.
+        levelings: One or more levelings of the same reference.
+
+    Returns:
+        The reference, clipped between their infimum and supremum.
 
     >>> centre(np.uint8([0, 4, 9]), [np.uint8([2, 2, 2]), np.uint8([5, 5, 5])]).tolist()
     [2, 4, 5]

@@ -1,6 +1,6 @@
-"""The relatives of `level`: its two halves, reconstructions, two markers, and other operators.
+"""Relatives of `level`: one-sided levelings, reconstructions, two-marker and viscous levelings.
 
-The flat ones are `level` with the reference or the marker clipped to the other.
+The one-sided ones are `level` with the reference or the marker clipped to the other.
 """
 
 import numpy as np
@@ -22,6 +22,15 @@ def lower_leveling(
 
     The result `g` has `g ≥ f ∧ δg`, and is a lower leveling. Meyer and Maragos 2000, section 3.1.
 
+    Args:
+        reference: The image `f` to simplify: 1 to 3 axes of integers, floats or booleans.
+        marker: The image to start from, shaped like the reference.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        slope: Steps between neighbours up to this many grey levels count as flat.
+
+    Returns:
+        The raised marker, with the shape and dtype of the reference.
+
     >>> lower_leveling(np.uint8([5, 5, 0, 5, 5]), [3, 1, 2, 1, 9]).tolist()
     [3, 3, 2, 5, 9]
     """
@@ -33,6 +42,15 @@ def upper_leveling(
     reference: ArrayLike, marker: ArrayLike, *, connectivity: int = 1, slope: float = 0
 ) -> Array:
     """Lower the marker until `g ≤ f ∨ εg`: the dual of `lower_leveling`.
+
+    Args:
+        reference: The image `f` to simplify: 1 to 3 axes of integers, floats or booleans.
+        marker: The image to start from, shaped like the reference.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        slope: Steps between neighbours up to this many grey levels count as flat.
+
+    Returns:
+        The lowered marker, with the shape and dtype of the reference.
 
     >>> upper_leveling(np.uint8([4, 4, 9, 4, 4]), [6, 8, 7, 8, 0]).tolist()
     [6, 6, 7, 4, 0]
@@ -48,6 +66,15 @@ def opening_by_reconstruction(
 
     A marker that rises above the reference is cut down to it. Meyer and Maragos 2000, section 3.2.
 
+    Args:
+        reference: The image `f` to simplify: 1 to 3 axes of integers, floats or booleans.
+        marker: The image to start from, shaped like the reference.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        slope: Steps between neighbours up to this many grey levels count as flat.
+
+    Returns:
+        An image nowhere above the reference, with its shape and dtype.
+
     >>> opening_by_reconstruction(np.uint8([4, 6, 5, 1, 8, 1]), [0, 0, 5, 0, 0, 0]).tolist()
     [4, 5, 5, 1, 1, 1]
     """
@@ -59,6 +86,15 @@ def closing_by_reconstruction(
     reference: ArrayLike, marker: ArrayLike, *, connectivity: int = 1, slope: float = 0
 ) -> Array:
     """Fill each basin down to the marker: the dual of `opening_by_reconstruction`.
+
+    Args:
+        reference: The image `f` to simplify: 1 to 3 axes of integers, floats or booleans.
+        marker: The image to start from, shaped like the reference.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        slope: Steps between neighbours up to this many grey levels count as flat.
+
+    Returns:
+        An image nowhere below the reference, with its shape and dtype.
 
     >>> closing_by_reconstruction(np.uint8([5, 3, 4, 8, 1, 8]), [9, 9, 4, 9, 9, 9]).tolist()
     [5, 4, 4, 8, 8, 8]
@@ -74,6 +110,15 @@ def two_marker_leveling(
 
     With `low ≤ high` the two operations commute and make a strong filter. The farther apart the
     markers, the less changes; when they are equal this is `level`. Serra 1999, sections 2.4, 2.6.
+
+    Args:
+        reference: The image `f` to simplify: 1 to 3 axes of integers, floats or booleans.
+        low: The marker that fills dark structures, shaped like the reference.
+        high: The marker that keeps bright structures. It is nowhere below `low`.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+
+    Returns:
+        The leveling, with the shape and dtype of the reference.
 
     >>> f = np.uint8([5, 9, 5, 5, 1, 5])
     >>> two_marker_leveling(f, np.full(6, 3), np.full(6, 6)).tolist()
@@ -96,6 +141,15 @@ def viscous_leveling(
     The marker spreads only where the box fits, so it does not leak through thin links, and stays
     smoother than with `level`, which is radius 0. Its edges need not be the reference's. It takes
     a pass over the array for each step that the marker travels. Meyer and Maragos 2000, 3.3, 3.4.
+
+    Args:
+        reference: The image `f` to simplify: 1 to 3 axes of integers, floats or booleans.
+        marker: The image to start from, shaped like the reference.
+        radius: The box's radius in samples: one number, or one for each axis.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+
+    Returns:
+        The leveling, with the shape and dtype of the reference.
 
     >>> f, seed = np.uint8([9, 9, 9, 9, 9, 9, 9]), [0, 0, 0, 9, 0, 0, 0]
     >>> viscous_leveling(f, seed, 1).tolist(), viscous_leveling(f, seed, 2).tolist()

@@ -1,4 +1,4 @@
-"""Watersheds of the gradient, from seeds that a simplified image offers."""
+"""Watersheds of the gradient, from seeds found in a simplified image."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,8 +20,17 @@ def segment_by_zones(
 ) -> Array:
     """Grow one region from each flat or quasi-flat zone of at least `min_size` samples.
 
-    Give it a leveling, in which each object has become a large zone. Labels count from 1; with no
-    zone so large, everything is one region. Meyer and Maragos 2000, section 5.1.
+    Give it a leveling, in which each object has become a large zone. With no zone so large,
+    everything is one region. Meyer and Maragos 2000, section 5.1.
+
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+        min_size: The fewest samples in a zone that seeds a region.
+        slope: Steps between neighbours up to this many grey levels count as flat.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+
+    Returns:
+        An int32 label for each sample, counting from 1.
 
     >>> segment_by_zones(np.uint8([1, 1, 1, 2, 3, 8, 9, 9, 9]), 3).tolist()
     [1, 1, 1, 1, 1, 2, 2, 2, 2]
@@ -44,6 +53,17 @@ def segment_by_toggle(
 
     The h-maxima seed bright regions, and the h-minima dark ones. A region of fewer than `min_size`
     samples is shared out among its neighbours. The toggle paper, section 4.
+
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+        sigma: As in `toggle`.
+        iterations: As in `toggle`.
+        height: An extremum seeds a region if its contrast is above this, in grey levels.
+        min_size: The fewest samples in a region.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+
+    Returns:
+        An int32 label for each sample, counting from 1.
 
     >>> segment_by_toggle(np.uint8([0, 3, 0, 20, 80, 99, 96, 99]), 1, 1, 10).tolist()
     [1, 1, 1, 1, 2, 2, 2, 2]
@@ -78,7 +98,7 @@ def _at_least(min_size: float, labels: Array) -> Array:
 
 
 def _gradient(samples: Array, connectivity: int) -> Array:
-    """The greatest less the least of each sample and its neighbours."""
+    """The morphological gradient: the dilation minus the erosion."""
     high = dilate_neighbours(samples, connectivity)
     low = complement(dilate_neighbours(complement(samples), connectivity))
     if samples.dtype.kind != "f":

@@ -21,6 +21,16 @@ def scaled_erosion(array: ArrayLike, sigma: float, iterations: int, *, axes: Axe
 
     This is `iterations` erosions by the 3×3 pyramid of the toggle paper's equation 4.
 
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+        sigma: The scale: the structuring function falls by `1 / sigma` grey levels a sample.
+        iterations: How far to look, in samples of chessboard distance.
+        axes: The 1 to 3 axes to work along, by default all. Each position on the others is done
+            alone.
+
+    Returns:
+        The erosion, as float64.
+
     >>> scaled_erosion(np.uint8([9, 9, 9, 0, 9]), 0.5, 2).tolist()
     [9.0, 4.0, 2.0, 0.0, 2.0]
     """
@@ -30,6 +40,16 @@ def scaled_erosion(array: ArrayLike, sigma: float, iterations: int, *, axes: Axe
 
 def scaled_dilation(array: ArrayLike, sigma: float, iterations: int, *, axes: Axes = None) -> Array:
     """The greatest `f(y) − distance / sigma`: the dual of `scaled_erosion`.
+
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+        sigma: The scale: the structuring function falls by `1 / sigma` grey levels a sample.
+        iterations: How far to look, in samples of chessboard distance.
+        axes: The 1 to 3 axes to work along, by default all. Each position on the others is done
+            alone.
+
+    Returns:
+        The dilation, as float64.
 
     >>> scaled_dilation(np.uint8([0, 0, 0, 9, 0]), 0.5, 2).tolist()
     [0.0, 5.0, 7.0, 9.0, 7.0]
@@ -44,6 +64,16 @@ def toggle(array: ArrayLike, sigma: float, iterations: int, *, axes: Axes = None
     Slopes steeper than `1 / sigma` grey levels a sample turn into steps between quasi-flat zones.
     The operator is self-dual, but is not a leveling. The result has the array's dtype, so for
     integers the move is rounded. The toggle paper, equation 5.
+
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+        sigma: The scale: the structuring function falls by `1 / sigma` grey levels a sample.
+        iterations: How far to look, in samples of chessboard distance.
+        axes: The 1 to 3 axes to work along, by default all. Each position on the others is done
+            alone.
+
+    Returns:
+        The toggled image, with the shape and dtype of the array.
 
     >>> toggle(np.uint8([0, 0, 20, 50, 80, 100, 100]), 1, 2).tolist()
     [0, 0, 1, 50, 99, 100, 100]
@@ -65,6 +95,16 @@ def binarize(array: ArrayLike, sigma: float, iterations: int, *, axes: Axes = No
     `1 / sigma` grey levels a sample the result is white, so set that just above the noise. Set
     `iterations` to the width of the thickest stroke or more. The toggle paper, equation 10.
 
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+        sigma: The scale: the structuring function falls by `1 / sigma` grey levels a sample.
+        iterations: How far to look, in samples of chessboard distance.
+        axes: The 1 to 3 axes to work along, by default all. Each position on the others is done
+            alone.
+
+    Returns:
+        A boolean array: False for ink, True for paper.
+
     >>> binarize(np.uint8([200, 190, 90, 170, 160, 150, 50, 130]), 0.05, 2).astype(int).tolist()
     [1, 1, 0, 1, 1, 1, 0, 1]
     """
@@ -73,7 +113,11 @@ def binarize(array: ArrayLike, sigma: float, iterations: int, *, axes: Axes = No
 
 
 class _Pyramid:
-    """An array's `heights`, in a unit that makes the pyramid's step exact, so that ties are too."""
+    """Erosion and dilation by the toggle's pyramid-shaped structuring function.
+
+    For integers, `heights` holds the samples times `unit`, which makes the step `1 / sigma` a whole
+    number. Rounding then cannot break a tie.
+    """
 
     def __init__(self, array: ArrayLike, sigma: float, iterations: int, axes: Axes) -> None:
         self.samples = as_samples(array, "the array")

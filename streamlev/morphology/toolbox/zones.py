@@ -21,6 +21,16 @@ def flat_zones(
     Slope 0 gives the flat zones, and more the quasi-flat zones: the connection by paths. A leveling
     only ever merges them. Labels count from 1 in raster order. Meyer and Maragos 2000, section 2.1.
 
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+        slope: Steps between neighbours up to this many grey levels count as flat.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        axes: The 1 to 3 axes to work along, by default all. Each position on the others is done
+            alone.
+
+    Returns:
+        An int32 label for each sample, counting from 1.
+
     >>> flat_zones(np.uint8([4, 4, 5, 6, 9, 4])).tolist()
     [1, 1, 2, 3, 4, 5]
     >>> flat_zones(np.uint8([4, 4, 5, 6, 9, 4]), slope=1).tolist()
@@ -41,6 +51,14 @@ def jump_zones(array: ArrayLike, jump: float, *, connectivity: int = 1) -> Array
     A zone grows from the lowest sample that is still free, and takes what is connected to it and at
     most `jump` higher. Unlike a quasi-flat zone, it cannot creep up a ramp.
 
+    Args:
+        array: The image: 1 to 3 axes of integers, floats or booleans.
+        jump: The greatest range of grey levels within a zone.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+
+    Returns:
+        An int32 label for each sample, counting from 1.
+
     >>> jump_zones(np.uint8([0, 1, 2, 3, 4, 5, 6]), 2).tolist()
     [1, 1, 1, 2, 2, 2, 3]
     """
@@ -58,6 +76,14 @@ def grains(mask: ArrayLike, radius: Radius = 0, *, connectivity: int = 1) -> Arr
 
     With a `radius`, a path may jump gaps of up to twice that, so dotted lines and clusters count as
     one grain: the connection by dilation. Serra 1999, section 2, equation 2.
+
+    Args:
+        mask: The set: 1 to 3 axes, nonzero inside.
+        radius: Half the widest gap to bridge, in samples: one number, or one for each axis.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+
+    Returns:
+        An int32 label for each sample: from 1 inside the set, and 0 outside.
 
     >>> dots = np.bool([1, 0, 0, 1, 0, 0, 0, 1])
     >>> grains(dots).tolist(), grains(dots, 1).tolist()

@@ -119,7 +119,7 @@ def test_other_formats_and_codecs(tmp_path, pixel_format, codec, chosen):
 
 
 @pytest.mark.parametrize(("size", "flags"), [((96, 128), "+ildct"), ((95, 127), "-ildct")])
-def test_a_long_video_is_sampled_and_its_size_foretold(tmp_path, monkeypatch, size, flags):
+def test_a_long_video_is_sampled_and_its_size_estimated(tmp_path, monkeypatch, size, flags):
     monkeypatch.setattr(job, "PIXELS", 4 * 32 * 48 * 64)
     monkeypatch.setattr(sampling, "_CROP_AREA", 48 * 64)
     lumas = filmed(np.repeat(scene(1, size) / 2, 300, 0), 8)

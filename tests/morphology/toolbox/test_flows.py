@@ -95,7 +95,7 @@ def test_the_default_step_is_the_largest_stable_one(ndim, stable):
     [
         (lambda f: pde.dilate(f, -1), "scale must be"),
         (lambda f: pde.dilate(f, 1, element="cube"), "unknown element"),
-        (lambda f: pde.dilate(f + np.inf, 1), "no slope"),
+        (lambda f: pde.dilate(f + np.inf, 1), "too large"),
         (lambda f: pde.dilate(f, 1, spacing=0), "above 0"),
         (lambda f: pde.level(f, f * np.nan), "NaN"),
         (lambda f: pde.level(f, f[0]), "shape"),

@@ -15,11 +15,11 @@ _LARGEST = (1280, 960)
 
 
 @dataclass(frozen=True)
-class Still:
+class FramePair:
     before: Planes
     after: Planes
     layout: PlaneLayout
-    picture: VideoProperties
+    properties: VideoProperties
 
     @property
     def change(self) -> float:
@@ -39,7 +39,7 @@ class Still:
 
     def _rgb(self, planes: Planes) -> Array:
         frame = to_frame(planes, self.layout)
-        self.picture.colour.tag(frame)
+        self.properties.colour.tag(frame)
         return Converter().convert(frame, frame.width, frame.height, "rgb24").to_ndarray()
 
     def _shown(self, array: Array) -> Image.Image:
@@ -47,9 +47,9 @@ class Still:
         width, height = map(min, image.size, _LARGEST)
         left, top = (image.width - width) // 2, (image.height - height) // 2
         image = image.crop((left, top, left + width, top + height))
-        if aspect := self.picture.pixel_aspect:
+        if aspect := self.properties.pixel_aspect:
             stretched = min(max(round(width * aspect), 1), 2 * _LARGEST[0])
             image = image.resize((stretched, height), Image.Resampling.NEAREST)
-        if matrix := self.picture.display_matrix:
+        if matrix := self.properties.display_matrix:
             image = image.rotate(-math.degrees(math.atan2(matrix[1], matrix[0])), expand=True)
         return image
