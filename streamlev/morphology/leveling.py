@@ -11,20 +11,20 @@ After the first step the order of work no longer matters, so the rest *settles* 
 import itertools
 import math
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamlev.arrays import Array
+from streamlev.arrays import Array, Box
 from streamlev.errors import InputError
 from streamlev.kernels.flood import flood
 from streamlev.kernels.leveling import all_dirty, settle_by_sweeps, step_all
 from streamlev.kernels.simd.vectors import VECTOR_BYTES
 from streamlev.morphology.error_bound import clip_error
-from streamlev.morphology.support.checks import as_samples, cast_marker, leveled_axes
+from streamlev.morphology.support.checks import as_samples, cast_marker, find_nan, leveled_axes
 from streamlev.morphology.support.layout import VolumeLayout, aligned_like, read_only
 from streamlev.recipe import Recipe
 
@@ -45,16 +45,24 @@ def level(
     Wherever two neighbours of the result differ by more than `slope`, the reference differs there
     in the same direction and at least as much. Every sample ends between marker and reference.
 
-    The result has the reference's shape and dtype; a float marker for integer data is rounded.
-    `connectivity` is as in scikit-image. `axes` names the 1 to 3 axes to level over, by default
-    all. Only the result is allocated, unless the data must be reordered or converted.
+    Only the result is allocated, unless the data must be reordered or converted. The method is
+    from Meyer and Maragos, "Nonlinear scale-space representation with morphological levelings",
+    2000.
+
+    Args:
+        reference: The data: bool, integers of up to 32 bits, float32 or float64, without NaN.
+        marker: A simplified copy of it. A float marker for integer data is rounded.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        slope: The largest step between neighbours that need not be an edge of the reference.
+        axes: The 1 to 3 axes to level over, by default all.
+
+    Returns:
+        The leveling, with the reference's shape and dtype.
 
     The blurred marker below has lost the spike and the edge. The leveling restores the edge:
 
     >>> level(np.uint8([1, 9, 1, 1, 8, 8, 8]), [3, 3, 3, 4, 5, 7, 8]).tolist()
     [3, 3, 3, 3, 8, 8, 8]
-
-    Meyer and Maragos, "Nonlinear scale-space representation with morphological levelings", 2000.
     """
     original = np.asarray(reference)
     f = as_samples(original, "the reference")
@@ -72,6 +80,16 @@ def is_leveling(
     axes: Sequence[int] | None = None,
 ) -> bool:
     """Whether every edge of `result` above `slope` is an edge of `reference`.
+
+    Args:
+        reference: The original data.
+        result: The array to check, of the same shape.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        slope: The largest step between neighbours that need not be an edge of the reference.
+        axes: The 1 to 3 axes along which samples are neighbours, by default all.
+
+    Returns:
+        True if `level(reference, result)` would change nothing.
 
     >>> is_leveling(np.uint8([1, 9, 1, 8]), np.uint8([1, 1, 1, 8]))
     True
@@ -110,13 +128,18 @@ class Rule:
 
     axes: tuple[int, ...]
     connectivity: int = 1
-    slope: float = 0
+    slope: float | Array = 0
+    """One number, or an array that broadcasts against the data and has length 1 along `axes`."""
     max_error: float = math.inf
+    is_masked: bool = False
+    """Whether the reference may hold NaN. Such a voxel stays NaN, and is no one's neighbour."""
+    around_no_data: tuple[float, float] | None = None
+    """The values just below and above a file's no-data value, which no sample may take."""
 
     def __post_init__(self) -> None:
         if self.connectivity not in (1, 2, 3):
             raise InputError(f"connectivity must be 1, 2 or 3, not {self.connectivity!r}")
-        if not isinstance(self.slope, numbers.Real) or not self.slope >= 0:
+        if not isinstance(self.slope, numbers.Real | np.ndarray) or not np.all(self.slope >= 0):
             raise InputError(f"slope must be a number, 0 or more, not {self.slope!r}")
 
     @classmethod
@@ -125,43 +148,101 @@ class Rule:
         max_error = math.inf if recipe.max_error is None else recipe.max_error
         return cls(axes, recipe.connectivity or 1, (recipe.slope or 0) * scale, max_error * scale)
 
+    def within(self, box: Box) -> "Rule":
+        """The rule for the block at `box` of the data."""
+        if not isinstance(self.slope, np.ndarray):
+            return self
+        sides = zip(box, self.slope.shape, strict=True)
+        return replace(self, slope=self.slope[tuple(s if n > 1 else slice(1) for s, n in sides)])
+
+    @property
+    def extra_copies(self) -> int:
+        """The arrays like its block that a `Leveler` may hold on account of missing voxels."""
+        return 3 * self.is_masked
+
 
 class Leveler:
     """The stages of a leveling, for arrays already checked to match the reference."""
 
     def __init__(self, reference: Array, rule: Rule) -> None:
-        self._reference, self._max_error = reference, rule.max_error
-        self._layout = VolumeLayout(reference.shape, reference.dtype, rule.axes)
-        self._volumes = read_only(self._layout.pack(reference) if reference.size else reference)
-        slope = _typed_slope(rule.slope, reference.dtype)
-        self._rule = slope, int(rule.connectivity), self._layout.z_reach
+        self._reference, self._rule = reference, rule
+        has_gaps = rule.is_masked and find_nan(reference) is not None
+        self._missing = np.isnan(reference) if has_gaps else None
+        self._dense = None if has_gaps else _DenseLeveler(reference, rule)
 
     def bound(self, marker: Array) -> Array:
-        """The marker within `max_error` of the reference. It may overwrite `marker`."""
-        return clip_error(self._reference, marker, self._max_error)
+        """The marker within `max_error` of the reference. It may overwrite `marker`.
+
+        The leveling lies between reference and marker, so a limit on the marker holds for it too.
+        """
+        f, rule = self._reference, self._rule
+        if rule.is_masked and find_nan(marker) is not None:
+            marker = np.where(np.isnan(marker), f, marker)
+        if rule.around_no_data:
+            below, above = rule.around_no_data
+            marker = np.where(f <= below, np.minimum(marker, below), np.maximum(marker, above))
+        return clip_error(f, marker, rule.max_error)
 
     def step(self, g: Array) -> Array:
         """One simultaneous step, as a new array."""
+        return self._dense.step(g) if self._dense else self._around_gaps(_DenseLeveler.step, g)
+
+    def settle(self, g: Array) -> Array:
+        """The limit from a `g` that has had its simultaneous step. It may overwrite `g`."""
+        return self._dense.settle(g) if self._dense else self._around_gaps(_DenseLeveler.settle, g)
+
+    def _around_gaps(self, stage: Callable[["_DenseLeveler", Array], Array], g: Array) -> Array:
+        """Run a stage twice, so that the kernels need not know of missing voxels.
+
+        A sample above the reference falls toward its least neighbour, so +inf cannot affect it.
+        One below rises toward its greatest, so -inf cannot. Each run holds the other kind still.
+        """
+        f, missing = self._reference, self._missing
+        assert missing is not None
+        result = f.copy()
+        for inert, limit, moves in ((np.inf, np.fmin, np.greater), (-np.inf, np.fmax, np.less)):
+            target, start = limit(f, g), g.copy()
+            target[missing] = start[missing] = inert
+            np.copyto(result, stage(_DenseLeveler(target, self._rule), start), where=moves(g, f))
+        return result
+
+
+class _DenseLeveler:
+    """Hands the kernels one volume at a time of a reference that has no missing voxel."""
+
+    def __init__(self, reference: Array, rule: Rule) -> None:
+        slopes = np.asarray(rule.slope)
+        self._layout = VolumeLayout(reference.shape, reference.dtype, rule.axes, slopes.size > 1)
+        self._volumes = read_only(self._layout.pack(reference) if reference.size else reference)
+        self._neighbourhood = int(rule.connectivity), self._layout.z_reach
+        if slopes.size > 1:
+            counts = [1 if axis in rule.axes else n for axis, n in enumerate(reference.shape)]
+            slopes = np.broadcast_to(slopes, counts)
+        self._slopes = [_typed_slope(slope, reference.dtype) for slope in slopes.flat]
+
+    def step(self, g: Array) -> Array:
         if not g.size:
             return g.copy()
         volumes = read_only(self._layout.pack(g))
         stepped = aligned_like(volumes)
-        for f, before, after in zip(self._volumes, volumes, stepped, strict=True):
-            step_all(f, before, after, *self._rule)
+        for (f, slope), before, after in zip(self._with_slopes(), volumes, stepped, strict=True):
+            step_all(f, before, after, slope, *self._neighbourhood)
         return self._layout.unpack(stepped)
 
     def settle(self, g: Array) -> Array:
-        """The limit from a `g` that has had its simultaneous step. It may overwrite `g`."""
         if not g.size:
             return g
         volumes = np.require(self._layout.pack(g), requirements="W")
-        slope, connectivity, z_reach = self._rule
-        for f, volume in zip(self._volumes, volumes, strict=True):
+        near = self._neighbourhood
+        for (f, slope), volume in zip(self._with_slopes(), volumes, strict=True):
             budget = int(_VISITS_PER_PIECE * volume.nbytes / VECTOR_BYTES)
-            if not settle_by_sweeps(f, volume, all_dirty(volume), *self._rule, budget):
+            if not settle_by_sweeps(f, volume, all_dirty(volume), slope, *near, budget):
                 for lowering in (True, False):
-                    flood(f, volume, slope, _neighbours(connectivity, z_reach), lowering)
+                    flood(f, volume, slope, _neighbours(*near), lowering)
         return self._layout.unpack(volumes)
+
+    def _with_slopes(self) -> Iterator[tuple[Array, Any]]:
+        return zip(self._volumes, itertools.cycle(self._slopes))
 
 
 def _same_shape(reference: Array, other: ArrayLike, name: str) -> Array:

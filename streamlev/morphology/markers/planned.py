@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Frames
+from streamlev.arrays import Array, Box, Frames, Readable
 from streamlev.morphology.support.filtering import Axes, Radius, sizes_along
 from streamlev.options import number, whole
 
@@ -62,8 +62,10 @@ class LocalMarker:
     needs_box: bool = False
     """Whether `build` also takes the block's place in the array, as to tell its channels."""
 
-    def __call__(self, block: Array, box: Box | None = None) -> Array:
-        """The marker of the samples in `box`, which by default is the whole array."""
+    def __call__(
+        self, block: Array, box: Box | None = None, source: Readable | None = None
+    ) -> Array:
+        """The marker of `block`, which is `source[box]`, or by default the whole array."""
         if not self.needs_box:
             return self.build(block)
         return self.build(block, box or tuple(slice(0, size) for size in block.shape))

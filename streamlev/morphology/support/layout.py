@@ -12,7 +12,10 @@ from streamlev.kernels.simd.vectors import VECTOR_BYTES
 class VolumeLayout:
     """Leveled axes go last, and all others merge into one. Ordinary arrays are not copied."""
 
-    def __init__(self, shape: Shape, dtype: np.dtype[Any], axes: tuple[int, ...]) -> None:
+    def __init__(
+        self, shape: Shape, dtype: np.dtype[Any], axes: tuple[int, ...], apart: bool
+    ) -> None:
+        """2D images are stacked into one volume, unless they must be kept `apart`."""
         self._dtype = dtype
         lanes = VECTOR_BYTES // dtype.itemsize
         # The result does not depend on the order of the axes, and short rows waste lanes.
@@ -25,7 +28,7 @@ class VolumeLayout:
         if self.z_reach:
             self._volumes = (-1, *sizes)
         else:
-            self._volumes = (1, -1, math.prod(sizes[:-1]), sizes[-1])
+            self._volumes = (*((-1, 1) if apart else (1, -1)), math.prod(sizes[:-1]), sizes[-1])
 
     def pack(self, array: Array) -> Array:
         """A (volume, z, y, x) array."""
