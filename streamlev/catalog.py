@@ -15,6 +15,8 @@ class Scope(Enum):
 
     LOCAL = auto()
     """A bounded neighbourhood, so it can be built chunk by chunk. Every job takes it."""
+    MEASURED = auto()
+    """A bounded neighbourhood, and the noise measured on the whole stack. It is not for video."""
     WHOLE = auto()
     """The whole array in memory."""
     VIDEO = auto()

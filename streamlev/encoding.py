@@ -69,7 +69,9 @@ def _rate(value: Any) -> Fraction:
 
 @dataclass(frozen=True, kw_only=True)
 class Encoding(Options):
-    """How to encode the picture. A field left out is chosen for the container and the source."""
+    """How to encode the frames. A field left out is chosen for the container and the source."""
+
+    heading = "Encoding"
 
     codec: str | None = option(
         _codec, "|".join(CODECS), "The encoder; by default, one that suits the container."
@@ -87,6 +89,8 @@ class Encoding(Options):
 @dataclass(frozen=True, kw_only=True)
 class Excerpt(Options):
     """Which frames to read, and their rate if the source has no timestamps."""
+
+    heading = "Input"
 
     start: float | str | None = option(
         _seconds, "TIME", "Begin this far in: seconds, or a time such as 1:30."

@@ -12,7 +12,7 @@ import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 from streamlev.errors import InputError, unknown
 
@@ -43,6 +43,9 @@ def checked(name: str, value: Any, parse: Parser[T]) -> T:
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """Frozen settings that parse and check their own fields. `None` means not given."""
+
+    heading: ClassVar[str] = "Options"
+    """The group in `--help` that their flags stand in."""
 
     def __post_init__(self) -> None:
         for setting in fields(self):

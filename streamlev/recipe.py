@@ -34,52 +34,79 @@ class Recipe(Options):
     and no error bound. `slope`, `max_error` and `height` count 8-bit levels for video of any
     depth, and the data's own units otherwise.
 
+    Args:
+        preset: A named recipe, which the other fields override.
+        marker: The name of the simplified copy to level toward, from `streamlev.markers`.
+        sigma: The Gaussian marker's standard deviation: one number, or one for each axis.
+        radius: A marker's radius, likewise; in frames for `motion` and `temporal`.
+        element: The structuring element: `"box"`, `"disk"` or `"lines"`.
+        strength: Scales how much a denoising marker takes for noise.
+        height: The contrast that the `lowered`, `raised` and `dynamics` markers remove.
+        size: The least area or volume that the markers of those names keep.
+        slope: Steps above this in the output are edges of the input. The `denoise` preset
+            measures it for each channel.
+        max_error: The most that a sample may move, or `"none"`.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        window: How many video frames are leveled and output at a time.
+        lookahead: How many frames past the window are leveled with it.
+        horizon: What to assume past the lookahead: that anything may follow (`"open"`), or that
+            the video ends (`"closed"`).
+        exact: Store the whole video in scratch, and level it as one volume.
+        segment: How many frames make the unit that is resumed, or sent to a worker.
+
     >>> Recipe(sigma="1,2,2").for_stack().marker
     'gaussian'
     """
 
+    heading = "Recipe"
+
     preset: str | None = option(
         choice("preset", PRESETS), "|".join(PRESETS), "A named recipe; other options override it."
     )
-    marker: str | None = option(
-        choice("marker", MARKERS),
-        "NAME",
-        f"What to level toward: {', '.join(MARKERS)}. Motion and temporal are for video. The last"
-        " three need a whole array in memory, which video and stack do not have.",
-    )
+    marker: str | None = option(choice("marker", MARKERS), "NAME", "What to level toward.")
     sigma: float | Sequence[float] | None = option(
-        per_axis(number), "N[,N,N]", "The Gaussian marker's width: one number, or one an axis."
+        per_axis(number), "N[,N,N]", "The Gaussian's standard deviation; one, or one for each axis."
     )
     radius: int | Sequence[int] | None = option(
-        per_axis(whole(0)), "N[,N,N]", "A marker's radius; in frames for motion and temporal."
+        per_axis(whole(0)),
+        "N[,N,N]",
+        "A marker's radius in samples; in frames if it averages over time.",
     )
     element: str | None = option(
         choice("element", ELEMENTS),
         "|".join(ELEMENTS),
-        "The shape that the opening, closing and alternating markers probe with.",
+        "The structuring element of the opening, closing and alternating markers.",
     )
     strength: float | None = option(
-        number, "N", "Scales how much the motion and temporal markers take for noise."
+        number, "N", "Scales how much a denoising marker takes for noise."
     )
     height: float | None = option(
-        number, "N", "The contrast that the lowered, raised and dynamics markers remove."
+        number, "N", "The contrast that a marker such as lowered or raised removes."
     )
-    size: float | None = option(number, "N", "The least area or volume that those markers keep.")
+    size: float | None = option(
+        number, "N", "The least size that the area and volume markers keep."
+    )
     slope: float | None = option(
-        number, "N", "Steps above this in the output are real edges of the input."
+        number,
+        "N",
+        "Steps above this in the output are real edges of the input.",
     )
     max_error: float | None = option(bound, "N|none", "No sample moves by more than this.")
     connectivity: int | None = option(
         whole(1, 3), "1|2|3", "Neighbours share a face (1), an edge (2) or a corner (3)."
     )
-    window: int | None = option(whole(1, _MOST_FRAMES), "N", "Frames committed at a time.")
-    lookahead: int | None = option(whole(0, _MOST_FRAMES), "N", "Frames seen beyond the window.")
+    window: int | None = option(whole(1, _MOST_FRAMES), "N", "Frames leveled and output at a time.")
+    lookahead: int | None = option(
+        whole(0, _MOST_FRAMES), "N", "Frames past the window that are leveled with it."
+    )
     horizon: str | None = option(
         choice("horizon", ("open", "closed")),
         "open|closed",
-        "Past the lookahead, assume that anything may follow (open) or that nothing does.",
+        "Past the lookahead, assume that anything may follow (open) or that the video ends.",
     )
-    exact: bool | None = option(switch, "", "Spill the clip to scratch and level it as one volume.")
+    exact: bool | None = option(
+        switch, "", "Store the whole video in scratch, and level it as one volume."
+    )
     segment: int | None = option(
         whole(1, _MOST_FRAMES),
         "N",

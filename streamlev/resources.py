@@ -9,7 +9,18 @@ from streamlev.options import Options, byte_size, option, per_axis, text, whole
 
 @dataclass(frozen=True, kw_only=True)
 class Resources(Options):
-    """What a job may use. A field left out is planned from the machine and the data."""
+    """What a job may use. A field left out is planned from the machine and the data.
+
+    Args:
+        chunks: The size of one task's chunk: one number, or one for each leveled axis.
+        memory: The most memory to use, in bytes or as text such as `"2GB"`. On a cluster, it
+            holds for each worker.
+        workers: How many tasks run at once; by default, one for each core.
+        scheduler: The address of a dask.distributed scheduler to run on, in place of threads.
+        scratch: A folder or S3 URL for working data, which every worker can reach.
+    """
+
+    heading = "Resources"
 
     chunks: int | Sequence[int] | None = option(
         per_axis(whole(1)), "Z,Y,X", "The size of one task's chunk along each leveled axis."

@@ -30,7 +30,7 @@ class _Verbs(click.Group):
 @click.group(cls=_Verbs, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="streamlev", message="streamlev %(version)s")
 def streamlev() -> None:
-    """Remove noise and small detail from video and image stacks, and never move an edge."""
+    """Remove noise and small detail from video and image stacks, and never move a steep edge."""
 
 
 def main() -> NoReturn:
@@ -54,7 +54,7 @@ def main() -> NoReturn:
     except click.Abort:
         _fail("interrupted", exit_status_after(KeyboardInterrupt()))
     except Terminated as error:
-        _fail("terminated; the same command goes on from here", exit_status_after(error))
+        _fail("terminated; run the same command again to resume", exit_status_after(error))
 
 
 def _stop(number: int, frame: FrameType | None) -> NoReturn:

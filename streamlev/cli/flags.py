@@ -1,19 +1,20 @@
 """Flags that several verbs share, made from the classes that define the settings."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields
 from typing import Any, TypeAlias
 
-import click
-
+from streamlev.catalog import MARKER_SETTINGS, MARKERS, Scope
 from streamlev.cli.console import Console
+from streamlev.cli.help import flag
 from streamlev.options import Options, switch
+from streamlev.recipe import PRESETS, Recipe
 from streamlev.resources import Resources
 
 Verb: TypeAlias = Callable[..., Any]
 
-WINDOW_FIELDS = ("window", "lookahead", "horizon", "exact", "segment")
+_WINDOW_FIELDS = ("window", "lookahead", "horizon", "exact", "segment")
 LEVELING_FIELDS = (
     "marker",
     "sigma",
@@ -25,7 +26,7 @@ LEVELING_FIELDS = (
     "connectivity",
 )
 
-overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+overwrite_flag = flag("--overwrite", is_flag=True, help="Replace the output if it exists.")
 
 
 def flags_for(
@@ -34,8 +35,12 @@ def flags_for(
     *,
     only: Collection[str] | None = None,
     without: Collection[str] = (),
+    overrides: Mapping[str, Mapping[str, str]] | None = None,
 ) -> Callable[[Verb], Verb]:
-    """Give a verb one flag for each field of `kind`, gathered into its parameter `argument`."""
+    """Give a verb one flag for each field of `kind`, gathered into its parameter `argument`.
+
+    `overrides` replaces a field's `metavar`, `help` or `heading` for this verb.
+    """
     settings = [
         setting
         for setting in fields(kind)
@@ -50,26 +55,44 @@ def flags_for(
             return verb(**values, **{argument: kind(**given)})
 
         for setting in reversed(settings):
-            about = setting.metadata
+            about = {
+                "heading": kind.heading,
+                **setting.metadata,
+                **(overrides or {}).get(setting.name, {}),
+            }
             default = f" [default: {setting.default}]" if setting.default else ""
-            click.option(
+            flag(
                 f"--{setting.name.replace('_', '-')}",
                 # To click, False here would mean that the value may be left out.
                 is_flag=True if about["parse"] is switch else None,
                 multiple=about["repeated"],
                 metavar=about["metavar"],
                 help=about["help"] + default,
+                heading=about["heading"],
             )(gathered)
         return gathered
 
     return decorate
 
 
+def recipe_flags(*scopes: Scope, without: Collection[str] = ()) -> Callable[[Verb], Verb]:
+    """Give a verb its parameter `recipe`, offering only the markers and presets of `scopes`."""
+    markers = {name: row for name, row in MARKERS.items() if row.scope in scopes}
+    presets = [name for name, preset in PRESETS.items() if preset["marker"] in markers]
+    unused = MARKER_SETTINGS.difference(*(row.settings for row in markers.values()))
+    overrides = {name: {"heading": "Sliding window"} for name in _WINDOW_FIELDS} | {
+        "preset": {"metavar": "|".join(presets)},
+        "marker": {"help": f"The simplified copy to level toward: {', '.join(markers)}."},
+    }
+    hidden = {*without, *unused, *(() if Scope.VIDEO in scopes else _WINDOW_FIELDS)}
+    return flags_for("recipe", Recipe, without=hidden, overrides=overrides)
+
+
 def console_flags(verb: Verb) -> Verb:
     """Give a verb `--quiet` and `--json`, and an open `Console` as its parameter `console`."""
 
-    @click.option("--quiet", is_flag=True, help="Print only warnings and errors.")
-    @click.option("--json", "as_json", is_flag=True, help="Print one summary object on stdout.")
+    @flag("--quiet", is_flag=True, help="Print only warnings and errors.")
+    @flag("--json", "as_json", is_flag=True, help="Print one summary object on stdout.")
     @functools.wraps(verb)
     def with_console(quiet: bool, as_json: bool, **values: Any) -> Any:
         with Console(quiet=quiet, as_json=as_json) as console:
@@ -80,15 +103,15 @@ def console_flags(verb: Verb) -> Verb:
 
 def stack_flags(verb: Verb) -> Verb:
     """Give a verb the flags that say how to read a stack: `axes`, `series` and `across_time`."""
-    axes = click.option(
+    axes = flag(
         "--axes",
         metavar="LETTERS",
         help="What each axis is, such as CZYX: Z, Y, X, Time, Channel, or Sample of a colour.",
     )
-    series = click.option(
+    series = flag(
         "--series", metavar="N|NAME", help="Which image, if the file holds several; 0 is the first."
     )
-    across_time = click.option(
+    across_time = flag(
         "--across-time", is_flag=True, help="Level along time too, as if it were space."
     )
     return axes(series(across_time(verb)))

@@ -6,13 +6,14 @@ import click
 
 from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for
+from streamlev.cli.help import flag, verb
 from streamlev.resources import Resources
 
 
-@click.command()
+@verb("nightly.toml --dry-run", "nightly.toml --workers 8")
 @click.argument("job_file", metavar="JOB.toml")
-@click.option("--dry-run", is_flag=True, help="Print the plan, and write nothing.")
-@click.option("--overwrite", is_flag=True, help="Also replace outputs that no job wrote.")
+@flag("--dry-run", is_flag=True, help="Print the plan, and write nothing.")
+@flag("--overwrite", is_flag=True, help="Also replace outputs that no job wrote.")
 @flags_for("resources", Resources)
 @console_flags
 def run(

@@ -1,22 +1,34 @@
 """`streamlev stack`."""
 
+import inspect
 from typing import Any
 
 import click
 
+from streamlev.catalog import Scope
 from streamlev.cli.console import Console
-from streamlev.cli.flags import WINDOW_FIELDS, console_flags, flags_for, overwrite_flag, stack_flags
+from streamlev.cli.flags import console_flags, flags_for, overwrite_flag, recipe_flags, stack_flags
+from streamlev.cli.help import flag, verb
+from streamlev.media.stack.registry import readable_formats, writable_endings
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
 
 
-@click.command()
+@verb(
+    "cells.tif clean.ome.zarr --preset denoise",
+    "ct_slices/ flat.tif --sigma 2 --memory 2GB",
+)
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
-@flags_for("recipe", Recipe, without=(*WINDOW_FIELDS, "strength", "size"))
-@click.option("--marker-from", metavar="PATH", help="Your own marker: a stack shaped like IN.")
+@recipe_flags(Scope.LOCAL, Scope.MEASURED)
+@flag(
+    "--marker-from",
+    metavar="PATH",
+    help="Your own marker: a stack shaped like IN.",
+    heading=Recipe.heading,
+)
 @stack_flags
-@click.option(
+@flag(
     "--ome-zarr-version",
     type=click.Choice(["0.4", "0.5"]),
     help="For an OME-Zarr output; by default the input's version, else 0.5.",
@@ -27,9 +39,7 @@ from streamlev.resources import Resources
 def stack(source: str, target: str, console: Console, **options: Any) -> None:
     """Simplify an image or stack of any size.
 
-    IN is TIFF (OME and ImageJ too), OME-Zarr, zarr, MRC, npy, PNG, JPEG or a folder of slices.
-    The end of OUT sets its format: .ome.zarr, .zarr, .ome.tif, .tif, .mrc, .npy, .png, or / for a
-    folder of slices. Channels and time points are leveled one by one.
+    Channels and time points are leveled one by one.
     """
     from streamlev.jobs.stack.simplify import simplify_stack
 
@@ -40,3 +50,9 @@ def stack(source: str, target: str, console: Console, **options: Any) -> None:
         f"{target}: {'×'.join(map(str, about['shape']))} {about['axes']} {about['dtype']},"
         f" leveled over {about['leveled_axes']} in {summary.seconds:.1f} s",
     )
+
+
+stack.help = (
+    f"{inspect.cleandoc(stack.help or '')} IN is {readable_formats()}."
+    f" OUT's format follows from its name, which ends in {writable_endings()}."
+)

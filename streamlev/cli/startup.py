@@ -1,4 +1,4 @@
-"""Telling Python and the C library how a stream uses memory."""
+"""Memory settings for the `video` command. The Python functions leave their program's alone."""
 
 import ctypes
 import gc

@@ -9,6 +9,7 @@ import click
 
 from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for, stack_flags
+from streamlev.cli.help import verb
 from streamlev.encoding import Excerpt
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from streamlev.jobs.verify.verdict import Breaches, Verdict
 
 
-@click.command()
+@verb("cells.tif clean.ome.zarr --preset denoise", "in.mp4 lossless.mkv --preset strong")
 @click.argument("source", metavar="IN")
 @click.argument("result", metavar="OUT")
 @flags_for("recipe", Recipe, only=("preset", "slope", "max_error", "connectivity"))

@@ -4,8 +4,10 @@ from typing import Any
 
 import click
 
+from streamlev.catalog import Scope
 from streamlev.cli.console import Console
-from streamlev.cli.flags import console_flags, flags_for, overwrite_flag
+from streamlev.cli.flags import console_flags, flags_for, overwrite_flag, recipe_flags
+from streamlev.cli.help import verb
 from streamlev.cli.startup import lasting_objects, reuse_freed_memory
 from streamlev.encoding import Encoding, Excerpt
 from streamlev.options import format_bytes
@@ -13,10 +15,14 @@ from streamlev.recipe import Recipe
 from streamlev.resources import Resources
 
 
-@click.command()
+@verb(
+    "in.mp4 out.mp4 --crf 26",
+    "night.mov night.mkv --preset strong --codec av1",
+    "in.mp4 - | x264 --demuxer y4m -o out.264 -",
+)
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
-@flags_for("recipe", Recipe, without=("size",))
+@recipe_flags(Scope.LOCAL, Scope.VIDEO)
 @flags_for("encoding", Encoding)
 @flags_for("excerpt", Excerpt)
 @flags_for("resources", Resources)

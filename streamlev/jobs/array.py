@@ -24,8 +24,17 @@ def simplify(
 ) -> Array:
     """Build the recipe's marker and level `array` toward it, giving the bits of `simplify_stack`.
 
-    The defaults are those of stacks, and all levels are in the array's own units. `axes` names the
-    1 to 3 axes to level over, by default all; `spacing` gives the voxel size along each of them.
+    The defaults are those of stacks, and all levels are in the array's own units.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        recipe: How to simplify; by default a flat leveling toward a Gaussian of sigma 2.
+        axes: The 1 to 3 axes to level over, by default all.
+        spacing: The voxel size along each of `axes`. One sigma or radius then means the same
+            length along all of them.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> simplify(np.uint8([5, 5, 5, 9, 5, 5, 80, 80, 80]), Recipe(marker="median")).tolist()
     [5, 5, 5, 5, 5, 5, 80, 80, 80]

@@ -34,10 +34,16 @@ def simplify_frames(
 ) -> Generator[Frame]:
     """Simplify a stream of frames, holding only a window of them.
 
-    A frame is uint8 or uint16: a (y, x) array, a (y, x, channel) array, or a tuple of 2D planes
-    such as Y, U and V. Each comes out in the form that it went in. `depth` is the bits in use in
-    uint16 frames, 16 unless given; the recipe's slope and `max_error` count 8-bit levels. `frames`
-    is drawn on another thread, some way ahead of the output.
+    Args:
+        frames: uint8 or uint16 frames, each a (y, x) array, a (y, x, channel) array, or a tuple of
+            2D planes such as Y, U and V. They are read on another thread, ahead of the output.
+        recipe: How to simplify; by default the `clean` preset. Its slope and `max_error` count
+            8-bit levels.
+        depth: The bits in use in uint16 frames; by default 16.
+        resources: The memory, workers and scratch folder to use.
+
+    Returns:
+        A generator of the simplified frames, each in the form that it went in.
 
     >>> frames = (np.full((4, 6), 100 + n % 2, np.uint8) for n in range(5))
     >>> [int(frame[0, 0]) for frame in simplify_frames(frames, Recipe(marker="median"))]

@@ -10,7 +10,11 @@ from streamlev.recipe import Recipe
 class Summary:
     """The resolved recipe, the time taken, and whatever the user should know.
 
-    `details` holds the figures that depend on the kind of job, such as `frames`.
+    Args:
+        recipe: The recipe that was used, with every default filled in.
+        seconds: The wall-clock time that the job took.
+        warnings: What was lost, converted or guessed.
+        details: The figures that depend on the kind of job, such as `frames`.
     """
 
     recipe: Recipe

@@ -47,7 +47,7 @@ class VideoJob:
         """The encoder's settings for this much memory, and the bytes that the codecs then hold."""
         free = int(self.resources.memory or machine_memory()) - BASELINE
         least = least_stream_bytes(self.settings.layout.frame_bytes, self.recipe)
-        # What passes the engine by waits for two windows, the lookahead and the engine's queues.
+        # Alpha and captions bypass leveling, and are held for every frame in flight.
         waiting = 2 * (self.recipe.window or 0) + context_frames(self.recipe) + _QUEUED_FRAMES
         aside = waiting * bytes_set_aside(self.picture, self.settings)
         room = min(free - aside - least * (self.resources.workers or 1), int(free * _CODECS_SHARE))

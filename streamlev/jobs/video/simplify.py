@@ -45,12 +45,31 @@ def simplify_video(
     overwrite: bool = False,
     progress: Progress = silent,
 ) -> Summary:
-    """Level a video's picture and encode it, keeping its timing, its other streams and its tags.
+    """Level a video's frames and encode them, keeping its timing, its other streams and its tags.
 
-    `source` is a file or numbered images such as `frames/%04d.png`, and the suffix of `target`
-    chooses the container; `"-"` is Y4M on a standard stream. The summary's warnings name whatever
-    could not be kept. A damaged source gives the frames that can be read, with a warning, or an
-    error if `salvage` is false. After a kill, the same call goes on from the last whole segment.
+    After a kill, the same call resumes from the last finished segment.
+
+    Args:
+        source: A video file, numbered images such as `frames/%04d.png`, or `"-"` for Y4M on
+            standard input.
+        target: The file to write, whose suffix chooses the container, or `"-"` for Y4M on
+            standard output.
+        recipe: How to simplify; by default the `clean` preset.
+        codec: `"x264"`, `"x265"`, `"av1"`, `"vp9"`, `"ffv1"` or `"prores"`; by default one that
+            suits the container.
+        crf: The encoder's quality setting. Lower is better and larger.
+        encoder_options: FFmpeg options for the encoder, such as `{"preset": "slow"}`, or `pix_fmt`.
+        start: Where to begin, in seconds or as a time such as `"1:30"`.
+        duration: How much to take, likewise.
+        fps: The frame rate of a source that has no timestamps.
+        salvage: Whether a damaged source gives the frames that can be read, with a warning. If
+            false, damage is an error.
+        resources: The memory, workers, cluster and scratch folder to use.
+        overwrite: Whether an existing `target` may be replaced.
+        progress: Called with `(stage, done, total, unit)` as the work advances.
+
+    Returns:
+        The resolved recipe, the job's figures, and warnings that name what could not be kept.
     """
     began = time.monotonic()
     recipe, resources = Recipe.or_default(recipe).for_video(), Resources.or_default(resources)
@@ -130,8 +149,8 @@ def _recipe_warnings(recipe: Recipe) -> list[str]:
         return []
     if recipe.horizon == "closed":
         return [
-            "with a closed horizon, the promise holds everywhere but between two frames at a"
-            " window's seam; --exact keeps it there too"
+            "--horizon closed can create false edges in time between windows;"
+            " use --exact to avoid them"
         ]
     if scope_of(recipe) is not Scope.VIDEO and frame_marker(recipe, 8).reach == 0:
         return [

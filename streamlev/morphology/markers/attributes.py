@@ -14,10 +14,19 @@ from streamlev.options import checked, number
 def area_opening(
     array: ArrayLike, size: float, *, connectivity: int = 1, axes: Axes = None
 ) -> Array:
-    """Remove, at every grey level, the bright grains of fewer than `size` samples.
+    """Remove, at every grey level, the bright components of fewer than `size` samples.
 
-    In 3D this is the opening by the volume of a grain. It needs about 50 bytes a sample.
+    In 3D this is the opening by the volume of a component. It needs about 50 bytes a sample.
     Serra 1999, section 2.2.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        size: The fewest samples in a component that is kept.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> area_opening(np.uint8([0, 9, 0, 5, 7, 0]), 2).tolist()
     [0, 0, 0, 5, 5, 0]
@@ -28,7 +37,16 @@ def area_opening(
 def area_closing(
     array: ArrayLike, size: float, *, connectivity: int = 1, axes: Axes = None
 ) -> Array:
-    """Fill the dark grains of fewer than `size` samples: the dual of `area_opening`.
+    """Fill the dark components of fewer than `size` samples: the dual of `area_opening`.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        size: The fewest samples in a component that is kept.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> area_closing(np.uint8([9, 0, 9, 4, 2, 9]), 2).tolist()
     [9, 9, 9, 4, 4, 9]
@@ -45,6 +63,15 @@ def volume_opening(
     A peak survives by being wide or by being high, and loses its tip. So, despite the customary
     name, a second pass cuts more. On bool it equals `area_opening`. Serra 1999, section 2.2.
 
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        size: The least volume that is kept, in samples times grey levels.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
+
     >>> volume_opening(np.uint8([0, 9, 0, 2, 2, 0, 1, 1, 1, 1, 1, 0]), 5).tolist()
     [0, 5, 0, 0, 0, 0, 1, 1, 1, 1, 1, 0]
     """
@@ -56,6 +83,15 @@ def volume_closing(
 ) -> Array:
     """Pour just under `size` into every basin: the dual of `volume_opening`.
 
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        size: The least volume that is kept, in samples times grey levels.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
+
     >>> volume_closing(np.uint8([9, 0, 9, 7, 7, 9]), 5).tolist()
     [9, 4, 9, 9, 9, 9]
     """
@@ -66,6 +102,15 @@ def volume_closing(
 def area(array: ArrayLike, size: float, *, connectivity: int = 1, axes: Axes = None) -> Array:
     """`area_opening`, then `area_closing`. This marker is a leveling of the array already.
 
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        size: The fewest samples in a component that is kept.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
+
     >>> area(np.uint8([3, 3, 9, 3, 3, 0, 3, 3, 7, 7]), 2).tolist()
     [3, 3, 3, 3, 3, 3, 3, 3, 7, 7]
     """
@@ -75,6 +120,15 @@ def area(array: ArrayLike, size: float, *, connectivity: int = 1, axes: Axes = N
 
 def volume(array: ArrayLike, size: float, *, connectivity: int = 1, axes: Axes = None) -> Array:
     """`volume_opening`, then `volume_closing`. This marker is a leveling of the array already.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        size: The least volume that is kept, in samples times grey levels.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> volume(np.uint8([3, 3, 5, 3, 3, 1, 3, 3, 9, 9, 9]), 3).tolist()
     [3, 3, 3, 3, 3, 3, 3, 3, 9, 9, 9]

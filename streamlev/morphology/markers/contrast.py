@@ -19,6 +19,13 @@ def lowered(array: ArrayLike, height: float) -> Array:
 
     Leveling toward it takes `height` off every peak, which is the h-maxima transform.
 
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        height: The contrast, in the array's own units.
+
+    Returns:
+        A new array of the same shape and dtype.
+
     >>> lowered(np.uint8([2, 9, 200]), 5).tolist()
     [0, 4, 195]
     """
@@ -39,6 +46,13 @@ def lowered(array: ArrayLike, height: float) -> Array:
 
 def raised(array: ArrayLike, height: float) -> Array:
     """`array + height`, stopping at the dtype's greatest value: the dual of `lowered`.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        height: The contrast, in the array's own units.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> raised(np.uint8([2, 9, 253]), 5).tolist()
     [7, 14, 255]
@@ -63,6 +77,15 @@ def dynamics(array: ArrayLike, height: float, *, connectivity: int = 1, axes: Ax
     this marker keeps those extrema at their full contrast, however small they are, and removes the
     other bright peaks and dark pits. The marker is self-dual, and more active as `height` grows.
     Serra 1999, section 2.6.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        height: The contrast, in the array's own units.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> f = np.uint8([5, 7, 5, 50, 40, 42, 5, 3, 5, 0, 5])
     >>> level(f, dynamics(f, 4)).tolist()
@@ -91,6 +114,15 @@ def extended_maxima(
     These are the regional maxima of the h-maxima transform; with `height` 0, of the array itself.
     Serra 1999, section 2.6.
 
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        height: The contrast, in the array's own units.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A boolean array of the same shape.
+
     >>> extended_maxima(np.uint8([0, 2, 0, 7, 9, 0]), 2).astype(int).tolist()
     [0, 0, 0, 1, 1, 0]
     """
@@ -105,6 +137,15 @@ def extended_minima(
     array: ArrayLike, height: float = 0, *, connectivity: int = 1, axes: Axes = None
 ) -> Array:
     """True on the bottom `height` of each deeper basin: the dual of `extended_maxima`.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        height: The contrast, in the array's own units.
+        connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A boolean array of the same shape.
 
     >>> extended_minima(np.uint8([9, 7, 9, 2, 0, 9]), 2).astype(int).tolist()
     [0, 0, 0, 1, 1, 0]

@@ -28,9 +28,17 @@ from streamlev.recipe import ELEMENTS
 def opening(array: ArrayLike, radius: Radius, *, element: str = "box", axes: Axes = None) -> Array:
     """Remove the bright detail that the element does not fit into.
 
-    `radius` is one number, or one for each of `axes`. The element is a `box`, `2 * radius + 1`
-    wide; a `disk`, which in 3D is a ball; or `lines` across that box, along each axis and diagonal,
-    of which one must fit. Boxes and lines cost the same at any size. Meyer and Maragos 2000, 3.4.
+    Boxes and lines cost the same at any size. Meyer and Maragos 2000, 3.4.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        radius: One number, or one for each of `axes`. 0 skips an axis.
+        element: A `"box"`, `2 * radius + 1` wide; a `"disk"`, which in 3D is a ball; or `"lines"`
+            across that box, along each axis and diagonal, of which one must fit.
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> opening(np.array([0, 9, 0, 5, 6, 5, 0], np.uint8), 1)
     array([0, 0, 0, 5, 5, 5, 0], dtype=uint8)
@@ -40,6 +48,16 @@ def opening(array: ArrayLike, radius: Radius, *, element: str = "box", axes: Axe
 
 def closing(array: ArrayLike, radius: Radius, *, element: str = "box", axes: Axes = None) -> Array:
     """Fill the dark detail that the element does not fit into: the dual of `opening`.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        radius: One number, or one for each of `axes`. 0 skips an axis.
+        element: A `"box"`, `2 * radius + 1` wide; a `"disk"`, which in 3D is a ball; or `"lines"`
+            across that box, along each axis and diagonal, of which one must fit.
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> closing(np.array([9, 0, 9, 5, 4, 5, 9], np.uint8), 1)
     array([9, 9, 9, 5, 5, 5, 9], dtype=uint8)
@@ -53,6 +71,16 @@ def alternating(
     """The alternating sequential filter: open, then close, at each size from 1 up to `radius`.
 
     It removes bright and dark detail, the smallest first. Meyer and Maragos 2000, section 3.5.2.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        radius: One number, or one for each of `axes`. 0 skips an axis.
+        element: A `"box"`, `2 * radius + 1` wide; a `"disk"`, which in 3D is a ball; or `"lines"`
+            across that box, along each axis and diagonal, of which one must fit.
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> alternating(np.array([2, 2, 9, 2, 2, 7, 7, 7, 0, 7, 7, 7], np.uint8), 1)
     array([2, 2, 2, 2, 2, 7, 7, 7, 7, 7, 7, 7], dtype=uint8)

@@ -29,9 +29,17 @@ _LARGEST_MEDIAN = 32_768
 def gaussian(array: ArrayLike, sigma: float | Sequence[float], *, axes: Axes = None) -> Array:
     """Blur with a Gaussian cut off at 4 sigma, repeating the samples at the edges.
 
-    `sigma` is one number, or one for each of `axes`; 0 skips an axis. The result has the array's
-    dtype: integers are rounded, and bool takes the weighted majority. An infinite sample stays, and
-    pulls on its neighbours as a huge finite one would. Meyer and Maragos 2000, section 5.3.
+    Integers are rounded, and bool takes the weighted majority. An infinite sample stays, and pulls
+    on its neighbours as a huge finite one would. Meyer and Maragos 2000, section 5.3.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        sigma: The standard deviation in samples: one number, or one for each of `axes`. 0 skips
+            an axis.
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> gaussian(np.array([0, 0, 0, 100, 0, 0, 0], np.uint8), 1)
     array([ 0,  5, 24, 40, 24,  5,  0], dtype=uint8)
@@ -88,8 +96,15 @@ def _weights(sigma: float, length: int) -> Array:
 def median(array: ArrayLike, radius: Radius, *, axes: Axes = None) -> Array:
     """The median of a box `2 * radius + 1` wide, repeating the samples at the edges.
 
-    `radius` is one number, or one for each of `axes`. The cost grows a little faster than the
-    number of samples in the box. Serra 1999, section 2.6.
+    The cost grows a little faster than the number of samples in the box. Serra 1999, section 2.6.
+
+    Args:
+        array: The samples, of any dtype that `level` takes.
+        radius: One number, or one for each of `axes`. 0 skips an axis.
+        axes: The 1 to 3 axes to work along, by default all.
+
+    Returns:
+        A new array of the same shape and dtype.
 
     >>> median(np.array([1, 1, 9, 1, 5, 5, 5], np.uint8), 1)
     array([1, 1, 1, 5, 5, 5, 5], dtype=uint8)
