@@ -50,7 +50,7 @@ def is_zarr_folder(folder: Path) -> bool:
 FORMATS = {
     "zarr": FormatRow(
         "OME-Zarr, zarr",
-        (".zarr",),
+        (".zarr", ".ozx"),
         "zarr.read:open_zarr",
         "zarr.write:plan_zarr",
         (".ome.zarr", ".zarr"),
@@ -59,7 +59,10 @@ FORMATS = {
     ),
     "tiff": FormatRow(
         "TIFF",
-        (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".svs", ".qptiff"),
+        (
+            *(".tif", ".tiff", ".btf", ".tf2", ".tf8"),
+            *(".lsm", ".stk", ".svs", ".qptiff", ".ndpi", ".scn"),
+        ),
         "tiff.read:open_tiff",
         "tiff.write:TiffWriter",
         (".ome.tif", ".tif"),
@@ -74,8 +77,8 @@ FORMATS = {
     ),
     "npy": FormatRow("npy", (".npy",), "npy:open_npy", "npy:NpyWriter", (".npy",)),
     "picture": FormatRow(
-        "PNG, JPEG",
-        (".png", ".jpg", ".jpeg"),
+        "PNG, JPEG, BMP",
+        (".png", ".jpg", ".jpeg", ".bmp"),
         "png_jpeg:open_picture",
         "png_jpeg:PngWriter",
         (".png",),
@@ -106,6 +109,14 @@ def format_by_suffix(location: PathLike) -> str | None:
     # A leading dot makes a name hidden, and is no suffix.
     name = Path(location).name.lower()[1:]
     return next((kind for kind, row in FORMATS.items() if name.endswith(row.suffixes)), None)
+
+
+def stem_of(name: str) -> str:
+    """A file's name without its suffix. `.nii.gz` and `.ome.tif` each count as one suffix."""
+    known = (suffix for row in FORMATS.values() for suffix in row.suffixes)
+    suffix = max((s for s in known if name.lower()[1:].endswith(s)), key=len, default="")
+    stem = name[: -len(suffix)] if suffix else Path(name).stem
+    return Path(stem).stem if stem.lower().endswith(".ome") else stem
 
 
 def source_format(location: PathLike) -> str | None:
