@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from streamlev.media.stack.model import Stack as Stack
+    from streamlev.media.stack.open import list_series as list_series
     from streamlev.media.stack.open import open_stack as open_stack
     from streamlev.media.stack.open import plan_writer as plan_writer
     from streamlev.media.stack.open import save_stack as save_stack
 
 _HOMES = {
+    "list_series": "open",
     "open_stack": "open",
     "plan_writer": "open",
     "save_stack": "open",

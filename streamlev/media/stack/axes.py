@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from streamlev.errors import InputError
-from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack
+from streamlev.media.stack.model import SPACE, UNLABELLED, Stack
+from streamlev.stack_options import ALL_SERIES
 
 # Letters with no meaning of their own, for axes that are neither space, time nor colour.
 _SPARE = "ABDEFGHIJKLMNOPQRUVW"
@@ -29,7 +30,10 @@ _MOST_LISTED = 12
 def labelled(stack: Stack, axes: str | None) -> Stack:
     if not stack.axes or 0 in stack.array.shape:
         raise InputError(f"{stack.name} holds no image: its shape is {stack.array.shape}")
-    stack = _questioned(_guessed(stack)) if axes is None else _relabelled(stack, _letters(axes))
+    if axes is None:
+        stack = _questioned(_guessed(stack.warn(*stack.doubts)))
+    else:
+        stack = _relabelled(stack, _letters(axes))
     if not stack.spatial_axes:
         raise InputError(f"{stack.name}: none of its axes {stack.axes} is Z, Y or X; see --axes")
     return stack
@@ -146,9 +150,13 @@ def _relabelled(stack: Stack, axes: str) -> Stack:
     )
     if stack.sizes.get("C", 1) == channels:
         return stack
-    extras = dict(stack.extras)
-    extras.pop(Extra.OMERO, None)
-    return replace(stack, channel_names=(), channel_colors=(), extras=extras)
+    return stack.without_channels()
+
+
+class NoSuchSeriesError(InputError):
+    """The wanted series is not among `names`, which are all that the source has."""
+
+    names: Sequence[str] = ()
 
 
 def choose_series(
@@ -160,9 +168,11 @@ def choose_series(
         return default, [note] if len(names) > 1 else []
     if str(wanted).isdecimal() and int(wanted) < len(names):
         return int(wanted), []
-    if wanted in names:
+    if wanted in names and wanted != ALL_SERIES:
         return names.index(wanted), []
-    raise InputError(f"{source} has no series {wanted!r}; it has {listing(names)}")
+    error = NoSuchSeriesError(f"{source} has no series {wanted!r}; it has {listing(names)}")
+    error.names = names
+    raise error
 
 
 def listing(names: Sequence[str]) -> str:

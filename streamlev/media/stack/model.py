@@ -17,21 +17,52 @@ UNLABELLED = "?"
 class Extra(StrEnum):
     """Metadata that only some formats can hold, by the name that a warning gives it."""
 
+    ACQUISITION = "the microscope's acquisition details"
     COLOR_MODEL = "colour model (CMYK, Lab or YCbCr)"
     COLOR_TABLE = "colour table"
+    DICOM_TAGS = "DICOM tags"
+    DIRECTIONS = "direction of the axes in space"
+    """A `Directions`."""
     EXIF = "EXIF data"
     GEOTIFF = "GeoTIFF tags"
+    HDF5_ATTRIBUTES = "HDF5 attributes"
     ICC_PROFILE = "ICC profile"
     IMAGEJ = "ImageJ display settings and notes"
     INVERTED = "white-is-zero flag"
     LABELS = "label images"
+    MASK = "NumPy mask"
     MRC_HEADER = "MRC header (origin, cell, axis mapping)"
+    NIFTI_HEADER = "NIfTI header (intent, slice timing, extensions)"
+    NO_DATA = "no-data value"
+    """The stored value that means "no sample here"."""
+    NRRD_HEADER = "NRRD header fields"
     OME_XML = "OME-XML acquisition details"
     OMERO = "display settings"
     ORIENTATION = "orientation tag"
     ORIGIN = "origin"
+    """The position of the first voxel's centre, by axis letter, in that axis's unit."""
+    SCALING = "value scaling (slope and intercept)"
+    """A `Scaling`."""
     SIDE_DATA = "tables and other data beside the image"
     ZARR_ATTRIBUTES = "zarr attributes"
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """A stored sample means `sample * slope + intercept`. Samples are leveled as stored."""
+
+    slope: float = 1.0
+    intercept: float = 0.0
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Which way Z, Y and X run, as unit vectors (x, y, z). One left out runs along its namesake."""
+
+    vectors: Mapping[str, tuple[float, ...]]
+    anatomical: bool = False
+    """Whether the world's x, y and z point to a patient's left, posterior and superior (LPS)."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +90,17 @@ class Stack:
     files: tuple[str, ...] = ()
     """The files and folders that it is read from."""
     warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    """Warnings about guessed axes. They are dropped if the user says what the axes are."""
+    mask: Readable | None = None
+    """True where a NumPy masked array has no sample. It has the shape of `array`."""
+    provenance: Mapping[str, Any] | None = None
+    """How the stack was made, as JSON. Writers record it if their format has room."""
+
+    @property
+    def no_data(self) -> float | None:
+        """The stored value that the file says means "no sample here"."""
+        return self.extras.get(Extra.NO_DATA)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -117,14 +159,24 @@ class Stack:
         if axes == self.axes:
             return self
         order = tuple(self.axes.index(letter) if letter in self.axes else None for letter in axes)
-        return replace(self, array=Arranged(self.array, order), axes=axes)
+        mask = self.mask and Arranged(self.mask, order)
+        return replace(self, array=Arranged(self.array, order), mask=mask, axes=axes)
+
+    def without_channels(self) -> "Stack":
+        """This stack without the names, colours and display settings of its channels."""
+        extras = dict(self.extras)
+        extras.pop(Extra.OMERO, None)
+        return replace(self, channel_names=(), channel_colors=(), extras=extras)
+
+    def doubt(self, *doubts: str) -> "Stack":
+        return replace(self, doubts=(*self.doubts, *doubts))
 
     def warn(self, *warnings: str) -> "Stack":
         named = (f"{self.name}: {warning}" for warning in warnings)
         return replace(self, warnings=(*self.warnings, *named))
 
 
-_PLACEMENT = (Extra.EXIF, Extra.GEOTIFF, Extra.ORIENTATION, Extra.ORIGIN)
+_PLACEMENT = (Extra.DIRECTIONS, Extra.EXIF, Extra.GEOTIFF, Extra.ORIENTATION, Extra.ORIGIN)
 
 
 def is_spacing(value: object) -> bool:

@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamlev.errors import InputError
-from streamlev.media.stack.axes import choose_series, labelled
-from streamlev.media.stack.model import UNLABELLED, Stack
+from streamlev.media.stack.axes import NoSuchSeriesError, choose_series, labelled
+from streamlev.media.stack.model import UNLABELLED, Extra, Stack
+from streamlev.media.stack.overrides import with_shape, with_spacing
 from streamlev.media.stack.reader import open_location
 from streamlev.media.stack.registry import (
     FORMATS,
@@ -17,23 +19,68 @@ from streamlev.media.stack.registry import (
 )
 from streamlev.media.stack.views import InMemory
 from streamlev.media.stack.writer import StackWriter, copy_at_once
+from streamlev.options import checked
+from streamlev.stack_options import (
+    ALL_SERIES,
+    ShapeLike,
+    SpacingLike,
+    parse_pattern,
+    parse_shape,
+    parse_spacing,
+)
 
 
-def open_stack(source: Any, *, axes: str | None = None, series: int | str | None = None) -> Stack:
-    """Open a path, a zarr URL, or a NumPy, zarr or Dask array, without reading its samples.
+def open_stack(
+    source: Any,
+    *,
+    axes: str | None = None,
+    series: int | str | None = None,
+    pattern: str | None = None,
+    shape: ShapeLike | None = None,
+    spacing: SpacingLike | None = None,
+) -> Stack:
+    """Open a path, a zarr URL or an array, without reading its samples.
 
-    `axes` has one letter an axis, such as "CZYX", and overrides what the file says. `series`
-    chooses by number or name among several images.
+    The keywords are those of `StackOptions`. `shape` is applied first, then `axes`, then `spacing`.
     """
-    return labelled(open_as_stored(source, series), axes)
+    stack = open_as_stored(source, series, pattern)
+    if shape is not None:
+        stack = with_shape(stack, checked("shape", shape, parse_shape))
+        axes = axes or stack.axes
+    stack = labelled(stack, axes)
+    if spacing is not None:
+        stack = with_spacing(stack, checked("spacing", spacing, parse_spacing))
+    return stack
 
 
-def open_as_stored(source: Any, series: int | str | None = None) -> Stack:
+def list_series(source: Any, *, pattern: str | None = None) -> list[str]:
+    """The name of each image that `source` holds, by series number. A name may be empty."""
+    # Every reader hands its list to `choose_series`, which refuses "all" before any is opened.
+    try:
+        open_as_stored(source, ALL_SERIES, pattern)
+    except NoSuchSeriesError as error:
+        return list(error.names)
+    return [""]
+
+
+def open_as_stored(
+    source: Any, series: int | str | None = None, pattern: str | None = None
+) -> Stack:
     """The stack as its source describes it, with any unlabelled axes left so."""
+    if isinstance(source, Stack):
+        choose_series(source.name, [""], series)
+        return source
+    if pattern is not None:
+        from streamlev.media.stack.formats.slices import open_by_pattern
+
+        return open_by_pattern(source, series, checked("pattern", pattern, parse_pattern))
     if isinstance(source, str | os.PathLike):
         return open_location(os.fspath(source), series)
     if isinstance(source, np.ndarray):
-        stack = Stack(InMemory(source), UNLABELLED * source.ndim)
+        stack = Stack(InMemory(np.ma.getdata(source)), UNLABELLED * source.ndim)
+        if np.ma.is_masked(source):
+            mask = InMemory(np.ma.getmaskarray(source))
+            stack = replace(stack, mask=mask, extras={Extra.MASK: None})
     else:
         from streamlev.media.stack.formats.zarr.read import local_path, open_lazy_array, open_zarr
 

@@ -27,6 +27,7 @@ _TIMES = {
 # What writers give as the resolution when they have nothing to say.
 PLACEHOLDER_RESOLUTIONS = (1, 72, 96)
 METRES = {name: size for name, (_, size) in _LENGTHS.items()}
+SECONDS = {name: size for name, (_, size) in _TIMES.items()}
 SYMBOLS = {name: symbol for name, (symbol, _) in (_LENGTHS | _TIMES).items()}
 
 _SPELLINGS = {symbol.casefold(): name for name, symbol in SYMBOLS.items()} | {

@@ -1,5 +1,7 @@
 """Readables that show another array in another way."""
 
+import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,6 +90,49 @@ def reshaped(base: Readable, shape: Shape) -> Readable | None:
         return None
     long_axes = (axis for axis, size in enumerate(base.shape) if size != 1)
     return Arranged(base, tuple(None if size == 1 else next(long_axes) for size in shape))
+
+
+@dataclass(frozen=True)
+class Regrouped:
+    """`base` with its first `count` axes replaced by `outer`, which holds as many planes."""
+
+    base: Readable
+    count: int
+    outer: Shape
+
+    @property
+    def shape(self) -> Shape:
+        return self.outer + self.base.shape[self.count :]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.base.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        # A stored chunk of several planes spans the fastest of the new axes.
+        room, sizes = math.prod(self.base.chunks[: self.count]), []
+        for size in reversed(self.outer):
+            sizes.append(min(size, room))
+            room = -(-room // size)
+        return (*reversed(sizes), *self.base.chunks[self.count :])
+
+    def __getitem__(self, box: Box, /) -> Array:
+        outer, inner = box[: len(self.outer)], box[len(self.outer) :]
+        if not self.count:
+            return self.base[inner].reshape(extent(box))
+        numbers = np.ravel_multi_index(np.mgrid[outer], self.outer).reshape(-1) if outer else [0]
+        places = np.transpose(np.unravel_index(numbers, self.base.shape[: self.count])).tolist()
+        block = np.empty((len(places), *extent(inner)), self.dtype)
+        # Read each run of consecutive planes at once, so that a chunk is decoded once for it.
+        for (*lead, shift), run in itertools.groupby(
+            range(len(places)), lambda n: (*places[n][:-1], places[n][-1] - n)
+        ):
+            rows = list(run)
+            start, stop = rows[0], rows[-1] + 1
+            sides = (*(slice(i, i + 1) for i in lead), slice(start + shift, stop + shift))
+            block[start:stop] = self.base[sides + inner].reshape(-1, *block.shape[1:])
+        return block.reshape(extent(box))
 
 
 @dataclass(frozen=True)

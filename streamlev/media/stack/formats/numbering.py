@@ -122,3 +122,18 @@ def _by_channel(names: Sequence[str], stems: Sequence[str], taken: str) -> Numbe
         return None
     note = f"took {', '.join(channels)} in its names for channels"
     return replace(grid, channel_names=tuple(channels), warnings=(*grid.warnings, note))
+
+
+def by_pattern(folder: str, names: Sequence[str], pattern: Sequence[str]) -> Numbering:
+    """Arrange those of `names` that match `pattern`, as `parse_pattern` gives it."""
+    texts = [".*".join(map(re.escape, text.split("*"))) for text in pattern[::2]]
+    matches = list(filter(None, map(re.compile("(.+?)".join(texts)).fullmatch, names)))
+    counters = []
+    for group, letter in enumerate(pattern[1::2], 1):
+        labels = list(dict.fromkeys(match[group] for match in matches))
+        counters.append(_Counter(letter, [labels.index(match[group]) for match in matches]))
+    counters = [counter for counter in counters if len(counter.steps) > 1]
+    grid = _grid([match.string for match in matches], counters) if counters else None
+    if grid is None:
+        raise InputError(f"{folder}: --pattern does not give each file a place of its own")
+    return grid

@@ -1,6 +1,7 @@
 """A folder with one file a slice."""
 
 import math
+import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,8 @@ from natsort import natsorted, ns
 from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.errors import InputError
 from streamlev.grid import cells
-from streamlev.media.stack.formats.numbering import numbering
+from streamlev.media.stack.axes import choose_series
+from streamlev.media.stack.formats.numbering import Numbering, by_pattern, numbering
 from streamlev.media.stack.formats.tiff.read import is_part_of_set
 from streamlev.media.stack.formats.tiff.write import TiffWriter
 from streamlev.media.stack.model import Stack
@@ -55,12 +57,21 @@ def open_slices(folder: str, series: int | str | None) -> Stack:
         if others and series is None and not stack.warnings:
             notes.append(_left_out(others, f"not in the set of {names[0]}"))
         return stack.warn(*notes)
-    if series not in (None, 0, "0"):
-        raise InputError(f"{folder} is one series of slices, so it has no series {series!r}")
+    choose_series(folder, [""], series)
     return _stacked(folder, names).warn(*notes)
 
 
-def _stacked(folder: str, names: Sequence[str]) -> Stack:
+def open_by_pattern(source: Any, series: int | str | None, pattern: Sequence[str]) -> Stack:
+    """The files of a folder that match `pattern`, as `parse_pattern` gives it."""
+    if not (isinstance(source, str | os.PathLike) and Path(source).is_dir()):
+        raise InputError("--pattern describes the names of files, so the input must be a folder")
+    folder = os.fspath(source)
+    choose_series(folder, [""], series)
+    outer = by_pattern(folder, natsorted(entry.name for entry in Path(folder).iterdir()), pattern)
+    return _stacked(folder, outer.names, outer)
+
+
+def _stacked(folder: str, names: Sequence[str], outer: Numbering | None = None) -> Stack:
     first = _open_slice(folder, names[0])
     chunks = first.array.chunks
     for name in names[1:]:
@@ -71,7 +82,7 @@ def _stacked(folder: str, names: Sequence[str]) -> Stack:
                 f" {first.array.shape} {first.array.dtype}; the slices of a stack must be alike"
             )
         chunks = max(chunks, other.array.chunks, key=math.prod)
-    outer = numbering(folder, names, first.axes)
+    outer = outer or numbering(folder, names, first.axes)
     array = SliceArray(
         str(Path(folder).absolute()),
         tuple(outer.names),
