@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import partial
 from itertools import groupby, islice, zip_longest
 from typing import Any, NamedTuple
@@ -45,17 +46,18 @@ def verify_video(
     connectivity: int,
     start: float | str | None = None,
     duration: float | str | None = None,
+    fps: Fraction | float | str | None = None,
     progress: Progress = silent,
 ) -> Verdict:
     """Whether `result` is a leveling of `source`. `slope` and `max_error` count 8-bit levels.
 
-    Where `video` had to convert or scale frames before leveling them, so does this. `start` and
-    `duration` give the excerpt of `source` that `result` was made from.
+    Where `video` had to convert or scale frames before leveling them, so does this. `start`,
+    `duration` and `fps` pick the frames of `source` that `result` was made from.
     """
     if source == result == "-":
         raise InputError("only one of the two videos can come from standard input")
     verdict, rule = Verdict(), _Rule(slope, max_error, connectivity)
-    excerpt = Source.find(source, Excerpt(start=start, duration=duration))
+    excerpt = Source.find(source, Excerpt(start=start, duration=duration, fps=fps))
     with VideoReader(excerpt) as before, VideoReader(result) as after:
         total, pairs = before.frame_count, _Pairs(before, after)
         progress("checking", 0, total, "frames")
