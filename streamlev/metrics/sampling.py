@@ -1,11 +1,15 @@
 """Choosing samples of a video: a bounded number of pixels, spread over its time and area."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
+import av
+import numpy as np
+
 from streamlev.arrays import Array, Planes
+from streamlev.media.video.libav import time_base_of
 from streamlev.media.video.planes import Converter, PlaneLayout, subsampling
 from streamlev.media.video.read.reader import VideoReader
 
@@ -21,9 +25,9 @@ _MOST_SAMPLES = 8
 
 @dataclass(frozen=True)
 class Sample:
-    """Up to `frames` frames from `start` seconds, cropped from this corner."""
+    """Up to `frames` frames from the one with index `first`, cropped from this corner."""
 
-    start: float
+    first: int
     frames: int
     top: int = 0
     left: int = 0
@@ -37,10 +41,13 @@ class Sampling:
     cropped: PlaneLayout
     samples: tuple[Sample, ...]
 
-    def read(self, reader: VideoReader, sample: Sample) -> list[Planes]:
+    def read(self, frames: Iterable[av.VideoFrame], sample: Sample) -> list[Planes]:
+        """The sample's cropped planes, from `frames` that begin at its first."""
         converter = Converter()
-        frames = islice(reader.frames(sample.start), sample.frames)
-        return [tuple(self._crop(converter.split(f, self.full)[0], sample)) for f in frames]
+        return [
+            tuple(self._crop(converter.split(frame, self.full)[0], sample))
+            for frame in islice(frames, sample.frames)
+        ]
 
     def _crop(self, planes: Planes, sample: Sample) -> Iterator[Array]:
         for number, plane in enumerate(planes):
@@ -51,34 +58,57 @@ class Sampling:
             yield plane[rows, columns].copy()
 
 
-def plan_sampling(
-    layout: PlaneLayout, count: int | None, duration: float | None, pixels: int
-) -> Sampling:
-    """All of a video that has no more than `pixels`; else samples spread over its time and area.
+def frame_times(reader: VideoReader) -> Array | None:
+    """When each frame is shown, in seconds into the excerpt. `None` for a pipe or a raw stream.
+
+    Duration times frame rate miscounts a video with pauses or a variable rate, so the packets are
+    counted, without decoding, unless the header shows that the rate is constant.
+    """
+    count, timing, source = reader.frame_count, reader.timing, reader.source
+    if count is None or source.is_pipe:
+        return None
+    if timing.has_timestamps and not _has_constant_rate(reader.input.stream):
+        if ticks := reader.seekable_timestamps():
+            # A field-coded stream has two packets for each frame.
+            is_fields = reader.first_frame.interlaced_frame and len(ticks) > 1.9 * count
+            seconds: Array = np.array(ticks[:: 1 + is_fields]) * float(timing.time_base)
+            return seconds - float(reader.origin + source.start)
+        count = min(count, len(reader.packet_times()))
+    return np.arange(count) / float(timing.rate)
+
+
+def _has_constant_rate(stream: av.VideoStream) -> bool:
+    seconds = (stream.duration or 0) * time_base_of(stream)
+    return stream.frames > 0 and abs(seconds * (stream.guessed_rate or 0) - stream.frames) < 2
+
+
+def plan_sampling(layout: PlaneLayout, count: int | None, pixels: int) -> Sampling:
+    """All of a video of at most `pixels`; else samples that share no frame, spread over it.
 
     A video of unknown length cannot be sought in, so it is sampled from its start.
     """
-    # A header's count is an estimate, so the sample has room for more.
+    # The count may be an estimate, so the sample has room for more.
     room = min(pixels // (layout.width * layout.height), _MOST_FRAMES)
     if count is not None and count <= room:
         return Sampling(layout, layout, (Sample(0, max(room, count + count // 4 + 1)),))
-    cropped = _cropped(layout)
+    # A short clip of large frames spends the budget on larger crops.
+    cropped = _cropped(layout, max(_CROP_AREA, pixels // count if count else 0))
     frames = min(pixels // (cropped.width * cropped.height), _MOST_FRAMES)
-    if count is None or duration is None:
+    if count is None or count < 2 * _SHORTEST:
         middle = _corner(layout, cropped, 0.5, 0.5)
         return Sampling(layout, cropped, (Sample(0, max(frames, _SHORTEST), *middle),))
-    parts = min(max(frames // _LONG_ENOUGH, len(_QUARTERS)), _MOST_SAMPLES)
-    length = max(frames // parts, _SHORTEST)
+    parts = min(max(frames // _LONG_ENOUGH, len(_QUARTERS)), _MOST_SAMPLES, count // _SHORTEST)
+    stride = count // parts
+    length = min(max(frames // parts, _SHORTEST), stride)
     samples = []
     for part in range(parts):
-        first = max(min((part + 0.5) * count / parts - length / 2, count - length), 0)
         corner = _corner(layout, cropped, *_QUARTERS[part % len(_QUARTERS)])
-        samples.append(Sample(duration * int(first) / count, length, *corner))
-    return Sampling(layout, cropped, tuple(dict.fromkeys(samples)))
+        samples.append(Sample(part * stride + (stride - length) // 2, length, *corner))
+    return Sampling(layout, cropped, tuple(samples))
 
 
-def _cropped(layout: PlaneLayout) -> PlaneLayout:
-    scale = math.sqrt(_CROP_AREA / (layout.width * layout.height))
+def _cropped(layout: PlaneLayout, area: int) -> PlaneLayout:
+    scale = math.sqrt(area / (layout.width * layout.height))
     width, height = (
         min(math.ceil(length * scale / _ALIGNMENT - 0.25) * _ALIGNMENT or length, length)
         for length in (layout.width, layout.height)

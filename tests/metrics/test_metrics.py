@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -75,21 +76,27 @@ def test_vmaf_falls_with_noise_and_ignores_depth():
         assert score(12, depth) == pytest.approx(score(12, 8), abs=1)
 
 
-@given(st.integers(2, 8192), st.integers(2, 4320), st.none() | st.integers(1, 10**7))
+@given(
+    st.integers(2, 8192),
+    st.integers(2, 4320),
+    st.none() | st.integers(1, 300) | st.integers(1, 10**7),
+)
 def test_samples_lie_in_the_video_and_their_cost_is_bounded(width, height, count):
     budget = 120_000_000
-    plan = plan_sampling(PlaneLayout(width, height, "yuv420p"), count, count and count / 25, budget)
+    plan = plan_sampling(PlaneLayout(width, height, "yuv420p"), count, budget)
     area = plan.cropped.width * plan.cropped.height
     assert area * sum(sample.frames for sample in plan.samples) <= 1.6 * budget
     for sample in plan.samples:
         assert 0 <= sample.top <= height - plan.cropped.height
         assert 0 <= sample.left <= width - plan.cropped.width
-        assert sample.start == 0 or round(25 * sample.start) + sample.frames <= count
+        assert sample.first == 0 or sample.first + sample.frames <= count
+    for earlier, later in itertools.pairwise(plan.samples):
+        assert earlier.first + earlier.frames <= later.first
 
 
 def test_samples_of_a_long_video_span_its_time_and_its_area():
-    plan = plan_sampling(PlaneLayout(1920, 1080, "yuv420p"), 90_000, 3600, 120_000_000)
-    assert [int(sample.start // 900) for sample in plan.samples] == [0, 1, 2, 3]
+    plan = plan_sampling(PlaneLayout(1920, 1080, "yuv420p"), 90_000, 120_000_000)
+    assert [sample.first // 22_500 for sample in plan.samples] == [0, 1, 2, 3]
     seen = np.zeros((1080, 1920), bool)
     for sample in plan.samples:
         seen[sample.top :, sample.left :][: plan.cropped.height, : plan.cropped.width] = True

@@ -10,7 +10,7 @@ from itertools import product
 import av
 import numpy as np
 
-from streamlev.arrays import Planes
+from streamlev.arrays import Array, Planes
 from streamlev.encoding import Encoding, Excerpt
 from streamlev.engine.memory import thread_count
 from streamlev.errors import InputError, StreamlevError
@@ -21,7 +21,7 @@ from streamlev.media.output import staged_output
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
-from streamlev.metrics.sampling import Sampling, plan_sampling
+from streamlev.metrics.sampling import Sampling, frame_times, plan_sampling
 from streamlev.metrics.trial import CODEC_TRAITS, Score, plan_trials, try_encoding
 from streamlev.progress import Progress, silent
 from streamlev.recipe import Recipe
@@ -34,6 +34,7 @@ PIXELS = 120_000_000
 # VMAF costs as much as the encode, so a sample this large is scored on some frames only. The step
 # is odd, so that it does not always land on the same level of the B-frame pyramid.
 _MOST_PIXELS_SCORED, _VMAF_STEP = 20_000_000, 3
+_MICROSECOND = 1e-6
 
 
 def compare_video(
@@ -60,8 +61,9 @@ def compare_video(
     ):
         settings, crfs = plan_trials(reader, encoding or Encoding())
         pixels = PIXELS // CODEC_TRAITS[settings.codec.name].slowness
-        sampling = plan_sampling(settings.layout, reader.frame_count, reader.duration, pixels)
-        trials = _Trials(reader, sampling, settings, crfs, recipe, resources, progress)
+        times = frame_times(reader)
+        sampling = plan_sampling(settings.layout, None if times is None else len(times), pixels)
+        trials = _Trials(reader, times, sampling, settings, crfs, recipe, resources, progress)
         pair = trials.run()
         summary = trials.findings.summary(recipe, time.monotonic() - began, source, report)
         page = render_page(summary.as_dict(), trials.findings.curves(), pair)
@@ -75,6 +77,7 @@ class _Trials:
     """Works through the samples, holding one at a time."""
 
     reader: VideoReader
+    times: Array | None
     sampling: Sampling
     settings: EncoderSettings
     crfs: list[float]
@@ -89,7 +92,7 @@ class _Trials:
             self.settings,
             self.sampling.cropped,
             self.crfs,
-            self.reader.frame_count,
+            None if self.times is None else len(self.times),
             thread_count(self.resources),
         )
 
@@ -99,13 +102,16 @@ class _Trials:
         self._warm_up()
         pairs = []
         for sample in self.sampling.samples:
-            if frames := self.sampling.read(self.reader, sample):
+            start = 0 if self.times is None or not sample.first else float(self.times[sample.first])
+            # Rounding must not put the start after the sample's first frame.
+            found = self.reader.frames(max(start - _MICROSECOND, 0))
+            if frames := self.sampling.read(found, sample):
                 is_whole = len(self.sampling.samples) == 1 and len(frames) < sample.frames
-                pairs.append(self._try(frames, sample.start, is_whole))
+                pairs.append(self._try(frames, start, is_whole))
         if not pairs:  # The file ends long before its header says.
             self.findings.total_frames = None
-            first = replace(self.sampling.samples[0], start=0)
-            pairs.append(self._try(self.sampling.read(self.reader, first), 0, is_whole=False))
+            frames = self.sampling.read(self.reader.frames(), self.sampling.samples[0])
+            pairs.append(self._try(frames, 0, is_whole=False))
         return max(pairs, key=lambda pair: pair.change)
 
     def _warm_up(self) -> None:

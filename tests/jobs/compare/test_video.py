@@ -29,14 +29,14 @@ QUIET_BROWSER = [
 NOISY = filmed(scene(24, (96, 128), (0, 1)) / 2 + 64, 5)
 
 
-def write(path, lumas, pixel_format="yuv420p", codec="ffv1", **options):
+def write(path, lumas, pixel_format="yuv420p", codec="ffv1", ticks=None, **options):
     with av.open(os.fspath(path), "w") as file:
         stream = file.add_stream(codec, 25, options)
         context = stream.codec_context
         context.height, context.width, context.pix_fmt = *lumas[0].shape, pixel_format
-        for luma in lumas:
+        for number, luma in enumerate(lumas):
             frame = av.VideoFrame.from_ndarray(luma, "gray").reformat(format=pixel_format)
-            frame.time_base = Fraction(1, 25)
+            frame.pts, frame.time_base = ticks[number] if ticks else number, Fraction(1, 25)
             file.mux(stream.encode(frame))
         file.mux(stream.encode())
     return path
@@ -130,6 +130,27 @@ def test_a_long_video_is_sampled_and_its_size_estimated(tmp_path, monkeypatch, s
     written = simplify_video(source, tmp_path / "plain.mkv", Recipe(strength=0), crf=16)
     size = written.details["output_bytes"]
     assert summary["estimate"]["plain_bytes"] == pytest.approx(size, rel=0.2)
+
+
+@pytest.mark.parametrize("name", ["paused.mkv", "paused.mp4"])
+@pytest.mark.parametrize("budget", [1000, 128], ids=["whole", "sampled"])
+def test_pauses_are_not_counted_as_frames(tmp_path, monkeypatch, name, budget):
+    lumas = filmed(np.repeat(scene(1, (32, 48)) / 2, 200, 0), 8)
+    # Bursts of 50 frames with ten minutes between them, and an hour before the last.
+    ticks = [n + n // 50 * 15_000 + n // 150 * 90_000 for n in range(200)]
+    source = write(tmp_path / name, lumas, codec="libx264", ticks=ticks, crf="5")
+    monkeypatch.setattr(job, "PIXELS", budget * lumas[0].size)
+    tried, simplify = [], job.simplify_frames
+    monkeypatch.setattr(
+        job, "simplify_frames", lambda f, *args, **kw: tried.extend(f) or simplify(f, *args, **kw)
+    )
+    summary = compared(source, crf=16)
+    seen = [planes[0].tobytes() for planes in tried if planes[0].shape == lumas[0].shape]
+    assert summary["frames"] == 200
+    assert len(seen) == len(set(seen)) == min(budget, 200)
+    written = simplify_video(source, tmp_path / "plain.mkv", Recipe(strength=0), crf=16)
+    size = written.details["output_bytes"]
+    assert summary["estimate"]["plain_bytes"] == pytest.approx(size, rel=0.3)
 
 
 def test_a_stream_of_unknown_length_is_sampled_from_its_start(tmp_path, monkeypatch):
