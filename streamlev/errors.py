@@ -24,7 +24,7 @@ class ClusterLostError(StreamlevError):
 
 
 class Terminated(BaseException):
-    """SIGTERM arrived. Unlike Ctrl-C, it keeps finished work for the next run."""
+    """SIGTERM arrived. Finished work is kept for the next run."""
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
@@ -45,7 +45,7 @@ def explain(error: BaseException) -> str:
 
 
 def exit_status_after(error: BaseException) -> int:
-    """What a command that `error` stops exits with. For a signal, that is as a shell has it."""
+    """What a command that `error` stops exits with. For a signal, that is 128 plus its number."""
     if isinstance(error, KeyboardInterrupt):
         return 128 + signal.SIGINT
     if isinstance(error, Terminated):

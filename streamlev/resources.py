@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from streamlev.options import Options, byte_size, option, per_axis, text, whole
+from streamlev.options import Options, byte_size, option, per_axis, switch, text, whole
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +18,8 @@ class Resources(Options):
         workers: How many tasks run at once; by default, one for each core.
         scheduler: The address of a dask.distributed scheduler to run on, in place of threads.
         scratch: A folder or S3 URL for working data, which every worker can reach.
+        shared_scratch: Leave the permissions of scratch to the umask, for workers that run as
+            another user. By default only you can read it.
     """
 
     heading = "Resources"
@@ -32,4 +34,7 @@ class Resources(Options):
     scheduler: str | None = option(text, "ADDRESS", "Run on this dask.distributed scheduler.")
     scratch: str | os.PathLike[str] | None = option(
         text, "PATH", "A folder for working data, which every worker can see."
+    )
+    shared_scratch: bool | None = option(
+        switch, "", "For workers that run as another user: do not keep scratch private to you."
     )

@@ -51,7 +51,10 @@ def main() -> NoReturn:
         _fail(f"error: {error.format_message()} See --help.", error.exit_code)
     except (StreamlevError, OSError, MemoryError) as error:
         _fail(f"error: {explain(error)}", exit_status_after(error))
-    except click.Abort:
+    except click.Abort as error:
+        # click takes any EOFError for Ctrl-D at a prompt, and we show no prompts.
+        if isinstance(error.__cause__, EOFError):
+            _fail(f"error: a file ends too early: {explain(error.__cause__)}", 1)
         _fail("interrupted", exit_status_after(KeyboardInterrupt()))
     except Terminated as error:
         _fail("terminated; run the same command again to resume", exit_status_after(error))
