@@ -11,6 +11,7 @@ from streamlev.cli.help import flag
 from streamlev.options import Options, switch
 from streamlev.recipe import PRESETS, Recipe
 from streamlev.resources import Resources
+from streamlev.stack_options import StackOptions
 
 Verb: TypeAlias = Callable[..., Any]
 
@@ -27,6 +28,10 @@ LEVELING_FIELDS = (
 )
 
 overwrite_flag = flag("--overwrite", is_flag=True, help="Replace the output if it exists.")
+
+
+def flag_name(field: str) -> str:
+    return f"--{field.replace('_', '-')}"
 
 
 def flags_for(
@@ -62,7 +67,7 @@ def flags_for(
             }
             default = f" [default: {setting.default}]" if setting.default else ""
             flag(
-                f"--{setting.name.replace('_', '-')}",
+                flag_name(setting.name),
                 # To click, False here would mean that the value may be left out.
                 is_flag=True if about["parse"] is switch else None,
                 multiple=about["repeated"],
@@ -99,6 +104,11 @@ def console_flags(verb: Verb) -> Verb:
             return verb(**values, console=console)
 
     return with_console
+
+
+def stack_option_flags(verb: Verb) -> Verb:
+    """Give a verb the flags that say how to read a stack, as its parameter `stack_options`."""
+    return flags_for("stack_options", StackOptions)(verb)
 
 
 def stack_flags(verb: Verb) -> Verb:

@@ -7,11 +7,18 @@ import click
 
 from streamlev.catalog import Scope
 from streamlev.cli.console import Console
-from streamlev.cli.flags import console_flags, flags_for, overwrite_flag, recipe_flags, stack_flags
+from streamlev.cli.flags import (
+    console_flags,
+    flags_for,
+    overwrite_flag,
+    recipe_flags,
+    stack_option_flags,
+)
 from streamlev.cli.help import flag, verb
 from streamlev.media.stack.registry import readable_formats, writable_endings
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
+from streamlev.stack_options import StackOptions
 
 
 @verb(
@@ -27,7 +34,7 @@ from streamlev.resources import Resources
     help="Your own marker: a stack shaped like IN.",
     heading=Recipe.heading,
 )
-@stack_flags
+@stack_option_flags
 @flag(
     "--ome-zarr-version",
     type=click.Choice(["0.4", "0.5"]),
@@ -36,14 +43,18 @@ from streamlev.resources import Resources
 @flags_for("resources", Resources)
 @overwrite_flag
 @console_flags
-def stack(source: str, target: str, console: Console, **options: Any) -> None:
+def stack(
+    source: str, target: str, stack_options: StackOptions, console: Console, **options: Any
+) -> None:
     """Simplify an image or stack of any size.
 
     Channels and time points are leveled one by one.
     """
     from streamlev.jobs.stack.simplify import simplify_stack
 
-    summary = simplify_stack(source, target, **options, progress=console.progress)
+    summary = simplify_stack(
+        source, target, **stack_options.given(), **options, progress=console.progress
+    )
     about = summary.details
     console.report(
         summary.as_dict(),

@@ -3,16 +3,17 @@
 import math
 import time
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from streamlev.cli.console import Console
-from streamlev.cli.flags import console_flags, flags_for, stack_flags
+from streamlev.cli.flags import console_flags, flag_name, flags_for, stack_option_flags
 from streamlev.cli.help import verb
 from streamlev.encoding import Excerpt
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
+from streamlev.stack_options import StackOptions
 
 if TYPE_CHECKING:
     from streamlev.jobs.verify.verdict import Breaches, Verdict
@@ -22,9 +23,9 @@ if TYPE_CHECKING:
 @click.argument("source", metavar="IN")
 @click.argument("result", metavar="OUT")
 @flags_for("recipe", Recipe, only=("preset", "slope", "max_error", "connectivity"))
-@flags_for("excerpt", Excerpt, only=("start", "duration"))
-@stack_flags
-@flags_for("resources", Resources, without=("scratch",))
+@flags_for("excerpt", Excerpt)
+@stack_option_flags
+@flags_for("resources", Resources, without=("scratch", "shared_scratch"))
 @console_flags
 def verify(
     source: str,
@@ -32,8 +33,8 @@ def verify(
     recipe: Recipe,
     excerpt: Excerpt,
     resources: Resources,
+    stack_options: StackOptions,
     console: Console,
-    **stack: Any,
 ) -> int:
     """Check that OUT is a leveling of IN.
 
@@ -48,13 +49,18 @@ def verify(
     if is_stack(source):
         from streamlev.jobs.verify.stack import verify_stack
 
-        if excerpt.given():
-            raise click.UsageError("--start and --duration are for video, not stacks.")
+        if given := excerpt.given():
+            raise click.UsageError(f"{flag_name(next(iter(given)))} is for video, not stacks.")
         verdict = verify_stack(
-            source, result, **rule, **stack, resources=resources, progress=console.progress
+            source,
+            result,
+            **rule,
+            **stack_options.given(),
+            resources=resources,
+            progress=console.progress,
         )
-    elif any(stack.values()):
-        raise click.UsageError("--axes, --series and --across-time are for stacks, not video.")
+    elif given := stack_options.given():
+        raise click.UsageError(f"{flag_name(next(iter(given)))} is for stacks, not video.")
     else:
         from streamlev.jobs.verify.video import verify_video
 
@@ -87,5 +93,6 @@ def _describe(verdict: "Verdict", source: str, result: str, slope: float, max_er
         verdict.mismatch,
         breach(verdict.not_leveled, f"break the rule at slope {slope:g}"),
         breach(verdict.moved_too_far, f"moved by more than {max_error:g} levels"),
+        breach(verdict.mask_changed, "are missing in one file, and differ in the other"),
     ]
     return "\n  ".join([f"{result} is not a leveling of {source}:", *filter(None, reasons)])

@@ -106,10 +106,11 @@ def violations(
     result: ArrayLike,
     *,
     connectivity: int = 1,
-    slope: float = 0,
+    slope: float | Array = 0,
     axes: Sequence[int] | None = None,
+    missing: Array | None = None,
 ) -> Array:
-    """True where `step` would move a sample of `result`."""
+    """True where `step` would move a sample of `result`. `missing` voxels are left out."""
     f = as_samples(reference, "the reference")
     g = _same_shape(f, result, "the result")
     # Rounding the result to the reference's dtype could hide a breach.
@@ -118,8 +119,12 @@ def violations(
         common = np.dtype(np.float64)
     f, g = f.astype(common, copy=False), cast_marker(g, common, "the result")
     rule = Rule(leveled_axes(f.ndim, axes), connectivity, slope)
-    moved: Array = Leveler(f, rule).step(g) != g
-    return moved
+    if missing is None:
+        moved: Array = Leveler(f, rule).step(g) != g
+        return moved
+    real = np.promote_types(common, np.float32)
+    f, g = np.where(missing, np.nan, f.astype(real)), g.astype(real)
+    return np.where(missing, False, Leveler(f, rule.masked(common)).step(g) != g)
 
 
 @dataclass(frozen=True)
@@ -147,6 +152,14 @@ class Rule:
         """The rule of a recipe whose levels are each `scale` of the data's."""
         max_error = math.inf if recipe.max_error is None else recipe.max_error
         return cls(axes, recipe.connectivity or 1, (recipe.slope or 0) * scale, max_error * scale)
+
+    def masked(self, samples: np.dtype[Any]) -> "Rule":
+        """The same rule for `samples` that are held as floats, with NaN where one is missing."""
+        if samples.kind == "f":
+            return replace(self, is_masked=True)
+        # Whole steps keep the result whole.
+        slope, max_error = np.floor(self.slope), float(np.floor(self.max_error))
+        return replace(self, slope=slope, max_error=max_error, is_masked=True)
 
     def within(self, box: Box) -> "Rule":
         """The rule for the block at `box` of the data."""
@@ -176,8 +189,6 @@ class Leveler:
         The leveling lies between reference and marker, so a limit on the marker holds for it too.
         """
         f, rule = self._reference, self._rule
-        if rule.is_masked and find_nan(marker) is not None:
-            marker = np.where(np.isnan(marker), f, marker)
         if rule.around_no_data:
             below, above = rule.around_no_data
             marker = np.where(f <= below, np.minimum(marker, below), np.maximum(marker, above))

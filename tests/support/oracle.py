@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 
 
-def plain_step(reference, g, connectivity=1, slope=0, axes=None):
+def plain_step(reference, g, connectivity=1, slope=0, axes=None, missing=None):
+    missing = np.zeros(g.shape, bool) if missing is None else missing
     axes = range(g.ndim) if axes is None else [axis % g.ndim for axis in axes]
     # Wide integers stand in for saturation: a sum past the type's limit loses either way.
     wide = g if g.dtype.kind == "f" else g.astype(np.int64)
@@ -16,13 +17,14 @@ def plain_step(reference, g, connectivity=1, slope=0, axes=None):
             here = tuple(slice(max(-s, 0), -s if s > 0 else None) for s in shift)
             there = tuple(slice(max(s, 0), s if s < 0 else None) for s in shift)
             with np.errstate(over="ignore"):
-                low[here] = np.minimum(low[here], wide[there] + slope)
-                high[here] = np.maximum(high[here], wide[there] - slope)
-    return np.clip(reference, low, high).astype(reference.dtype)
+                present = ~missing[there]
+                np.minimum(low[here], wide[there] + slope, out=low[here], where=present)
+                np.maximum(high[here], wide[there] - slope, out=high[here], where=present)
+    return np.where(missing, reference, np.clip(reference, low, high)).astype(reference.dtype)
 
 
-def plain_level(reference, marker, connectivity=1, slope=0, axes=None):
-    g = marker.astype(reference.dtype)
-    while not np.array_equal(stepped := plain_step(reference, g, connectivity, slope, axes), g):
+def plain_level(reference, marker, connectivity=1, slope=0, axes=None, missing=None):
+    g, rule = marker.astype(reference.dtype), (connectivity, slope, axes, missing)
+    while not np.array_equal(stepped := plain_step(reference, g, *rule), g, equal_nan=True):
         g = stepped
     return g

@@ -7,6 +7,7 @@ from typing import Any
 
 from streamlev.encoding import Encoding, Excerpt
 from streamlev.options import Options, byte_size, choice, number, option, switch, text, whole
+from streamlev.stack_options import StackOptions
 
 
 def _path(value: Any) -> str:
@@ -41,10 +42,6 @@ def _walltime(value: Any) -> str:
     return str(value)
 
 
-def _series(value: Any) -> int | str:
-    return text(value) if isinstance(value, str) else whole(0)(value)
-
-
 def _zarr_version(value: Any) -> str:
     return choice("OME-Zarr version", ("0.4", "0.5"))(str(value))
 
@@ -71,12 +68,9 @@ class VideoSettings(Encoding, Excerpt):
 
 
 @dataclass(frozen=True, kw_only=True)
-class StackSettings(Options):
+class StackSettings(StackOptions):
     """`[stack]`."""
 
-    axes: str | None = option(text, "LETTERS", "What each axis is.")
-    series: int | str | None = option(_series, "N|NAME", "Which image of a file.")
-    across_time: bool | None = option(switch, "", "Level along time too.")
     marker_from: str | None = option(_path, "PATH", "Your own marker.")
     ome_zarr_version: str | None = option(_zarr_version, "0.4|0.5", "For an OME-Zarr output.")
 

@@ -1,4 +1,4 @@
-"""Making stacks ready to level: their axes, their samples, and a second stack beside them."""
+"""Preparing a stack for leveling: its axes, its dtype, and a marker or result to match it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,10 @@ _WORKING_TYPES = {"float16": np.float32, "int64": np.int32, "uint64": np.uint32}
 
 
 def axes_to_level(stack: Stack, across_time: bool, *sizes: object) -> tuple[int, ...]:
-    """Space, and time on request. A Z of one slice counts only if one of `sizes` has it."""
+    """The spatial axes, and time on request.
+
+    A Z of one slice is left out, unless one of `sizes`, such as `--sigma`, has a value for it.
+    """
     axes = stack.spatial_axes
     if across_time and stack.sizes.get("T", 1) > 1:
         if len(axes) == 3:
@@ -45,8 +48,14 @@ def position(axes: str, box: Box, index: Sequence[int]) -> dict[str, int | str]:
     return {letter: int(side.start + offset) for letter, side, offset in places}
 
 
+def describe_place(axes: str, box: Box, index: Sequence[int]) -> str:
+    return ", ".join(f"{letter}={at}" for letter, at in position(axes, box, index).items())
+
+
 @dataclass(frozen=True)
 class Converted:
+    """`base`, read as another dtype."""
+
     base: Readable
     dtype: np.dtype[Any]
 
@@ -57,6 +66,10 @@ class Converted:
     @property
     def chunks(self) -> Shape:
         return self.base.chunks
+
+    @property
+    def is_sequential(self) -> bool:
+        return getattr(self.base, "is_sequential", False)
 
     def __getitem__(self, box: Box, /) -> Array:
         return self.base[box].astype(self.dtype, copy=False)
@@ -70,19 +83,25 @@ class _Checked(Converted):
     def __getitem__(self, box: Box, /) -> Array:
         block = self.base[box]
         if (index := find_nan(block)) is not None:
-            place = position(self.axes, box, index)
             raise InputError(
-                f"{self.name} holds NaN at {', '.join(f'{a}={i}' for a, i in place.items())};"
-                " NaN has no order, so replace it first"
+                f"{self.name} holds NaN at {describe_place(self.axes, box, index)};"
+                " replace it first, or use streamlev stack, which skips it"
             )
-        return block if block.dtype == self.dtype else cast_marker(block, self.dtype, self.name)
+        return in_type(block, self.dtype, self.name)
 
 
 def checked(stack: Stack, dtype: np.dtype[Any]) -> Readable:
     """The samples as `dtype`. A NaN, or a value out of range, is an error that names the file."""
-    is_narrowed = stack.array.dtype.name in _WORKING_TYPES and dtype.kind in "iu"
-    name = f"{stack.name}, which is leveled as {dtype}," if is_narrowed else stack.name
-    return _Checked(stack.array, dtype, name, stack.axes)
+    return _Checked(stack.array, dtype, stack.name, stack.axes)
+
+
+def in_type(block: Array, dtype: np.dtype[Any], name: str) -> Array:
+    """A block of the stack called `name` as `dtype`. A value out of range is an error."""
+    if block.dtype == dtype:
+        return block
+    is_narrowed = block.dtype.name in _WORKING_TYPES and dtype.kind in "iu"
+    subject = f"{name}, which is leveled as {dtype}," if is_narrowed else name
+    return cast_marker(block, dtype, subject)
 
 
 def aligned(other: Stack, stack: Stack) -> Stack | None:
@@ -97,7 +116,8 @@ def aligned(other: Stack, stack: Stack) -> Stack | None:
     if long == other_long and len(other.sizes) == len(other.axes):
         return other.arranged(stack.axes)
     array = reshaped(other.array, stack.array.shape)
-    return None if array is None else replace(other, array=array, axes=stack.axes)
+    mask = other.mask and reshaped(other.mask, stack.array.shape)
+    return None if array is None else replace(other, array=array, mask=mask, axes=stack.axes)
 
 
 def describe(stack: Stack) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import time
+from dataclasses import replace
 from typing import Any
 
 from streamlev.jobs.stack.destination import Destination
@@ -12,6 +13,7 @@ from streamlev.media.stack import open_stack, plan_writer
 from streamlev.progress import Progress, silent
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
+from streamlev.stack_options import ShapeLike, SpacingLike, StackOptions
 
 
 def simplify_stack(
@@ -22,6 +24,9 @@ def simplify_stack(
     axes: str | None = None,
     series: int | str | None = None,
     across_time: bool = False,
+    pattern: str | None = None,
+    shape: ShapeLike | None = None,
+    spacing: SpacingLike | None = None,
     marker_from: Any = None,
     ome_zarr_version: str | None = None,
     resources: Resources | None = None,
@@ -30,22 +35,41 @@ def simplify_stack(
 ) -> Summary:
     """Write the leveling of `source` to `target`, in the format that its name asks for.
 
-    `source` and `marker_from` are paths, zarr URLs, or NumPy, zarr or Dask arrays. The result has
-    the bits of the whole-array leveling, whatever the `resources`. Each channel is leveled alone,
-    and so is each time point unless `across_time`. `axes`, such as "CZYX", says what the axes
-    are, and `series` chooses among the images of a file. After a kill, the same call goes on from
-    where it was, provided that its inputs are files.
+    The result has the bits of the whole-array leveling, whatever the `resources`. Each channel is
+    leveled alone. Missing voxels (NaN, a no-data value or a NumPy mask) come out as they went in.
+    After a kill, the same call resumes, provided that its inputs are files.
+
+    Args:
+        source: A path, a zarr URL, or a NumPy, zarr, Dask, xarray or h5py array.
+        target: The path or zarr URL to write. The end of its name sets the format.
+        recipe: How to simplify; by default a flat leveling toward a Gaussian of sigma 2.
+        axes: What each axis is, such as `"CZYX"`, in place of what the file says.
+        series: The number or name of one of a file's images, or `"all"`.
+        across_time: Level along time too, instead of each time point alone.
+        pattern: How the files in a folder are named, such as `"P{P}_T{T}.tif"`.
+        shape: The axes that a run of pages splits into, slowest first, such as `"T=5,Z=3,C=2"`.
+        spacing: The voxel size with its unit, such as `"2,0.5,0.5um"`.
+        marker_from: Your own marker, shaped like `source` and given in any of the same ways.
+        ome_zarr_version: `"0.4"` or `"0.5"`, for an OME-Zarr output; by default the input's
+            version, else 0.5.
+        resources: The memory, workers, cluster and scratch folder to use.
+        overwrite: Whether an existing `target` may be replaced.
+        progress: Called with `(stage, done, total, unit)` as the work advances.
+
+    Returns:
+        The resolved recipe, the job's figures, and warnings that name what was guessed or lost.
     """
     began, target = time.perf_counter(), os.fspath(target)
     recipe, resources = Recipe.or_default(recipe), Resources.or_default(resources)
-    stack = open_stack(source, axes=axes, series=series)
-    job = StackJob.of(stack, series, marker_from, recipe, across_time, resources)
-    output = plan_writer(job.stack, target, ome_zarr_version=ome_zarr_version)
+    layout: dict[str, Any] = {"series": series, "pattern": pattern, "shape": shape}
+    stack = open_stack(source, axes=axes, spacing=spacing, **layout)
+    options = StackOptions(across_time=bool(across_time), **layout)
+    job = StackJob.of(stack, options, marker_from, recipe, resources)
+    job = replace(job, ome_zarr_version=ome_zarr_version)
+    output = plan_writer(job.described(), target, ome_zarr_version=ome_zarr_version)
     destination = Destination(target, job.files, overwrite)
     destination.check()
-
     work = run_job(job, output, destination, resources, progress)
     details = {"output": target, **job.figures(), **work}
-    return Summary(
-        job.recipe, time.perf_counter() - began, (*job.warnings, *output.warnings), details
-    )
+    warnings = (*job.warnings, *output.warnings)
+    return Summary(job.recipe, time.perf_counter() - began, warnings, details)

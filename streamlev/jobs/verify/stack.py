@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Box, Readable, Shape, extent
+from streamlev.arrays import Array, Box, Readable, Shape, extent
 from streamlev.engine.memory import (
     cheapest_box,
     decoding_bytes,
@@ -21,16 +21,19 @@ from streamlev.grid import Grid, along, grow, pieces, within
 from streamlev.jobs.stack.inputs import (
     aligned,
     axes_to_level,
-    checked,
     describe,
+    in_type,
     position,
     working_type,
 )
+from streamlev.jobs.stack.masks import Gaps
 from streamlev.jobs.verify.verdict import Verdict, judge
-from streamlev.media.stack import open_stack
+from streamlev.media.stack import Stack, open_stack
 from streamlev.media.stack.open import open_as_stored
+from streamlev.morphology.leveling import Rule
 from streamlev.progress import Progress, silent
 from streamlev.resources import Resources
+from streamlev.stack_options import StackOptions
 
 # Both stacks, and one on its way in.
 _BOX_COPIES = 3
@@ -46,15 +49,13 @@ def verify_stack(
     slope: float = 0,
     max_error: float = math.inf,
     connectivity: int = 1,
-    axes: str | None = None,
-    series: int | str | None = None,
-    across_time: bool = False,
     resources: Resources | None = None,
     progress: Progress = silent,
+    **reading: Any,
 ) -> Verdict:
-    """Whether `result` is a leveling of `source`, which `axes` and `series` describe."""
-    resources = resources or Resources()
-    stack, stored = open_stack(source, axes=axes, series=series), open_as_stored(result)
+    """Whether `result` is a leveling of `source`, which `reading`, the `StackOptions`, describe."""
+    resources, options = resources or Resources(), StackOptions(**reading)
+    stack, stored = open_stack(source, **options.for_opening()), open_as_stored(result)
     start = Verdict(warnings=stack.warnings)
     other = aligned(stored, stack)
     if other is None:
@@ -64,14 +65,8 @@ def verify_stack(
     if not np.can_cast(stack.array.dtype, other.array.dtype):
         mismatch = f"the input is {stack.array.dtype}, the output {other.array.dtype}"
         return replace(start, mismatch=mismatch)
-    dtype = working_type(other)
-    check = _Check(
-        checked(stack, dtype),
-        checked(other, dtype),
-        stack.axes,
-        axes_to_level(stack, across_time, resources.chunks),
-        {"slope": slope, "max_error": max_error, "connectivity": connectivity},
-    )
+    axes = axes_to_level(stack, bool(options.across_time), resources.chunks)
+    check = _Check.of(stack, other, Rule(axes, connectivity, slope, max_error))
     with open_runner(resources) as runner:
         for file in (*stack.files[:1], *other.files[:1]):
             runner.check_sees(file)
@@ -85,15 +80,24 @@ def verify_stack(
 
 @dataclass(frozen=True)
 class _Check:
+    """The task that checks one box."""
+
     reference: Readable
     result: Readable
+    names: tuple[str, str]
+    dtype: np.dtype[Any]
+    gaps: Gaps
     letters: str
-    axes: tuple[int, ...]
-    rule: dict[str, Any]
+    rule: Rule
+
+    @classmethod
+    def of(cls, stack: Stack, other: Stack, rule: Rule) -> "_Check":
+        names, dtype = (stack.name, other.name), working_type(other)
+        return cls(stack.array, other.array, names, dtype, Gaps.of(stack), stack.axes, rule)
 
     @property
     def halo(self) -> Shape:
-        return along(self.axes, 1, len(self.letters))
+        return along(self.rule.axes, 1, len(self.letters))
 
     def __call__(self, core: Box) -> Verdict:
         shape, ones = self.reference.shape, (1,) * len(core)
@@ -106,22 +110,35 @@ class _Check:
         for piece, _ in pieces(core, sides):
             block = grow(piece, self.halo, shape)
             held = within(block, box)
-            verdict += judge(
-                reference[held],
-                result[held],
-                core=within(piece, block),
-                axes=self.axes,
-                place=partial(position, self.letters, block),
-                **self.rule,
-            )
+            verdict += self._judge(reference[held], result[held], block, within(piece, block))
         return verdict
+
+    def _judge(self, before: Array, after: Array, block: Box, core: Box) -> Verdict:
+        was_missing, is_missing = (self.gaps.find(values, block) for values in (before, after))
+        missing = mask_changed = None
+        if was_missing.any() or is_missing.any():
+            missing = was_missing | is_missing
+            mask_changed = missing & (before != after) & ~(np.isnan(before) & np.isnan(after))
+            before, after = (np.where(missing, np.zeros((), v.dtype), v) for v in (before, after))
+        return judge(
+            in_type(before, self.dtype, self.names[0]),
+            in_type(after, self.dtype, self.names[1]),
+            core=core,
+            connectivity=self.rule.connectivity,
+            slope=self.rule.within(block).slope,
+            max_error=self.rule.max_error,
+            axes=self.rule.axes,
+            missing=missing,
+            mask_changed=mask_changed,
+            place=partial(position, self.letters, block),
+        )
 
 
 def _grid(check: _Check, resources: Resources, runner: Runner) -> Grid:
     arrays, shape = (check.reference, check.result), check.reference.shape
-    itemsize, size = check.reference.dtype.itemsize, math.prod(shape)
+    itemsize, size = max(check.dtype.itemsize, check.result.dtype.itemsize), math.prod(shape)
     fixed = max(map(decoding_bytes, arrays)) + _PIECE_COPIES * min(size, _PIECE_SAMPLES) * itemsize
-    if given := given_chunks(resources, shape, check.axes):
+    if given := given_chunks(resources, shape, check.rule.axes):
         least = samples_with_halo(given, check.halo, shape)
     else:
         # Boxes much smaller than a stored chunk would decode it over and over.

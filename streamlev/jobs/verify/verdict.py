@@ -36,10 +36,13 @@ class Verdict:
     moved_too_far: Breaches = Breaches()
     mismatch: str | None = None
     warnings: tuple[str, ...] = ()
+    mask_changed: Breaches = Breaches()
+    """Missing voxels that were changed, and samples that went missing."""
 
     @property
     def passed(self) -> bool:
-        return not (self.mismatch or self.not_leveled.count or self.moved_too_far.count)
+        breaches = self.not_leveled, self.moved_too_far, self.mask_changed
+        return not (self.mismatch or any(kind.count for kind in breaches))
 
     def __add__(self, later: "Verdict") -> "Verdict":
         return Verdict(
@@ -49,6 +52,7 @@ class Verdict:
             self.moved_too_far + later.moved_too_far,
             self.mismatch or later.mismatch,
             self.warnings + later.warnings,
+            self.mask_changed + later.mask_changed,
         )
 
 
@@ -58,14 +62,17 @@ def judge(
     *,
     core: Box,
     connectivity: int,
-    slope: float,
+    slope: float | Array,
     max_error: float,
     axes: Sequence[int] | None = None,
+    missing: Array | None = None,
+    mask_changed: Array | None = None,
     place: Callable[[tuple[int, ...]], dict[str, Any]],
 ) -> Verdict:
     """Check the `core` of a block that has one sample of halo.
 
-    `place` turns an index in the block into the position to report.
+    `place` turns an index in the block into the position to report. `missing` voxels are no one's
+    neighbour, and must be equal in both arrays. `mask_changed` voxels are counted as given.
     """
 
     def breaches(mask: Array) -> Breaches:
@@ -75,10 +82,13 @@ def judge(
         return Breaches(count, place(tuple((side.start or 0) + n for side, n in offsets)))
 
     before, after = reference[core], result[core]
-    unsettled = violations(reference, result, connectivity=connectivity, slope=slope, axes=axes)
+    unsettled = violations(
+        reference, result, connectivity=connectivity, slope=slope, axes=axes, missing=missing
+    )
     return Verdict(
         samples=before.size,
         changed=int(np.count_nonzero(before != after)),
         not_leveled=breaches(unsettled[core]),
         moved_too_far=breaches(exceeds_error(before, after, max_error)),
+        mask_changed=Breaches() if mask_changed is None else breaches(mask_changed[core]),
     )

@@ -22,6 +22,8 @@ class MarkerContext:
     """The voxel size along each of `axes`. One sigma or radius counts voxels of the finest."""
     level_scale: int = 1
     """How many of the data's levels make one level of the recipe."""
+    dtype: np.dtype[Any] | None = None
+    """The data's type, if it is known. A marker's memory can depend on it."""
 
     def sigmas(self, sigma: float | Sequence[float]) -> tuple[float, ...]:
         """In voxels, for each of the `ndim` axes."""

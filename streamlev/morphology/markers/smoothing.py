@@ -59,7 +59,10 @@ def gaussian(array: ArrayLike, sigma: float | Sequence[float], *, axes: Axes = N
 def plan_gaussian(context: MarkerContext, sigma: float | Sequence[float]) -> LocalMarker:
     sigmas = context.sigmas(sigma)
     build = partial(gaussian, sigma=context.on_axes(sigmas), axes=context.axes)
-    return LocalMarker(build, tuple(map(gaussian_reach, sigmas)), copies=5)
+    # Integers that need no reordering are blurred straight into the result.
+    is_direct = context.dtype is not None and context.dtype.kind in "ui"
+    is_direct &= sorted(sigmas, key=bool) == list(sigmas)
+    return LocalMarker(build, tuple(map(gaussian_reach, sigmas)), copies=1.5 if is_direct else 5)
 
 
 def gaussian_reach(sigma: float) -> int:
