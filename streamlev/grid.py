@@ -83,6 +83,15 @@ def along(axes: tuple[int, ...], width: int, ndim: int) -> Shape:
     return tuple(width * (axis in axes) for axis in range(ndim))
 
 
+def contiguous_run(shape: Shape, most_samples: int) -> Shape:
+    """The largest box of at most `most_samples` that is unbroken in C order."""
+    sides = []
+    for size in reversed(shape):
+        sides.append(max(min(size, most_samples), 1))
+        most_samples //= max(size, 1)
+    return tuple(reversed(sides))
+
+
 def cells(box: Box, chunks: Shape) -> Iterator[tuple[Shape, Box, Box]]:
     """Each chunk that meets `box`: its index, and their overlap within it and within `box`."""
     sides = [list(_overlaps(side, size)) for side, size in zip(box, chunks, strict=True)]

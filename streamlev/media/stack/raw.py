@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,11 +12,17 @@ import numpy as np
 
 from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.errors import InputError
+from streamlev.grid import contiguous_run
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.views import native
 
 # Less than this is not worth a system call of its own.
 _LEAST_RUN_BYTES = 1 << 14
+
+
+def run_shape(shape: Shape, dtype: np.dtype[Any]) -> Shape:
+    """The smallest box of an uncompressed array that is worth reading or writing by itself."""
+    return contiguous_run(shape, _LEAST_RUN_BYTES // dtype.itemsize)
 
 
 @dataclass(frozen=True)
@@ -41,11 +48,7 @@ class RawArray:
 
     @property
     def chunks(self) -> Shape:
-        room, sizes = _LEAST_RUN_BYTES // self.stored.itemsize, []
-        for size in reversed(self.shape):
-            sizes.append(max(min(size, room), 1))
-            room //= max(size, 1)
-        return tuple(reversed(sizes))
+        return run_shape(self.shape, self.stored)
 
     def checked(self) -> "RawArray":
         """This array, if its file is long enough."""
@@ -68,6 +71,9 @@ class RawArray:
             for position, run in self._runs(box, np.ascontiguousarray(block, self.stored)):
                 file.seek(position)
                 file.write(run)
+            # A resumed job does not write this box again, even after a power cut.
+            file.flush()
+            os.fsync(file.fileno())
 
     def _runs(self, box: Box, block: Array) -> Iterator[tuple[int, memoryview]]:
         """The stretches of `block` that are unbroken in the file, each with its position."""

@@ -1,14 +1,19 @@
 """What every writer is: a plan made before the work starts, then a few copies, box by box."""
 
 import math
+import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 from streamlev.arrays import Array, Box, Readable, Shape, whole
 from streamlev.errors import InputError
+from streamlev.media.claims import MARK
 from streamlev.media.stack.model import Extra, Stack
+from streamlev.media.stack.raw import run_shape
 from streamlev.media.stack.views import Blank
 
 
@@ -49,19 +54,33 @@ def copy_at_once(stage: str, copy: Copy) -> list[Any]:
     return [copy(whole(copy.source.shape))]
 
 
+@contextmanager
+def drafted(path: str | Path, output: str | Path) -> Iterator[Path]:
+    """A file to write, beside `output`, that replaces `path` when the block ends.
+
+    A task may run again after its first run has finished, and must not truncate that run's file.
+    """
+    draft = Path(output).with_name(f"{MARK}-{secrets.token_hex(8)}{Path(path).suffix}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 class StackWriter(ABC):
     """How `stack` will be stored under `name`. Making one refuses what the format cannot hold."""
 
     def __init__(self, stack: Stack, name: str) -> None:
         self.name = name
         # A plan may go to workers, so it holds no samples.
-        self.stack = replace(stack, array=Blank(stack.array.shape, stack.array.dtype))
+        self.stack = replace(stack, array=Blank(stack.array.shape, stack.array.dtype), mask=None)
         self.warnings: list[str] = []
 
     @property
     def unit(self) -> Shape:
-        """The least that one task can write."""
-        return (1,) * len(self.stack.axes)
+        """The least that one task writes. Each box is a multiple of it."""
+        return run_shape(self.stack.array.shape, self.stack.array.dtype)
 
     @property
     def unit_bytes(self) -> int:
@@ -74,7 +93,11 @@ class StackWriter(ABC):
 
     @abstractmethod
     def write(self, stack: Stack, location: str, copier: Copier) -> None:
-        """Store the samples of `stack`, which is otherwise the one that was planned for."""
+        """Store the samples of `stack`, which is otherwise the one that was planned for.
+
+        The first copy must be that of the samples: a job levels them while `copier` runs it.
+        `location` may hold what a stopped run of the same job wrote.
+        """
 
     def _arrange(self, axes: str) -> None:
         """Store the axes in this order, and say so if that moves any samples."""

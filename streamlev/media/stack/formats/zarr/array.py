@@ -116,13 +116,15 @@ class NewArray:
         zarr_format: int,
         dimension_names: list[str],
         attributes: dict[str, Any] | None = None,
+        *,
+        fill_value: float | None = 0,
     ) -> None:
         chunking = chunking.within(like.shape)
         self._options: dict[str, Any] = {
             "shape": like.shape,
             "dtype": like.dtype,
             "chunks": chunking.chunks,
-            "fill_value": like.dtype.type(0),
+            "fill_value": None if fill_value is None else like.dtype.type(fill_value),
             "zarr_format": zarr_format,
             "attributes": attributes,
         }
