@@ -105,6 +105,6 @@ def test_alpha_must_be_untouched(tmp_path):
 def test_fps_picks_the_same_excerpt_of_a_raw_stream(tmp_path):
     source = make(tmp_path / "in.mjpeg", "-pix_fmt", "yuvj420p")
     simplify(source, output := tmp_path / "out.mkv", codec="ffv1", fps=12, start=0.25)
-    rule = {"slope": 255, "max_error": 255, "connectivity": 6, "start": 0.25}
+    rule = {"slope": 255, "max_error": 255, "connectivity": 1, "start": 0.25}
     assert verify_video(source, output, **rule, fps=12).passed
     assert verify_video(source, output, **rule).mismatch == "it has 9 frames, not 5"
