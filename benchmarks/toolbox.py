@@ -1,15 +1,19 @@
-"""How accurate the flows and `binarize` are: the figures of docs/toolbox.md. Nothing is timed."""
+"""How accurate the flows, `binarize` and `segment` are: the figures of docs/toolbox.md."""
 
 import av
 import numpy as np
 import tifffile
 from PIL import Image
 
-from streamlev import binarize, level, markers, pde
+from benchmarks.measuring import corpus
+from streamlev import Recipe, binarize, level, markers, pde
 from streamlev.jobs.analysis.binarize import suggest_sigma
-from streamlev.jobs.analysis.options import Thresholding
+from streamlev.jobs.analysis.options import BinarizeOptions, SegmentOptions
+from streamlev.jobs.analysis.regions import find_regions
+from streamlev.media.stack import open_stack
 from tests.support.command import ROOT
 from tests.support.pages import f_measure, ink_by_peers, make_page
+from tests.support.toolbox_cases import matched
 
 PAGES = {
     "22 px type, noise 2": {},
@@ -51,9 +55,19 @@ def page_row(name, settings):
     scores = []
     for seed in SEEDS:
         page, truth = make_page(seed, **settings)
-        ours = ~binarize(page, suggest_sigma(page), Thresholding().iterations)
+        ours = ~binarize(page, suggest_sigma(page), BinarizeOptions().iterations)
         scores.append([f_measure(ink, truth) for ink in (ours, *ink_by_peers(page).values())])
     return [name, *(f"{score:.3f}" for score in np.mean(scores, axis=0))]
+
+
+def segment_row(name, labels=None):
+    image = open_stack(corpus() / name).read()
+    regions, settings = find_regions(image, Recipe(), SegmentOptions(), (1,) * image.ndim)
+    found = ""
+    if labels:
+        truth = tifffile.imread(corpus() / labels)
+        found = f"{matched(regions, truth)} of {len(np.unique(truth)) - 1}"
+    return [name, f"{settings['sigma']:g}", str(regions.max()), found]
 
 
 def main():
@@ -76,6 +90,15 @@ def main():
     table(
         ["page", "`binarize`", "Otsu", "Niblack", "Sauvola"],
         [page_row(*item) for item in PAGES.items()],
+    )
+    table(
+        ["image", "sigma", "regions", "objects found"],
+        [
+            segment_row("pictures/coins.png"),
+            segment_row("pictures/nuclei_with_background.tif"),
+            segment_row("truth/cells3d_image.tif", "truth/cells3d_labels.tif"),
+            segment_row("truth/plant_nuclei_image.tif", "truth/plant_nuclei_labels.tif"),
+        ],
     )
 
 

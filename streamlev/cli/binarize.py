@@ -5,16 +5,21 @@ from typing import Any
 import click
 
 from streamlev.cli.console import Console
-from streamlev.cli.flags import flags_for, whole_stack_flags
-from streamlev.jobs.analysis.options import Thresholding
+from streamlev.cli.flags import console_flags, flags_for, overwrite_flag, stack_option_flags
+from streamlev.cli.help import verb
+from streamlev.jobs.analysis.options import BinarizeOptions
+from streamlev.resources import Resources
 
 
-@click.command()
+@verb("page.png text.png", "fibres.tif mask.tif --bright --iterations 8")
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
-@flags_for("thresholding", Thresholding)
-@whole_stack_flags
-def binarize(source: str, target: str, console: Console, **options: Any) -> None:
+@flags_for("options", BinarizeOptions)
+@stack_option_flags
+@flags_for("resources", Resources, only=["memory"])
+@overwrite_flag
+@console_flags
+def binarize(source: str, target: str, console: Console, **arguments: Any) -> None:
     """Turn an unevenly lit page, image or stack into black and white.
 
     IN is anything that `stack` reads, and must fit in memory. Colour is taken as grey. OUT gets 0
@@ -22,7 +27,7 @@ def binarize(source: str, target: str, console: Console, **options: Any) -> None
     """
     from streamlev.jobs.analysis.binarize import write_binary
 
-    summary = write_binary(source, target, **options, progress=console.progress)
+    summary = write_binary(source, target, **arguments, progress=console.progress)
     about = summary.details
     least, most = (f"{end(about['sigmas']):.3g}" for end in (min, max))
     sigma = least if least == most else f"{least} to {most}"

@@ -4,20 +4,31 @@ from typing import Any
 
 import click
 
+from streamlev.catalog import Scope
 from streamlev.cli.console import Console
-from streamlev.cli.flags import LEVELING_FIELDS, flags_for, whole_stack_flags
-from streamlev.jobs.analysis.options import Scaling
-from streamlev.recipe import Recipe
+from streamlev.cli.flags import (
+    console_flags,
+    flags_for,
+    overwrite_flag,
+    recipe_flags,
+    stack_option_flags,
+)
+from streamlev.cli.help import flag, verb
+from streamlev.jobs.analysis.options import ScaleOptions
+from streamlev.resources import Resources
 
 
-@click.command()
+@verb("cells.tif cell-scales", "photo.png scales.tif --marker area --factors 1,4,16")
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
-@flags_for("scaling", Scaling)
-@flags_for("recipe", Recipe, only=LEVELING_FIELDS)
-@click.option("--sheet", metavar="PNG", help="The contact sheet; by default OUT.sheet.png.")
-@whole_stack_flags
-def scales(source: str, target: str, console: Console, **options: Any) -> None:
+@flags_for("options", ScaleOptions)
+@recipe_flags(Scope.LOCAL, Scope.MEASURED, Scope.WHOLE, without=("preset", "max_error"))
+@flag("--sheet", metavar="PNG", help="The contact sheet; by default OUT.sheet.png.")
+@stack_option_flags
+@flags_for("resources", Resources, only=["memory"])
+@overwrite_flag
+@console_flags
+def scales(source: str, target: str, console: Console, **arguments: Any) -> None:
     """Write ever simpler levelings of a stack, and a contact sheet.
 
     IN is anything that `stack` reads, and must fit in memory. OUT is a folder, which gets one file
@@ -25,7 +36,7 @@ def scales(source: str, target: str, console: Console, **options: Any) -> None:
     """
     from streamlev.jobs.analysis.scales import write_scales
 
-    summary = write_scales(source, target, **options, progress=console.progress)
+    summary = write_scales(source, target, **arguments, progress=console.progress)
     about = summary.details
     console.report(
         summary.as_dict(),

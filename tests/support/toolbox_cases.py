@@ -61,3 +61,25 @@ def is_between(middle, one, other):
 def is_nested(fine, coarse):
     """Whether each zone of one partition lies within a zone of the other."""
     return len(set(zip(fine.flat, coarse.flat, strict=True))) == len(set(fine.flat))
+
+
+def discs(radius):
+    """Twelve textured discs of unlike size and brightness under uneven light, and their labels."""
+    rng = np.random.default_rng(0)
+    y, x = np.indices((12 * radius, 16 * radius))
+    labels, heights = np.zeros(y.shape, int), np.zeros(y.shape)
+    for number, cell in enumerate(np.ndindex(3, 4), 1):
+        top, left = radius * (4 * np.array(cell) + 2 + rng.uniform(-0.4, 0.4, 2))
+        inside = np.hypot(y - top, x - left) < radius * rng.uniform(0.75, 1.25)
+        labels[inside], heights[inside] = number, rng.uniform(50, 100)
+    texture = ndimage.gaussian_filter(rng.normal(size=y.shape), radius / 10)
+    seen = ndimage.gaussian_filter(heights * (1 + 0.15 * texture / texture.std()), radius / 15)
+    return seen + 20 + 70 * x / x.max() + rng.normal(0, 3, y.shape), labels
+
+
+def matched(labels, truth):
+    """How many objects of `truth` share over half their union with one region of `labels`."""
+    shared = np.zeros((truth.max() + 1, labels.max() + 1))
+    np.add.at(shared, (truth.ravel(), labels.ravel()), 1)
+    union = shared.sum(axis=0) + shared.sum(axis=1, keepdims=True) - shared
+    return int((2 * shared > union)[1:].sum())

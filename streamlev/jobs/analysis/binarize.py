@@ -1,13 +1,12 @@
 """A stack in black and white, by the toggle's local threshold."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.jobs.analysis.in_memory import WholeStack, placeholder
-from streamlev.jobs.analysis.options import Thresholding
+from streamlev.jobs.analysis.options import BinarizeOptions
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack import plan_writer, save_stack
 from streamlev.morphology.support.filtering import complement
@@ -16,6 +15,7 @@ from streamlev.progress import Progress, silent
 from streamlev.recipe import Recipe
 from streamlev.report.preview import value_range
 from streamlev.resources import Resources
+from streamlev.stack_options import StackOptions
 
 # Bytes a sample that the toggle allocates.
 _TOGGLE_BYTES = 60
@@ -32,15 +32,15 @@ _QUIET_SHARE, _QUIET_MEAN = 0.75, 0.728
 def write_binary(
     source: str,
     target: str,
-    thresholding: Thresholding,
+    options: BinarizeOptions,
     *,
+    stack_options: StackOptions,
     resources: Resources,
     overwrite: bool = False,
     progress: Progress = silent,
-    **reading: Any,
 ) -> Summary:
     """Write 0 and 255 as uint8. Each channel is thresholded alone at each time."""
-    whole = WholeStack(source, Recipe(), **reading)
+    whole = WholeStack(source, Recipe(), stack_options)
     working = _TOGGLE_BYTES * whole.volume_samples + _MASK_BYTES * math.prod(whole.grey_shape)
     whole.require_memory(working, resources, "binarize")
     plan_writer(whole.categories(placeholder(whole.grey_shape, np.uint8)), target)
@@ -51,12 +51,10 @@ def write_binary(
         sigmas: list[float] = []
         for index in volumes:
             progress("binarizing", len(sigmas), len(volumes), "volumes")
-            volume = complement(grey[index]) if thresholding.bright else grey[index]
-            sigmas.append(
-                suggest_sigma(volume) if thresholding.sigma is None else thresholding.sigma
-            )
-            background = binarize(volume, sigmas[-1], thresholding.iterations)
-            binary[index] = ~background if thresholding.bright else background
+            volume = complement(grey[index]) if options.bright else grey[index]
+            sigmas.append(suggest_sigma(volume) if options.sigma is None else options.sigma)
+            background = binarize(volume, sigmas[-1], options.iterations)
+            binary[index] = ~background if options.bright else background
         binary *= 255
         warnings = save_stack(whole.categories(binary), staged, name=target)
 
@@ -65,7 +63,7 @@ def write_binary(
         warnings.append(f"{whole.stack.name}: taken as a volume; for pages, give --axes {pages}")
     black = 1 - np.count_nonzero(binary) / binary.size
     return whole.summary(
-        warnings, output=target, sigmas=sigmas, iterations=thresholding.iterations, black=black
+        warnings, output=target, sigmas=sigmas, iterations=options.iterations, black=black
     )
 
 

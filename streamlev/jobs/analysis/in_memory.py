@@ -20,13 +20,14 @@ from streamlev.media.locations import is_url
 from streamlev.media.output import staged_output
 from streamlev.media.stack import Stack, open_stack
 from streamlev.media.stack.model import Extra
-from streamlev.media.stack.registry import format_by_suffix
+from streamlev.media.stack.registry import format_by_suffix, stem_of
 from streamlev.media.stack.replaceable import is_image_store
 from streamlev.morphology.markers.build import local_marker, scope_of
 from streamlev.morphology.support.filtering import complement
 from streamlev.options import format_bytes
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
+from streamlev.stack_options import StackOptions
 
 _WHOLE_MARKER_BYTES = 80
 _DRAWING_BYTES = 20
@@ -36,20 +37,14 @@ _LUMA = (0.299, 0.587, 0.114)
 class WholeStack:
     """A stack that a job will read in full, and the axes that one volume of it spans."""
 
-    def __init__(
-        self,
-        source: str,
-        recipe: Recipe,
-        *,
-        axes: str | None = None,
-        series: str | None = None,
-        across_time: bool = False,
-    ) -> None:
+    def __init__(self, source: str, recipe: Recipe, options: StackOptions) -> None:
         self._began = time.perf_counter()
         self.recipe = recipe
-        self.stack = open_stack(source, axes=axes, series=series)
+        self.stack = open_stack(source, **options.for_opening())
         self.dtype = working_type(self.stack)
-        self.axes = axes_to_level(self.stack, across_time, recipe.sigma, recipe.radius)
+        self.axes = axes_to_level(
+            self.stack, bool(options.across_time), recipe.sigma, recipe.radius
+        )
         self.letters = "".join(self.stack.axes[axis] for axis in self.axes)
         self.spacing = self.stack.relative_spacing(self.axes)
         self.samples = math.prod(self.stack.array.shape)
@@ -130,8 +125,7 @@ def placeholder(shape: Shape, dtype: Any) -> Array:
 
 def picture_name(target: str, given: str | None, kind: str) -> str:
     """Where the picture that goes with `target` is written: by default beside it."""
-    stem = Path(target).stem.removesuffix(".ome")
-    name = given or str(Path(target).parent / f"{stem}.{kind}.png")
+    name = given or str(Path(target).parent / f"{stem_of(Path(target).name)}.{kind}.png")
     if Path(name).suffix.lower() != ".png":
         raise InputError(f"{name}: the {kind} is a PNG; end its name in .png")
     if Path(name).absolute().is_relative_to(Path(target).absolute()):

@@ -26,7 +26,9 @@ def _factors(value: Any) -> tuple[float, ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scaling(Options):
+class ScaleOptions(Options):
+    heading = "Scales"
+
     factors: tuple[float, ...] | None = option(
         _factors,
         "N,N,...",
@@ -36,7 +38,9 @@ class Scaling(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Seeding(Options):
+class SegmentOptions(Options):
+    heading = "Regions"
+
     method: str = option(
         choice("method", ("zones", "toggle")),
         "zones|toggle",
@@ -44,12 +48,18 @@ class Seeding(Options):
         default="zones",
     )
     tolerance: float | None = option(
-        number, "N", "Steps up to this count as flat; by default 1% of the image's range."
+        number, "N", "Steps up to this count as flat; by default measured from the image."
     )
     min_size: int | None = option(
         whole(1),
         "N",
-        "The fewest voxels in a seed (zones) or a region (toggle); by default 16 in 2D, 64 in 3D.",
+        "The fewest voxels in a seed (zones) or a region (toggle); by default it follows --sigma.",
+    )
+    merge: float | None = option(
+        number,
+        "N",
+        "How readily regions with a weak edge between them are merged: more gives fewer regions,"
+        " and 0 merges none. By default 1, or 0 with --tolerance or --contrast.",
     )
     contrast: float | None = option(
         number, "N", "For toggle: the contrast that seeds a region; by default 15% of the range."
@@ -58,7 +68,9 @@ class Seeding(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Thresholding(Options):
+class BinarizeOptions(Options):
+    heading = "Threshold"
+
     sigma: float | None = option(
         number,
         "N",

@@ -12,7 +12,7 @@ from PIL import Image
 from streamlev.arrays import Array
 from streamlev.catalog import MARKERS
 from streamlev.jobs.analysis.in_memory import WholeStack, picture_name, placeholder
-from streamlev.jobs.analysis.options import FACTORS, Scaling, is_growing
+from streamlev.jobs.analysis.options import FACTORS, ScaleOptions, is_growing
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack import Stack, plan_writer, save_stack
 from streamlev.media.stack.model import Extra
@@ -24,6 +24,7 @@ from streamlev.progress import Progress, silent
 from streamlev.recipe import Recipe
 from streamlev.report.preview import Viewer, contact_sheet
 from streamlev.resources import Resources
+from streamlev.stack_options import StackOptions
 
 _TILE = 512
 _COLUMNS = 3
@@ -36,17 +37,17 @@ def write_scales(
     source: str,
     target: str,
     recipe: Recipe,
-    scaling: Scaling,
+    options: ScaleOptions,
     *,
+    stack_options: StackOptions,
     resources: Resources,
     sheet: str | None = None,
     overwrite: bool = False,
     progress: Progress = silent,
-    **reading: Any,
 ) -> Summary:
     """Level `source` toward ever larger markers, each scale from the one before."""
-    whole = WholeStack(source, recipe.for_stack(), **reading)
-    recipes, warnings = _recipes(whole, scaling)
+    whole = WholeStack(source, recipe.for_stack(), stack_options)
+    recipes, warnings = _recipes(whole, options)
     output = (_OneStack if format_by_suffix(target) else _Folder)(whole.stack, target, len(recipes))
     per_sample = max(map(whole.marker_bytes, recipes)) + _COPIES * whole.dtype.itemsize
     whole.require_memory(per_sample * whole.samples + output.held_bytes, resources, "scales")
@@ -121,18 +122,18 @@ class _OneStack:
         return save_stack(self._stack.holding(stacked, self._axes), staged, name=self.names[0])
 
 
-def _recipes(whole: WholeStack, scaling: Scaling) -> tuple[list[Recipe], list[str]]:
+def _recipes(whole: WholeStack, options: ScaleOptions) -> tuple[list[Recipe], list[str]]:
     """One recipe for each scale, and a warning if a list of sizes could be read two ways."""
     recipe, warnings = whole.recipe, []
     field, size = _size(recipe)
-    if scaling.factors is None and isinstance(size, tuple) and is_growing(size):
+    if options.factors is None and isinstance(size, tuple) and is_growing(size):
         if len(size) != len(whole.axes):
             return [Recipe.from_mapping(recipe.given() | {field: one}) for one in size], []
         warnings.append(
             f"--{field} {_listed(size)} was taken as one size for each of the axes {whole.letters};"
             f" for one scale of each size, give --{field} 1 --factors {_listed(size)}"
         )
-    return [_enlarged(recipe, factor) for factor in scaling.factors or FACTORS], warnings
+    return [_enlarged(recipe, factor) for factor in options.factors or FACTORS], warnings
 
 
 def _size(recipe: Recipe) -> tuple[str, Any]:

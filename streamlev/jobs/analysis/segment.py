@@ -1,4 +1,4 @@
-"""Regions of a stack: level it, seed it, and grow the seeds by watershed."""
+"""Label the regions of a stack, and draw them over it."""
 
 import math
 from dataclasses import replace
@@ -10,23 +10,19 @@ from PIL import Image
 from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.jobs.analysis.in_memory import WholeStack, picture_name, placeholder
-from streamlev.jobs.analysis.options import Seeding
-from streamlev.jobs.array import simplify
+from streamlev.jobs.analysis.options import SegmentOptions
+from streamlev.jobs.analysis.regions import find_regions
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack import plan_writer, save_stack
-from streamlev.morphology.toolbox.segmentation import segment_by_toggle, segment_by_zones
 from streamlev.progress import Progress, silent
 from streamlev.recipe import Recipe
-from streamlev.report.preview import Viewer, contact_sheet, outlined, value_range
+from streamlev.report.preview import Viewer, contact_sheet, outlined
 from streamlev.resources import Resources
+from streamlev.stack_options import StackOptions
 
-# Seeds need larger flat zones than the default marker of a stack makes.
-_SIGMA = 4
-_TOLERANCE, _CONTRAST = 0.01, 0.15
-# The least seed is as large as a square or a cube with this side.
-_SEED_SIDE = 4
-_WATERSHED_BYTES = 130
-# The grey copy, and the labels in two types and as they are written.
+# Bytes a sample of one volume, while its regions are found.
+_WATERSHED_BYTES = 150
+# Bytes a sample for the grey copy, the labels in two types, and the writer's copy.
 _LABEL_BYTES = 20
 _SMALLEST_OVERLAY, _LARGEST_OVERLAY = 768, 2048
 
@@ -35,20 +31,18 @@ def write_segments(
     source: str,
     target: str,
     recipe: Recipe,
-    seeding: Seeding,
+    options: SegmentOptions,
     *,
+    stack_options: StackOptions,
     resources: Resources,
     overlay: str | None = None,
     overwrite: bool = False,
     progress: Progress = silent,
-    **reading: Any,
 ) -> Summary:
     """Label the regions of each channel at each time, counting from 1 in each."""
-    if seeding.method == "zones" and seeding.contrast is not None:
+    if options.method == "zones" and options.contrast is not None:
         raise InputError("--contrast is for --method toggle; zones are chosen by --min-size")
-    if recipe.for_stack().marker == "gaussian" and recipe.sigma is None:
-        recipe = replace(recipe, sigma=_SIGMA)
-    whole = WholeStack(source, recipe.for_stack(), **reading)
+    whole = WholeStack(source, recipe.for_stack(), stack_options)
     working = max(whole.marker_bytes(whole.recipe), _WATERSHED_BYTES) * whole.volume_samples
     whole.require_memory(working + _LABEL_BYTES * math.prod(whole.grey_shape), resources, "segment")
     plan_writer(whole.categories(placeholder(whole.grey_shape, np.uint16)), target)
@@ -64,9 +58,8 @@ def write_segments(
         found: list[dict[str, Any]] = []
         for index in volumes:
             progress("segmenting", len(found), len(volumes), "volumes")
-            settled = _with_defaults(seeding, grey[index])
-            labels[index] = _segment(grey[index], whole, settled)
-            found.append({**settled.given(), "regions": int(labels[index].max())})
+            labels[index], settings = find_regions(grey[index], recipe, options, whole.spacing)
+            found.append({**settings, "regions": int(labels[index].max())})
         narrow = labels.astype(np.promote_types(np.min_scalar_type(labels.max()), np.uint16))
         warnings = save_stack(whole.categories(narrow), staged, name=target)
         _overlay(whole, samples, labels).save(staged_overlay, "PNG")
@@ -74,30 +67,16 @@ def write_segments(
     regions = sum(volume["regions"] for volume in found)
     if regions == len(volumes):
         warnings.append(
-            f"{whole.stack.name}: everything is one region; try a smaller --tolerance, --sigma,"
-            f" or {'--min-size' if seeding.method == 'zones' else '--contrast'}"
+            f"{whole.stack.name}: everything is one region; try a smaller --sigma,"
+            f" {'--merge' if found[0]['merge'] else '--tolerance'},"
+            f" or {'--min-size' if options.method == 'zones' else '--contrast'}"
         )
-    return whole.summary(warnings, output=target, overlay=overlay, regions=regions, volumes=found)
-
-
-def _with_defaults(seeding: Seeding, volume: Array) -> Seeding:
-    low, high = value_range(volume)
-    defaults = {
-        "tolerance": _TOLERANCE * (high - low),
-        "contrast": _CONTRAST * (high - low),
-        "min_size": _SEED_SIDE ** sum(size > 1 for size in volume.shape),
-    }
-    return Seeding.from_mapping(defaults | seeding.given())
-
-
-def _segment(volume: Array, whole: WholeStack, seeding: Seeding) -> Array:
-    leveled = simplify(volume, whole.recipe, spacing=whole.spacing)
-    tolerance = max(seeding.tolerance or 0, whole.recipe.slope or 0)
-    shared = {"min_size": seeding.min_size or 1, "connectivity": whole.recipe.connectivity or 1}
-    if seeding.method == "zones":
-        return segment_by_zones(leveled, slope=tolerance, **shared)
-    sigma = 1 / tolerance if tolerance else math.inf
-    return segment_by_toggle(leveled, sigma, seeding.iterations, seeding.contrast or 0, **shared)
+    summary = whole.summary(
+        warnings, output=target, overlay=overlay, regions=regions, volumes=found
+    )
+    sigmas = {volume["sigma"] for volume in found}
+    sigma = sigmas.pop() if len(sigmas) == 1 else None
+    return replace(summary, recipe=replace(summary.recipe, sigma=sigma))
 
 
 def _overlay(whole: WholeStack, samples: Array, labels: Array) -> Image.Image:

@@ -36,8 +36,15 @@ def segment_by_zones(
     [1, 1, 1, 1, 1, 2, 2, 2, 2]
     """
     samples = as_samples(array, "the array")
+    return grow_from_zones(samples, samples, min_size, slope, connectivity)
+
+
+def grow_from_zones(
+    samples: Array, edges: Array, min_size: float, slope: float, connectivity: int
+) -> Array:
+    """`segment_by_zones`, with the borders placed by the gradient of the image `edges`."""
     zones = flat_zones(samples, slope=slope, connectivity=connectivity)
-    return watershed(_gradient(samples, connectivity), _at_least(min_size, zones), connectivity)
+    return watershed(_gradient(edges, connectivity), _at_least(min_size, zones), connectivity)
 
 
 def segment_by_toggle(

@@ -7,13 +7,14 @@ import tifffile
 from click.testing import CliRunner
 from numpy.testing import assert_array_equal
 from PIL import Image
+from scipy import ndimage
 
-from streamlev import InputError, binarize, is_leveling, markers, scale_space
+from streamlev import InputError, binarize, is_leveling, level, markers, scale_space, toolbox
 from streamlev.cli import streamlev
 from streamlev.media.stack import open_stack
 from tests.support.command import ROOT, run_cli
 from tests.support.pages import f_measure, make_page
-from tests.support.toolbox_cases import noise
+from tests.support.toolbox_cases import discs, matched, noise
 
 CELLS = ROOT / "sample_data" / "cells.tif"
 every_verb = pytest.mark.parametrize("verb", ["scales", "segment", "binarize"])
@@ -94,6 +95,56 @@ def test_segment_finds_small_objects_in_2d():
     image = np.where(np.hypot(y, x) < 3.5, 180, 40) + np.random.default_rng(3).normal(0, 4, y.shape)
     np.save("in.npy", image.astype(np.uint8))
     assert run("segment", "in.npy", "out.npy")["regions"] == 6 + 1
+
+
+@pytest.mark.parametrize("radius", [4, 9, 25])
+@pytest.mark.parametrize("form", ["bright", "dark", "noisy", "dim", "tiny floats"])
+def test_segment_finds_textured_objects_of_any_size_under_uneven_light(radius, form):
+    image, truth = discs(radius)
+    rng = np.random.default_rng(radius)
+    forms = {
+        "bright": image.astype(np.uint8),
+        "dark": (60_000 - 200 * image).astype(np.uint16),
+        "noisy": (image + rng.normal(0, 3 * radius, image.shape)).astype(np.int16),
+        "dim": rng.poisson(image * 30 / radius**2).astype(np.uint16),
+        "tiny floats": image * 1e-30,
+    }
+    np.save("in.npy", forms[form])
+    summary = run("segment", "in.npy", "out.npy")
+    assert matched(np.load("out.npy"), truth) == truth.max() == 12
+    assert summary["regions"] <= 12 + 3
+    assert summary["recipe"]["sigma"] == pytest.approx(radius / 5, rel=0.4)
+
+
+@pytest.mark.parametrize("shape", [(150, 200), (30, 40, 50)], ids=str)
+def test_segment_finds_nothing_in_noise(shape):
+    np.save("in.npy", np.random.default_rng(0).normal(100, 10, shape).astype(np.uint8))
+    summary = run("segment", "in.npy", "out.npy")
+    assert summary["regions"] == 1
+    assert "one region" in summary["warnings"][0]
+
+
+def test_segment_uses_given_values_as_they_are():
+    image = discs(9)[0].astype(np.uint8)
+    np.save("in.npy", image)
+    given = ["--sigma", 3, "--tolerance", 2, "--min-size", 10]
+    unmerged = run("segment", "in.npy", "out.npy", *given)["regions"]
+    expected = toolbox.segment_by_zones(level(image, markers.gaussian(image, 3)), 10, slope=2)
+    assert_array_equal(np.load("out.npy"), expected)
+    counts = [
+        run("segment", "in.npy", f"{merge}.npy", *given, "--merge", merge)["regions"]
+        for merge in (1, 10)
+    ]
+    assert unmerged > counts[0] > counts[1] == 1
+
+
+@pytest.mark.parametrize("zoom", [0.6, 1, 2])
+@pytest.mark.parametrize(
+    ("name", "fewest", "most"), [("coins.png", 25, 32), ("nuclei_with_background.tif", 4, 7)]
+)
+def test_segment_counts_real_objects(corpus, name, fewest, most, zoom):
+    np.save("in.npy", ndimage.zoom(read(corpus / "pictures" / name), zoom, order=1))
+    assert fewest <= run("segment", "in.npy", "out.npy")["regions"] <= most
 
 
 @every_verb
