@@ -13,6 +13,8 @@ from streamlev.media.locations import is_url
 PathLike: TypeAlias = str | os.PathLike[str]
 
 ZARR_METADATA = ("zarr.json", ".zattrs", ".zarray", ".zgroup")
+DICOM_INDEX = "DICOMDIR"
+SLICE_FORMATS = ("tiff", "mrc", "npy", "picture")
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class FormatRow:
     """Whether a file may hold several images. The reader then also takes `series`."""
     owns_folder: Callable[[Path], bool] | None = None
     """Whether a folder is in this format. The first row that says so is taken."""
+    owns_file: Callable[[Path], bool] | None = None
+    """Whether a file is in this format, if its suffix names none."""
     library: str | None = None
     """A module that it needs, which only `extra` installs."""
     extra: str = "formats"
@@ -45,6 +49,36 @@ class FormatRow:
 
 def is_zarr_folder(folder: Path) -> bool:
     return any((folder / name).is_file() for name in ZARR_METADATA)
+
+
+def is_dicom_file(path: Path) -> bool:
+    """Scanners often name their files with no suffix, or with a number."""
+    if path.name.startswith(".") or not path.is_file():
+        return False
+    kind = format_by_suffix(path)
+    return kind == "dicom" if kind else _start_of(path, 132)[128:] == b"DICM"
+
+
+def _is_dicom_folder(folder: Path) -> bool:
+    """Whether it has a DICOM file, and no more slices of other formats than other files."""
+    try:
+        files = [path for path in folder.iterdir() if not path.name.startswith(".")]
+    except OSError:
+        return False
+    others = [path for path in files if format_by_suffix(path) not in SLICE_FORMATS]
+    return 2 * len(others) >= len(files) and any(map(is_dicom_file, others))
+
+
+def _is_bigdataviewer_xml(path: Path) -> bool:
+    return path.suffix.lower() == ".xml" and b"<SpimData" in _start_of(path, 1 << 14)
+
+
+def _start_of(path: Path, size: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(size)
+    except OSError:
+        return b""
 
 
 FORMATS = {
@@ -82,6 +116,46 @@ FORMATS = {
         "png_jpeg:open_picture",
         "png_jpeg:PngWriter",
         (".png",),
+    ),
+    "nifti": FormatRow(
+        "NIfTI",
+        (".nii", ".nii.gz"),
+        "medical.nifti:open_nifti",
+        "medical.nifti:NiftiWriter",
+        (".nii", ".nii.gz"),
+        library="nibabel",
+    ),
+    "nrrd": FormatRow(
+        "NRRD",
+        (".nrrd", ".nhdr"),
+        "medical.nrrd:open_nrrd",
+        "medical.nrrd:NrrdWriter",
+        (".nrrd",),
+        library="nrrd",
+    ),
+    "dicom": FormatRow(
+        "DICOM",
+        (".dcm", ".dicom", ".ima"),
+        "medical.dicom:open_dicom",
+        has_series=True,
+        owns_folder=_is_dicom_folder,
+        owns_file=is_dicom_file,
+        library="pydicom",
+    ),
+    "hdf5": FormatRow(
+        "HDF5",
+        (".h5", ".hdf5", ".hdf", ".he5", ".nxs"),
+        "hdf5.read:open_hdf5",
+        has_series=True,
+        owns_file=_is_bigdataviewer_xml,
+        library="h5py",
+    ),
+    "czi": FormatRow(
+        "CZI", (".czi",), "instruments.czi:open_czi", has_series=True, library="pylibCZIrw"
+    ),
+    "nd2": FormatRow("ND2", (".nd2",), "instruments.nd2:open_nd2", has_series=True, library="nd2"),
+    "lif": FormatRow(
+        "LIF", (".lif",), "instruments.lif:open_lif", has_series=True, library="liffile"
     ),
     "slices": FormatRow(
         "a folder of slices",
@@ -126,7 +200,10 @@ def source_format(location: PathLike) -> str | None:
         return "zarr" if in_store else format_by_suffix(location)
     if (path := Path(location)).is_dir():
         return next(k for k, row in FORMATS.items() if row.owns_folder and row.owns_folder(path))
-    return format_by_suffix(path)
+    # Looking inside a pipe would take its data from the reader.
+    if (kind := format_by_suffix(path)) or not path.is_file():
+        return kind
+    return next((k for k, row in FORMATS.items() if row.owns_file and row.owns_file(path)), None)
 
 
 def target_format(name: str) -> str:

@@ -1,0 +1,1 @@
+"""HDF5: a dataset by name, or the views of a BigDataViewer project."""

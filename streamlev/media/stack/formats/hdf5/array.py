@@ -1,0 +1,97 @@
+"""The samples of an HDF5 dataset, and the files that hold them."""
+
+import math
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+import h5py
+import numpy as np
+
+from streamlev.arrays import Array, Box, Shape
+from streamlev.errors import InputError
+from streamlev.media.stack.library_errors import decoding
+from streamlev.media.stack.views import native
+
+# Importing it gives HDF5 the Blosc, LZ4, Zstandard and bitshuffle filters.
+with suppress(ImportError):
+    import hdf5plugin  # noqa: F401
+
+# HDF5 reads this much at once from a dataset without chunks.
+_SIEVE_BYTES = 1 << 16
+
+
+@dataclass(frozen=True)
+class Hdf5Array:
+    """A dataset by its file and name. Each read opens the file, so the array can be pickled."""
+
+    path: str
+    dataset: str
+    shape: Shape
+    dtype: np.dtype[Any]
+    chunks: Shape
+    is_sequential: bool
+    """Whether it is compressed. h5py decodes in one thread at a time, and nothing is cached."""
+
+    @classmethod
+    def of(cls, dataset: Any) -> "Hdf5Array":
+        shape, dtype = dataset.shape, native(dataset.dtype)
+        chunks = tuple(map(min, dataset.chunks or _rows(shape, dtype), shape))
+        is_filtered = dataset.id.get_create_plist().get_nfilters() > 0
+        path = str(Path(dataset.file.filename).absolute())
+        return cls(path, dataset.name, shape, dtype, chunks, is_filtered)
+
+    def __getitem__(self, box: Box, /) -> Array:
+        with decoding(self.path), h5py.File(self.path) as file:
+            return np.asarray(file[self.dataset][box], self.dtype)
+
+
+@dataclass(frozen=True)
+class OpenDataset:
+    """A dataset that cannot be opened again: its file is in memory, or open for writing."""
+
+    dataset: Any
+    shape: Shape
+    dtype: np.dtype[Any]
+    chunks: Shape
+    is_sequential: bool
+
+    @classmethod
+    def of(cls, dataset: Any) -> "OpenDataset":
+        closed = Hdf5Array.of(dataset)
+        return cls(dataset, closed.shape, closed.dtype, closed.chunks, closed.is_sequential)
+
+    def __getitem__(self, box: Box, /) -> Array:
+        with decoding("the h5py dataset"):
+            return np.asarray(self.dataset[box], self.dtype)
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError(
+            "other processes cannot read an h5py dataset that is in memory or open for writing;"
+            " open its file from the disk with mode 'r'"
+        )
+
+
+def _rows(shape: Shape, dtype: np.dtype[Any]) -> Shape:
+    room = _SIEVE_BYTES // dtype.itemsize
+    return tuple(max(room // max(math.prod(shape[a + 1 :]), 1), 1) for a in range(len(shape)))
+
+
+def files_of(dataset: Any) -> list[str]:
+    """The dataset's file, and those that it draws on. HDF5 would read a missing one as blank."""
+    own = Path(dataset.file.filename).absolute()
+    names = [source.file_name for source in dataset.virtual_sources()] if dataset.is_virtual else []
+    # A name with a % is a pattern, and "." is the dataset's own file.
+    others = [_located(name, own) for name in names if name != "." and "%" not in name]
+    others += [Path(name).absolute() for name, _, _ in dataset.external or ()]
+    if missing := next((path for path in others if not path.is_file()), None):
+        raise InputError(f"{own} has samples of {dataset.name} in {missing}, which is missing")
+    return list(map(os.fspath, dict.fromkeys([own, *others])))
+
+
+def _located(name: str, own: Path) -> Path:
+    """Where HDF5 looks for a source of a virtual dataset."""
+    places = (own.parent / name, Path(name).absolute(), own.parent / Path(name).name)
+    return next((path for path in places if path.is_file()), places[0])

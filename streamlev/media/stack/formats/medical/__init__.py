@@ -1,0 +1,1 @@
+"""The formats of medical imaging: NIfTI, NRRD and DICOM."""

@@ -1,0 +1,198 @@
+"""DICOM files and folders. Frames are sorted into series, and ordered by their positions."""
+
+import itertools
+import math
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+from natsort import natsort_key, natsorted
+
+from streamlev.arrays import Array, Box
+from streamlev.errors import InputError
+from streamlev.media.stack.axes import choose_series
+from streamlev.media.stack.formats.instruments.planes import PlaneArray, PlaneIndex, Planes
+from streamlev.media.stack.formats.medical.dicom_frames import (
+    DicomFrame,
+    FrameKind,
+    read_frames,
+    read_pixels,
+)
+from streamlev.media.stack.geometry import with_affine
+from streamlev.media.stack.library_errors import decoding
+from streamlev.media.stack.model import Extra, Scaling, Stack
+from streamlev.media.stack.registry import DICOM_INDEX, is_dicom_file
+
+Frames: TypeAlias = list[DicomFrame]
+
+# Positions and directions are stored as rounded decimals.
+_SAME_DIRECTION = 1e-3
+_SAME_POSITION_PIXELS = 0.01
+_SAME_STEP = 0.025
+_NO_TILT_DEGREES, _NO_TILT_PIXELS = 0.1, 0.1
+
+
+def open_dicom(path: str, series: int | str | None) -> Stack:
+    files = _files(Path(path).absolute())
+    groups = _series([frame for file in files for frame in read_frames(file)])
+    if not groups:
+        raise InputError(f"{path} holds DICOM data, but no image")
+    largest = groups.index(max(groups, key=len))
+    index, notes = choose_series(path, [group[0].title for group in groups], series, largest)
+    with decoding(path):
+        stack = _stack(path, groups[index])
+    return replace(stack, files=tuple(files)).warn(*notes)
+
+
+def _files(path: Path) -> list[str]:
+    """A folder's DICOM files. With a DICOMDIR, as on a disc, those in its subfolders too."""
+    if not path.is_dir():
+        return [str(path)]
+    with decoding(str(path)):
+        entries = path.rglob("*") if (path / DICOM_INDEX).is_file() else path.iterdir()
+        return natsorted(map(os.fspath, filter(is_dicom_file, entries)))
+
+
+def _series(frames: Frames) -> list[Frames]:
+    """Frames that can make one array. A localizer often shares its series with the volume."""
+    by_kind: dict[FrameKind, list[Frames]] = defaultdict(list)
+    for frame in frames:
+        groups = by_kind[frame.kind]
+        if group := next((g for g in groups if _are_parallel(g[0], frame)), None):
+            group.append(frame)
+        else:
+            groups.append([frame])
+    found = [part for groups in by_kind.values() for group in groups for part in _regular(group)]
+    return sorted(found, key=lambda group: natsort_key(group[0].title))
+
+
+def _are_parallel(one: DicomFrame, other: DicomFrame) -> bool:
+    if not (one.position and other.position):
+        return one.position == other.position
+    return math.dist(one.orientation, other.orientation) < _SAME_DIRECTION
+
+
+def _regular(frames: Frames) -> list[Frames]:
+    """`frames`, or each of their acquisitions if those cover different positions."""
+    if len(set(map(len, _by_position(frames)))) == 1:
+        return [frames]
+    numbers = sorted({frame.acquisition for frame in frames})
+    parts = [[frame for frame in frames if frame.acquisition == number] for number in numbers]
+    return parts if all(len(_by_position(part)) == len(part) for part in parts) else [frames]
+
+
+def _normal(frame: DicomFrame) -> Array:
+    return np.cross(frame.orientation[:3], frame.orientation[3:])
+
+
+def _pixel_size(frame: DicomFrame) -> float:
+    return min(frame.kind.pixel_spacing, default=1.0)
+
+
+def _by_position(frames: Frames) -> list[Frames]:
+    """The frames at each position along the normal, in the order of their acquisition."""
+    if not frames[0].position:
+        return [sorted(frames, key=_acquisition_order)]
+    depths = np.array([frame.position for frame in frames]) @ _normal(frames[0])
+    order = np.argsort(depths)
+    is_step = np.diff(depths[order]) > _SAME_POSITION_PIXELS * _pixel_size(frames[0])
+    runs = np.split(order, np.flatnonzero(is_step) + 1)
+    return [sorted((frames[index] for index in run), key=_acquisition_order) for run in runs]
+
+
+def _acquisition_order(frame: DicomFrame) -> tuple[object, ...]:
+    return frame.echo, frame.time, frame.instance, natsort_key(frame.path), frame.number
+
+
+def _stack(path: str, frames: Frames) -> Stack:
+    slices = _by_position(frames)
+    fewest, most = min(slices, key=len), max(slices, key=len)
+    if len(fewest) != len(most):
+        raise InputError(
+            f"{path} has {len(most)} images at the position of {Path(most[0].path).name}, and"
+            f" {len(fewest)} at that of {Path(fewest[0].path).name}; remove the copies, or add"
+            " the missing files"
+        )
+    first, repeats = slices[0][0], slices[0]
+    is_echoes = len(repeats) == len({frame.echo for frame in repeats})
+    outer = {"C" if is_echoes else "T": len(repeats), "Z": len(slices)}
+    outer = {letter: size for letter, size in outer.items() if size > 1}
+    ordered = tuple(itertools.chain.from_iterable(zip(*slices, strict=True)))
+    # PET gives each slice a scaling of its own, so their stored values cannot be compared.
+    scales = len({frame.scaling for frame in frames}) > 1
+    dtype, plane = np.dtype(np.float32) if scales else first.kind.dtype, first.kind.shape
+    array = _DicomArray(path, (*outer.values(), *plane), dtype, len(plane), ordered, scales)
+    extras: dict[Extra, object] = {Extra.DICOM_TAGS: None}
+    if first.kind.is_inverted:
+        extras[Extra.INVERTED] = None
+    if not scales and first.scaling != Scaling():
+        extras[Extra.SCALING] = first.scaling
+    if not scales and first.padding is not None:
+        # The tag is often stored unsigned where the pixels are signed.
+        extras[Extra.NO_DATA] = np.array(int(first.padding)).astype(dtype).item()
+    stack = Stack(array, "".join(outer) + "YXS"[: len(plane)], extras=extras, name=path)
+    if scales:
+        stack = stack.warn("its slices differ in value scaling, so it is applied, in float32")
+    if first.is_mosaic:
+        stack = stack.warn("each image is a mosaic of slices, and is leveled as one plane")
+    if "T" in outer and "Z" in outer and len({frame.time for frame in repeats}) < len(repeats):
+        stack = stack.doubt(f"took the {len(repeats)} images at each position for T")
+    return _placed(stack, [frames[0] for frames in slices])
+
+
+def _placed(stack: Stack, slices: Frames) -> Stack:
+    first = slices[0]
+    if first.seconds and "T" in stack.axes:
+        stack = replace(stack, spacing={"T": first.seconds}, units={"T": "second"})
+    steps = dict(zip("YX", first.kind.pixel_spacing, strict=False))
+    if not (first.position and steps):
+        units = dict.fromkeys(steps, "millimeter")
+        return replace(stack, spacing={**stack.spacing, **steps}, units={**stack.units, **units})
+    positions = np.array([frame.position for frame in slices])
+    affine = np.eye(4)
+    affine[:3, 0] = np.multiply(first.orientation[:3], steps["X"])
+    affine[:3, 1] = np.multiply(first.orientation[3:], steps["Y"])
+    affine[:3, 2] = _normal(first) * (first.thickness or 1)
+    affine[:3, 3] = positions[0]
+    if len(slices) > 1:
+        affine[:3, 2] = (positions[-1] - positions[0]) / (len(slices) - 1)
+        stack = stack.warn(*_irregularities(positions, first))
+    placed = with_affine(stack, affine, "millimeter")
+    return replace(placed, spacing={**placed.spacing, **steps})
+
+
+def _irregularities(positions: Array, first: DicomFrame) -> list[str]:
+    notes, run = [], positions[-1] - positions[0]
+    steps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
+    if np.ptp(steps) > _SAME_STEP * np.median(steps):
+        notes.append(
+            f"its slices have uneven steps, from {steps.min():.3g} to {steps.max():.3g} mm, or some"
+            f" are missing; they are not resampled, and Z gets the mean, {steps.mean():.3g} mm"
+        )
+    sideways = np.linalg.norm(np.cross(run, _normal(first)))
+    tilt = math.degrees(math.atan2(sideways, run @ _normal(first)))
+    if tilt > _NO_TILT_DEGREES and sideways > _NO_TILT_PIXELS * _pixel_size(first):
+        notes.append(
+            f"it has a gantry tilt of {tilt:.1f}°; the slices are not resampled, and NIfTI and"
+            " NRRD keep the tilt as a shear"
+        )
+    return notes
+
+
+@dataclass(frozen=True)
+class _DicomArray(PlaneArray):
+    frames: tuple[DicomFrame, ...]
+    scales: bool
+    """Whether each frame's value scaling is applied."""
+
+    def _read(self, indices: Sequence[PlaneIndex], window: Box) -> Planes:
+        wanted = (self.frames[self._plane_number(index)] for index in indices)
+        for _, run in itertools.groupby(wanted, lambda frame: frame.path):
+            frames = list(run)
+            for frame, pixels in zip(frames, read_pixels(frames), strict=True):
+                part, scaling = pixels[window], frame.scaling
+                yield part * scaling.slope + scaling.intercept if self.scales else part
