@@ -15,7 +15,7 @@ import numpy as np
 from streamlev.arrays import Box, Readable, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack.formats.instruments.planes import PlaneArray, PlaneIndex, Planes
-from streamlev.media.stack.raw import RawArray
+from streamlev.media.stack.raw import RawArray, run_shape
 from streamlev.media.stack.views import native
 from streamlev.media.stack.writer import Copier, Copy
 
@@ -160,10 +160,12 @@ def write_array(
     # Data that do not compress grow a little, and must not overtake those still to be read.
     gap = 0 if gzip_from is None else size // 512 + _READ_BYTES
     sink = RawArray(location, gap + len(header), source.shape, stored)
-    with Path(location).open("wb") as file:
+    # The file may hold the boxes that a stopped run wrote.
+    Path(location).touch()
+    with Path(location).open("r+b") as file:
         file.write(header[:gzip_from])
         file.truncate(sink.end)
-    copier("writing", Copy(source, sink, (1,) * len(source.shape)))
+    copier("writing", Copy(source, sink, run_shape(source.shape, source.dtype)))
     if gzip_from is None:
         return
     with Path(location).open("rb") as raw, Path(location).open("r+b") as file:

@@ -174,6 +174,7 @@ class NiftiWriter(StackWriter):
             self._header.set_slope_inter(scaling.slope, scaling.intercept)
             kept.append(Extra.SCALING)
         self._keep_only(kept)
+        self.rewrites_samples = name.lower().endswith(".gz")
 
     @property
     def _is_color(self) -> bool:
@@ -227,6 +228,6 @@ class NiftiWriter(StackWriter):
         start = io.BytesIO()
         header.write_to(start)
         stored = self._stored.newbyteorder(header.endianness)
-        gzip_from = 0 if self.name.lower().endswith(".gz") else None
+        gzip_from = 0 if self.rewrites_samples else None
         source = stack.arranged(axes).array
         write_array(location, source, stored, copier, start.getvalue(), gzip_from)

@@ -187,6 +187,7 @@ class NrrdWriter(StackWriter):
             self._arrange(self._order())
             self._lines, self._is_raw = _lines(self._geometry()), False
         self._keep_only(kept)
+        self.rewrites_samples = not self._is_raw
 
     @property
     def certain_bytes(self) -> int:
