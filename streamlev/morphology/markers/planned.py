@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Frames, Readable
+from streamlev.arrays import Array, Box, Frames, Readable, Shape
 from streamlev.morphology.support.filtering import Axes, Radius, sizes_along
 from streamlev.options import number, whole
 
@@ -24,6 +24,10 @@ class MarkerContext:
     """How many of the data's levels make one level of the recipe."""
     dtype: np.dtype[Any] | None = None
     """The data's type, if it is known. A marker's memory can depend on it."""
+    shape: Shape | None = None
+    """The shape of the whole array, if it is known."""
+    noise: object = None
+    """The whole array's `StackNoise`, for the markers that need it measured."""
 
     def sigmas(self, sigma: float | Sequence[float]) -> tuple[float, ...]:
         """In voxels, for each of the `ndim` axes."""

@@ -1,0 +1,1 @@
+"""The `denoised` marker, and the noise model that drives it."""
