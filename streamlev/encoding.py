@@ -1,13 +1,14 @@
-"""Which part of a video to read, and how to encode it."""
+"""Which part of a video to read, how to encode it, and what the result must achieve."""
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
 from streamlev.errors import unknown
-from streamlev.options import Options, number, option
+from streamlev.options import Options, number, option, switch
 
 # Each codec, with the other names that people know it by.
 CODECS = {
@@ -67,6 +68,14 @@ def _rate(value: Any) -> Fraction:
     return rate
 
 
+def _below_100(value: Any) -> float:
+    """A VMAF score or a percentage."""
+    with suppress(ValueError):
+        if (parsed := number(value.removesuffix("%") if isinstance(value, str) else value)) < 100:
+            return parsed
+    raise ValueError("a number, 0 or more and below 100")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Encoding(Options):
     """How to encode the frames. A field left out is chosen for the container and the source."""
@@ -99,3 +108,18 @@ class Excerpt(Options):
     fps: Fraction | float | str | None = option(
         _rate, "RATE", "The frame rate of an image sequence or a raw stream."
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal(Options):
+    """What the output must achieve, for those who would rather not choose a CRF for each file."""
+
+    heading = "Result"
+
+    min_vmaf: float | None = option(
+        _below_100, "N", "Use the highest CRF that reaches this mean VMAF against the input."
+    )
+    min_saving: float | None = option(
+        _below_100, "PERCENT", "Write nothing unless the output is this much smaller."
+    )
+    keep_mtime: bool | None = option(switch, "", "Give the output the input's modification time.")

@@ -53,12 +53,12 @@ def exit_status_after(error: BaseException) -> int:
     return error.exit_status if isinstance(error, StreamlevError) else 1
 
 
-def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or name the extra that brings it."""
+def import_extra(module: str, extra: str, purpose: str, package: str = "") -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it and its `package`."""
     try:
         return import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs {module.partition('.')[0]}: install streamlev with its"
+            f"{purpose} needs {package or module.partition('.')[0]}: install streamlev with its"
             f" {extra!r} extra, as in pip install '.[{extra}]'"
         ) from error

@@ -150,10 +150,12 @@ def per_axis(parse_one: Parser[T]) -> Parser[T | tuple[T, ...]]:
 
 
 def choice(kind: str, choices: Iterable[str]) -> Parser[str]:
+    """One of these lower-case names, typed in any case."""
+
     def parse(value: Any) -> str:
-        if not isinstance(value, str) or value not in choices:
+        if not isinstance(value, str) or value.lower() not in choices:
             raise unknown(kind, value, choices)
-        return value
+        return value.lower()
 
     return parse
 

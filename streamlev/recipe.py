@@ -23,7 +23,11 @@ PRESETS: dict[str, dict[str, Any]] = {
     "fast": _CLEAN | {"radius": 2, "lookahead": 2},
     "strong": _CLEAN | {"radius": 9, "slope": 24, "max_error": 40},
     "cartoon": {"marker": "alternating", "radius": (0, 3, 3), "slope": 0, "horizon": "closed"},
+    # No sample may move, so the cheapest marker will do.
+    "none": {"marker": "lowered", "height": 0, "slope": 0, "max_error": 0},
 }
+AUTO = "auto"
+"""In place of a preset: a video job tries several on samples, and takes the best."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +65,9 @@ class Recipe(Options):
     heading = "Recipe"
 
     preset: str | None = option(
-        choice("preset", PRESETS), "|".join(PRESETS), "A named recipe; other options override it."
+        choice("preset", [*PRESETS, AUTO]),
+        "|".join(PRESETS),
+        "A named recipe; other options override it.",
     )
     marker: str | None = option(choice("marker", MARKERS), "NAME", "What to level toward.")
     sigma: float | Sequence[float] | None = option(
@@ -126,6 +132,11 @@ class Recipe(Options):
         return {name: None if value == math.inf else value for name, value in asdict(self).items()}
 
     def _resolve(self, preset: str | None, defaults: dict[str, Any]) -> "Recipe":
+        if preset == AUTO:
+            raise InputError(
+                "the auto preset is chosen while a video is encoded; here, name one, such as the"
+                " one in that job's summary"
+            )
         given = self.given()
         base = defaults | (PRESETS[preset] if preset else {})
         marker = self.marker or ("gaussian" if self.sigma is not None else base["marker"])

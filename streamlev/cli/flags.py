@@ -9,23 +9,12 @@ from streamlev.catalog import MARKER_SETTINGS, MARKERS, Scope
 from streamlev.cli.console import Console
 from streamlev.cli.help import flag
 from streamlev.options import Options, switch
-from streamlev.recipe import PRESETS, Recipe
-from streamlev.resources import Resources
+from streamlev.recipe import AUTO, PRESETS, Recipe
 from streamlev.stack_options import StackOptions
 
 Verb: TypeAlias = Callable[..., Any]
 
 _WINDOW_FIELDS = ("window", "lookahead", "horizon", "exact", "segment")
-LEVELING_FIELDS = (
-    "marker",
-    "sigma",
-    "radius",
-    "element",
-    "height",
-    "size",
-    "slope",
-    "connectivity",
-)
 
 overwrite_flag = flag("--overwrite", is_flag=True, help="Replace the output if it exists.")
 
@@ -80,13 +69,15 @@ def flags_for(
     return decorate
 
 
-def recipe_flags(*scopes: Scope, without: Collection[str] = ()) -> Callable[[Verb], Verb]:
+def recipe_flags(
+    *scopes: Scope, without: Collection[str] = (), with_auto: bool = False
+) -> Callable[[Verb], Verb]:
     """Give a verb its parameter `recipe`, offering only the markers and presets of `scopes`."""
     markers = {name: row for name, row in MARKERS.items() if row.scope in scopes}
     presets = [name for name, preset in PRESETS.items() if preset["marker"] in markers]
     unused = MARKER_SETTINGS.difference(*(row.settings for row in markers.values()))
     overrides = {name: {"heading": "Sliding window"} for name in _WINDOW_FIELDS} | {
-        "preset": {"metavar": "|".join(presets)},
+        "preset": {"metavar": "|".join(presets + [AUTO] * with_auto)},
         "marker": {"help": f"The simplified copy to level toward: {', '.join(markers)}."},
     }
     hidden = {*without, *unused, *(() if Scope.VIDEO in scopes else _WINDOW_FIELDS)}
@@ -109,25 +100,3 @@ def console_flags(verb: Verb) -> Verb:
 def stack_option_flags(verb: Verb) -> Verb:
     """Give a verb the flags that say how to read a stack, as its parameter `stack_options`."""
     return flags_for("stack_options", StackOptions)(verb)
-
-
-def stack_flags(verb: Verb) -> Verb:
-    """Give a verb the flags that say how to read a stack: `axes`, `series` and `across_time`."""
-    axes = flag(
-        "--axes",
-        metavar="LETTERS",
-        help="What each axis is, such as CZYX: Z, Y, X, Time, Channel, or Sample of a colour.",
-    )
-    series = flag(
-        "--series", metavar="N|NAME", help="Which image, if the file holds several; 0 is the first."
-    )
-    across_time = flag(
-        "--across-time", is_flag=True, help="Level along time too, as if it were space."
-    )
-    return axes(series(across_time(verb)))
-
-
-def whole_stack_flags(verb: Verb) -> Verb:
-    """The flags of every verb that holds a whole stack in memory."""
-    with_memory = flags_for("resources", Resources, only=["memory"])
-    return stack_flags(with_memory(overwrite_flag(console_flags(verb))))

@@ -29,6 +29,7 @@ from streamlev.jobs.stack.inputs import (
 from streamlev.jobs.stack.masks import Gaps
 from streamlev.jobs.verify.verdict import Verdict, judge
 from streamlev.media.stack import Stack, open_stack
+from streamlev.media.stack.formats.medical.real_values import stored_like
 from streamlev.media.stack.open import open_as_stored
 from streamlev.morphology.leveling import Rule
 from streamlev.progress import Progress, silent
@@ -57,7 +58,7 @@ def verify_stack(
     resources, options = resources or Resources(), StackOptions(**reading)
     stack, stored = open_stack(source, **options.for_opening()), open_as_stored(result)
     start = Verdict(warnings=stack.warnings)
-    other = aligned(stored, stack)
+    other = aligned(stored_like(stored, stack), stack)
     if other is None:
         mismatch = f"the input is {describe(stack)}, the output {describe(stored)}"
         return replace(start, mismatch=mismatch)
