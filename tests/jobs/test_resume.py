@@ -1,7 +1,6 @@
 """SIGKILL at seeded random moments. STREAMLEV_KILLS=20 runs twenty of each."""
 
 import itertools
-import json
 import multiprocessing
 import os
 import random
@@ -15,6 +14,7 @@ import numpy as np
 import pytest
 
 from streamlev import Resources, simplify_stack, simplify_video
+from streamlev.engine.scratch.workspace import Workspace
 from streamlev.errors import Terminated
 from tests.support.jobs import CHUNKS, STACK_RECIPE, VIDEO_RECIPE, make_stack, names_in, read_stack
 
@@ -108,7 +108,8 @@ def test_a_stack_stopped_while_writing_goes_on_without_its_copy(stack, tmp_path,
     assert not [path for path in tmp_path.glob(".*/*/stack/c/**/*") if path.is_file()]
     [saved] = tmp_path.glob(".*/*/leveling.json")
     if not fits:
-        saved.write_text(json.dumps(json.loads(saved.read_text()) | {"task_bytes": 1 << 60}))
+        workspace = Workspace(str(saved.parent))
+        workspace.save("leveling", workspace.load("leveling") | {"task_bytes": 1 << 60})
     stages = set()
     run_stack(stack.path, target, progress=lambda stage, *_: stages.add(stage))
     assert (stages == {"writing"}) == fits

@@ -1,11 +1,13 @@
 import errno
 import os
+import textwrap
 from pathlib import Path
 
 import pytest
 
 from streamlev.errors import InputError, StreamlevError
-from streamlev.media.output import check_target, staged_output
+from streamlev.media.output import staged_output
+from tests.support.command import run_python
 from tests.support.jobs import names_in
 
 
@@ -13,6 +15,11 @@ def write(target, text="new", *, sources=(), overwrite=False, meanwhile=lambda: 
     with staged_output(target, sources=sources, overwrite=overwrite) as path:
         path.write_text(text)
         meanwhile()
+
+
+def check_target(target, **rules):
+    with staged_output(target, **rules):
+        pytest.fail("it was not refused")
 
 
 def fail_with(error):
@@ -67,6 +74,9 @@ def test_a_link_is_written_through(tmp_path):
         ("hard", "folder/in", "is"),
         ("folder", "soft", "holds"),
         ("alias/new", "folder", "lies inside"),
+        ("folder", "file://{}/folder", "is"),
+        ("folder", "simplecache::file://{}/alias/", "is"),
+        ("folder", "view", "holds"),
     ],
 )
 def test_an_input_is_safe_by_any_name(tmp_path, monkeypatch, target, source, relation):
@@ -76,20 +86,46 @@ def test_an_input_is_safe_by_any_name(tmp_path, monkeypatch, target, source, rel
     Path("soft").symlink_to("folder/in")
     Path("hard").hardlink_to("folder/in")
     Path("alias").symlink_to("folder")
+    Path("view").mkdir()
+    Path("view/0").symlink_to("../folder/in")
+    source = source.format(tmp_path)
     with pytest.raises(InputError, match=f"{relation} the input"):
-        check_target(target, sources=[source], overwrite=True, is_replaceable_folder=bool)
+        check_target(target, sources=[source], overwrite=True, replaces_folder=True)
 
 
-def test_a_folder_is_replaced_only_if_it_is_of_the_right_kind(tmp_path):
-    (tmp_path / "store").mkdir()
-    (tmp_path / "store/old").touch()
-    how = {"sources": [], "overwrite": True}
-    with pytest.raises(InputError, match="is a folder"):
-        check_target(tmp_path / "store", **how, is_replaceable_folder=lambda folder: False)
-    with staged_output(tmp_path / "store", **how, is_replaceable_folder=Path.is_dir) as path:
+def write_folder(target, name, meanwhile=lambda: None):
+    with staged_output(target, sources=[], overwrite=True, replaces_folder=True) as path:
         path.mkdir()
-        (path / "new").touch()
-    assert (names_in(tmp_path), names_in(tmp_path / "store")) == (["store"], ["new"])
+        (path / name).touch()
+        meanwhile()
+
+
+def test_a_folder_replaces_only_what_was_written_and_stays_private(tmp_path):
+    write_folder(store := tmp_path / "store", "old")
+    store.chmod(0o700)
+    with pytest.raises(InputError, match="is a folder"):
+        check_target(store, sources=[], overwrite=True)
+    write_folder(store, "new")
+    assert (names_in(tmp_path), names_in(store)[1:]) == (["store"], ["new"])
+    assert store.stat().st_mode & 0o777 == 0o700
+    with pytest.raises(StreamlevError, match=r"meanwhile.*'mine'"):
+        write_folder(store, "newer", meanwhile=(store / "mine").touch)
+    assert names_in(store)[1:] == ["mine", "new"]
+
+
+def test_a_kill_between_the_two_renames_does_not_lose_the_old_folder(tmp_path):
+    write_folder(store := tmp_path / "store", "old")
+    die_halfway = f"""
+        import os, sys
+        from tests.media.test_output import write_folder
+        sys.addaudithook(lambda e, a: e == "os.rename" and a[1] == {str(store)!r} and os._exit(0))
+        write_folder({str(store)!r}, "new")
+    """
+    run_python(textwrap.dedent(die_halfway))
+    assert not store.exists()
+    with pytest.raises(InputError, match="exists"):
+        check_target(store, sources=[], overwrite=False, replaces_folder=True)
+    assert "old" in names_in(store)
 
 
 @pytest.mark.parametrize(

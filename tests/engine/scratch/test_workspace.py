@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import shutil
@@ -6,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from streamlev.engine.scratch.workspace import open_workspace
-from streamlev.errors import ClusterLostError, InputError, Terminated
-from streamlev.media.fingerprint import fingerprint
+from streamlev.errors import ClusterLostError, InputError, StreamlevError, Terminated
 from tests.support.jobs import names_in
+from tests.support.mutations import survives_damage
 
 IDENTITY = {"input": "a", "sigma": (1, 2)}
 
@@ -22,21 +23,45 @@ def stop_halfway(parent, error=Terminated, identity=IDENTITY):
             locations.append(Path(workspace.location))
             raise error
 
-    with pytest.raises(error):
+    with pytest.raises(error if isinstance(error, type) else type(error)):
         work()
     return locations[0]
 
 
-@pytest.mark.parametrize("error", [Terminated, ClusterLostError])
-def test_work_outlives_a_termination_and_not_the_success_after_it(tmp_path, error):
-    stop_halfway(tmp_path, error)
+def caused_by(cause):
+    error = StreamlevError("cannot use scratch")
+    error.__cause__ = cause
+    return error
+
+
+@pytest.mark.parametrize(
+    "error",
+    [Terminated, ClusterLostError, KeyboardInterrupt, caused_by(OSError(errno.ESTALE, "stale"))],
+)
+def test_work_outlives_an_interruption_and_not_the_success_after_it(tmp_path, caplog, error):
+    root = stop_halfway(tmp_path, error).parent
+    size = sum(path.stat().st_size for path in root.rglob("*.json"))
+    assert f"({size}B) is kept in {root};" in caplog.text
     with open_workspace(tmp_path, "out", IDENTITY) as workspace:
         assert (workspace.resumed, workspace.load("state")) == (True, {"done": 3})
     assert names_in(tmp_path) == []
 
 
+def test_a_refusal_does_not_cost_an_earlier_runs_work(tmp_path):
+    stop_halfway(tmp_path)
+    with pytest.raises(InputError), open_workspace(tmp_path, "out", IDENTITY) as workspace:
+        workspace.require_space(9 * 10**14)
+    with open_workspace(tmp_path, "out", IDENTITY) as workspace:
+        assert workspace.load("state") == {"done": 3}
+
+
 @pytest.mark.parametrize(
-    ("error", "identity"), [(KeyboardInterrupt, IDENTITY), (OSError, IDENTITY), (Terminated, None)]
+    ("error", "identity"),
+    [
+        (InputError, IDENTITY),
+        (caused_by(FileNotFoundError(errno.ENOENT, "gone")), IDENTITY),
+        (Terminated, None),
+    ],
 )
 def test_anything_else_leaves_only_the_users_own_files(tmp_path, error, identity):
     (tmp_path / "thesis.tex").write_text("mine")
@@ -59,6 +84,50 @@ def test_a_manifest_that_cannot_be_understood_starts_afresh(tmp_path, spoil):
     manifest.write_text(spoil(json.loads(manifest.read_text())))
     with open_workspace(tmp_path, "out", IDENTITY) as workspace:
         assert (workspace.resumed, workspace.load("state")) == (False, None)
+
+
+def test_other_code_with_the_same_version_number_starts_afresh(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("streamlev.engine.scratch.workspace.code_digest", lambda: "other")
+        stop_halfway(tmp_path)
+    with open_workspace(tmp_path, "out", IDENTITY) as workspace:
+        assert not workspace.resumed
+
+
+@pytest.mark.parametrize("name", ["manifest.json", "*/state.json"])
+def test_damaged_state_is_never_misread(tmp_path, name):
+    root = stop_halfway(tmp_path / "damaged").parent
+
+    def resume():
+        shutil.copytree(root, tmp_path / "copy" / root.name)
+        with open_workspace(tmp_path / "copy", "out", IDENTITY) as workspace:
+            assert workspace.load("state") in (None, {"done": 3})
+
+    assert not survives_damage(next(root.glob(name)), resume)["errors"]
+
+
+@pytest.mark.parametrize(("shared", "mode"), [(False, 0o700), (True, 0o775)])
+def test_scratch_is_private_unless_it_is_shared(tmp_path, shared, mode):
+    umask = os.umask(0o002)
+    try:
+        with open_workspace(tmp_path, "out", IDENTITY, shared=shared) as workspace:
+            assert Path(workspace.location).parent.stat().st_mode & 0o777 == mode
+    finally:
+        os.umask(umask)
+
+
+@pytest.mark.parametrize("foreign", ["owner", "link"])
+def test_a_folder_that_is_not_the_users_is_neither_trusted_nor_deleted(tmp_path, foreign):
+    root = stop_halfway(tmp_path).parent
+    if foreign == "link":
+        root.symlink_to(root.rename(tmp_path / "elsewhere"))
+    elif os.geteuid() == 0:
+        os.chown(root, 12345, 12345)
+    else:
+        pytest.skip("only root can give a folder away")
+    with open_workspace(tmp_path, "out", IDENTITY) as workspace:
+        assert (workspace.resumed, workspace.load("state")) == (False, None)
+    assert len(list(root.glob("*/state.json"))) == 1
 
 
 def test_a_task_left_over_from_the_last_run_cannot_touch_this_one(tmp_path):
@@ -93,24 +162,3 @@ def test_unusable_scratch_is_refused_with_the_way_out(tmp_path):
         open_workspace(tmp_path / "file").__enter__()
     with open_workspace(tmp_path) as workspace, pytest.raises(InputError, match="needs 900TB"):
         workspace.require_space(9 * 10**14)
-
-
-@pytest.mark.parametrize("name", ["folder", "folder/file"])
-def test_a_fingerprint_follows_changes_and_not_moves(tmp_path, name):
-    (tmp_path / "a/folder").mkdir(parents=True)
-    (tmp_path / "a/folder/file").write_text("one")
-    os.utime(tmp_path / "a/folder/file", (1, 1))
-    before = fingerprint(tmp_path / "a" / name)
-    (tmp_path / "a").rename(tmp_path / "b")
-    with open_workspace(tmp_path / "b/folder") as workspace:
-        workspace.save("state", 1)
-        assert fingerprint(tmp_path / "b" / name) == before
-    (tmp_path / "b/folder/file").write_text("two")
-    assert fingerprint(tmp_path / "b" / name) != before
-
-
-def test_files_of_one_size_and_date_are_told_apart(tmp_path):
-    for name in "ab":
-        (tmp_path / name).write_text(name)
-        os.utime(tmp_path / name, (1, 1))
-    assert fingerprint(tmp_path / "a") != fingerprint(tmp_path / "b")

@@ -1,10 +1,10 @@
 """The parts of an OME-Zarr store that go from input to output unchanged."""
 
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import zarr
 
-from streamlev.media.locations import filesystem, is_url
+from streamlev.media.locations import files_in, filesystem, is_url
 from streamlev.media.stack.formats.zarr import ngff
 from streamlev.media.stack.formats.zarr.array import (
     Chunking,
@@ -14,11 +14,16 @@ from streamlev.media.stack.formats.zarr.array import (
     write_group,
 )
 from streamlev.media.stack.library_errors import decoding
+from streamlev.media.stack.replaceable import label_digests
 from streamlev.media.stack.writer import Copier, Copy
 
 
-def carry_labels(image: str, target: str, version: str, copier: Copier) -> None:
-    """Copy the label images byte for byte, or sample for sample into another version."""
+def carry_labels(image: str, target: str, version: str, copier: Copier) -> dict[str, str]:
+    """Copy the label images byte for byte, or sample for sample into another version.
+
+    Returns their digests, for "labels" in the image's "streamlev" attribute. By those,
+    `--overwrite` tells the copies from labels that a user adds or edits later.
+    """
     source, target = f"{image}/labels", f"{target}/labels"
     with decoding(source):
         labels = zarr.open_group(store_at(source, read_only=True), mode="r")
@@ -30,6 +35,7 @@ def carry_labels(image: str, target: str, version: str, copier: Copier) -> None:
             zarr.open_group(store_at(target, read_only=False), mode="r+").attrs.update(attributes)
     else:
         _convert(labels, source, target, version, copier)
+    return label_digests(target)
 
 
 def carry_container(source: str, target: str) -> None:
@@ -40,11 +46,8 @@ def carry_container(source: str, target: str) -> None:
 
 
 def _copy_folder(source: str, target: str) -> None:
-    files = filesystem(source)
-    root = files._strip_protocol(source)
-    for path in files.find(source):
-        relative = PurePosixPath(path).relative_to(root)
-        _copy_file(f"{source}/{relative}", f"{target}/{relative}")
+    for name in files_in(source, follow=True):
+        _copy_file(f"{source}/{name}", f"{target}/{name}")
 
 
 def _copy_file(source: str, target: str) -> None:
