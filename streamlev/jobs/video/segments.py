@@ -1,10 +1,17 @@
-"""Encoding a video segment by segment, here or on a cluster, and going on after a kill."""
+"""Encoding a video segment by segment, here or on a cluster, and resuming after a kill.
 
+A segment's file is named by its number and a digest of its bytes. A late or repeated task thus
+cannot change a file that the driver has chosen, and damage shows when a run resumes. The driver
+opens only names that it has listed or been told: NFS would cache a "no such file".
+"""
+
+import hashlib
 import logging
 import os
+import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from itertools import islice
@@ -28,7 +35,7 @@ from streamlev.progress import Progress, silent
 
 _log = logging.getLogger(__name__)
 
-# This many decoded frames show whether the packets foretell the frames, or are fields, say.
+# Packet PTS are checked against this many decoded frames. Field-coded streams differ.
 _FRAMES_TO_CHECK = 3
 
 
@@ -36,22 +43,24 @@ _FRAMES_TO_CHECK = 3
 def encoded_segments(
     job: VideoJob, reader: VideoReader, target: str | os.PathLike[str], progress: Progress
 ) -> Iterator[tuple[list[Segment], int]]:
-    """The whole picture in segments beside `target`, and how many frames an earlier run left."""
+    """The video track in segments beside `target`, and how many frames an earlier run left."""
     output = Path(os.path.realpath(target))
-    with open_workspace(output.parent, str(output), _identity(job)) as workspace:
-        shelf = SegmentFolder(job, Path(workspace.location))
-        if resumed := shelf.frames():
-            _log.info("going on from frame %d", resumed)
+    shared = job.resources.shared_scratch
+    with open_workspace(output.parent, str(output), _identity(job), shared=shared) as workspace:
+        segments = SegmentFolder(job, Path(workspace.location))
+        segments.load_intact()
+        if resumed := segments.frames():
+            _log.info("resuming from frame %d", resumed)
         if job.resources.scheduler:
-            _encode_on_cluster(shelf, reader, progress)
-        elif not shelf.is_complete():
-            known = shelf.timestamps()
+            _encode_on_cluster(segments, reader, progress)
+        elif not segments.is_complete():
+            known = segments.timestamps()
             can_seek = bool(known) and reader.seekable_timestamps() is not None
-            bookmark = shelf.bookmark(len(shelf.chain), known if can_seek else None)
-            shelf.encode(reader, range(resumed, ENDLESS), bookmark, progress)
-        if not shelf.is_complete():
+            bookmark = segments.bookmark(len(segments.chain), known if can_seek else None)
+            segments.encode(reader, range(resumed, ENDLESS), bookmark, progress)
+        if not segments.is_complete():
             raise StreamlevError(f"{job.source.name} gave different frames when read again")
-        yield [segment for segment in shelf.chain if segment.runs], resumed
+        yield [segment for segment in segments.chain if segment.runs], resumed
 
 
 def _identity(job: VideoJob) -> dict[str, Any] | None:
@@ -69,22 +78,25 @@ def _identity(job: VideoJob) -> dict[str, Any] | None:
     }
 
 
-@dataclass
 class SegmentFolder:
     """The segments in a folder. `chain` holds those that follow on from the video's start.
 
     A segment with fewer than `size` frames is the last, even if it has none.
     """
 
-    job: VideoJob
-    folder: Path
-
-    def __post_init__(self) -> None:
-        self.size = self.job.recipe.segment or ENDLESS
+    def __init__(self, job: VideoJob, folder: Path) -> None:
+        self.job, self.folder = job, folder
+        self.size = job.recipe.segment or ENDLESS
+        self.stored: dict[int, Segment] = {}
         self.chain: list[Segment] = []
 
-    def path(self, number: int) -> Path:
-        return self.folder / f"{number:06}.segment"
+    def load_intact(self) -> None:
+        """Take over the segments that an earlier run finished."""
+        for path in sorted(self.folder.glob("*.segment")):
+            number = path.name.partition(".")[0]
+            is_intact = number.isdecimal() and path.name == _name(int(number), path)
+            if is_intact and (segment := Segment.load(path)):
+                self.stored[int(number)] = segment
 
     def is_complete(self) -> bool:
         self._extend_chain()
@@ -110,21 +122,26 @@ class SegmentFolder:
         with self.job.leveled(reader.stamped(bookmark), wanted) as leveled:
             frames = counted(leveled, progress, wanted.start, reader.frame_count)
             for first in wanted[:: self.size]:
-                path, part = self.path(first // self.size), islice(frames, self.size)
-                if (
-                    len(write_segment(path, part, first, settings, bookmark).journal.pts)
-                    < self.size
-                ):
+                number, draft = first // self.size, self.folder / f"{secrets.token_hex(8)}.draft"
+                segment = write_segment(draft, islice(frames, self.size), first, settings, bookmark)
+                segment.path = self.folder / _name(number, draft)
+                # An equal file may be there, and replacing it would disturb a reader on NFS.
+                if segment.path.exists() and segment.path.name == _name(number, segment.path):
+                    draft.unlink()
+                else:
+                    draft.replace(segment.path)
+                self.stored[number] = segment
+                if len(segment.journal.pts) < self.size:
                     return
 
     def _extend_chain(self) -> None:
         while not self.chain or len(self.chain[-1].journal.pts) == self.size:
-            segment = Segment.load(self.path(len(self.chain)))
-            if segment is None or not self._is_true(segment.bookmark):
+            segment = self.stored.get(len(self.chain))
+            if segment is None or not self._seek_was_exact(segment.bookmark):
                 return
             self.chain.append(segment)
 
-    def _is_true(self, bookmark: Bookmark) -> bool:
+    def _seek_was_exact(self, bookmark: Bookmark) -> bool:
         """Whether a seek to the bookmark's timestamp led to the frame with its index."""
         if bookmark.pts is None or bookmark.index == 0:
             return True
@@ -132,19 +149,23 @@ class SegmentFolder:
         return self.chain[number].journal.pts[offset] == bookmark.pts
 
 
-def _encode_on_cluster(shelf: SegmentFolder, reader: VideoReader, progress: Progress) -> None:
-    """Guess the timestamps from the packets. If they mislead, decode the video to learn them."""
-    with open_runner(shelf.job.resources) as runner:
-        for path in (shelf.folder, *shelf.job.source.files[:1]):
+def _name(number: int, file: Path) -> str:
+    with file.open("rb") as opened:
+        return f"{number:06}.{hashlib.file_digest(opened, 'sha256').hexdigest()[:16]}.segment"
+
+
+def _encode_on_cluster(segments: SegmentFolder, reader: VideoReader, progress: Progress) -> None:
+    """Take the frames' PTS from the packets. If those prove wrong, decode the video for them."""
+    with open_runner(segments.job.resources) as runner:
+        for path in (segments.folder, *segments.job.source.files[:1]):
             runner.check_sees(str(path))
-        shelf = SegmentFolder(_on_one_core(shelf.job, runner), shelf.folder)
         guessed = reader.seekable_timestamps()
         opening = [stamp.pts for _, stamp in islice(reader.stamped(), _FRAMES_TO_CHECK)]
         if guessed and guessed[: len(opening)] == opening:
-            _spread(shelf, runner, guessed, progress, can_seek=True)
-        if not shelf.is_complete():
-            [(_, decoded)] = runner.map(_decoded_timestamps, [shelf.job.source])
-            _spread(shelf, runner, decoded, progress, can_seek=guessed is not None)
+            _distribute(segments, runner, guessed, progress, can_seek=True)
+        if not segments.is_complete():
+            [(_, decoded)] = runner.map(_decoded_timestamps, [segments.job.source])
+            _distribute(segments, runner, decoded, progress, can_seek=guessed is not None)
 
 
 def _on_one_core(job: VideoJob, runner: Runner) -> VideoJob:
@@ -156,21 +177,21 @@ def _on_one_core(job: VideoJob, runner: Runner) -> VideoJob:
     )
 
 
-def _spread(
-    shelf: SegmentFolder,
+def _distribute(
+    segments: SegmentFolder,
     runner: Runner,
     timestamps: list[int],
     progress: Progress,
     *,
     can_seek: bool,
 ) -> None:
-    if shelf.is_complete():
+    if segments.is_complete():
         return
-    tasks, total, done = [], len(timestamps), shelf.frames()
-    for number in range(len(shelf.chain), total // shelf.size + 1):
-        bookmark = shelf.bookmark(number, timestamps if can_seek else None)
-        stored = Segment.load(shelf.path(number))
-        expected = timestamps[number * shelf.size : (number + 1) * shelf.size]
+    tasks, total, done = [], len(timestamps), segments.frames()
+    for number in range(len(segments.chain), total // segments.size + 1):
+        bookmark = segments.bookmark(number, timestamps if can_seek else None)
+        stored = segments.stored.get(number)
+        expected = timestamps[number * segments.size : (number + 1) * segments.size]
         if (
             stored
             and stored.journal.pts == expected
@@ -180,16 +201,19 @@ def _spread(
         else:
             tasks.append((number, bookmark))
     progress("leveling", done, total, "frames")
-    for (number, _), _ in runner.map(partial(_encode_segment, shelf.job, shelf.folder), tasks):
-        done += min(total - number * shelf.size, shelf.size)
+    encode = partial(_encode_segment, _on_one_core(segments.job, runner), segments.folder)
+    for (number, _), segment in runner.map(encode, tasks):
+        segments.stored[number] = segment
+        done += min(total - number * segments.size, segments.size)
         progress("leveling", done, total, "frames")
 
 
-def _encode_segment(job: VideoJob, folder: Path, task: tuple[int, Bookmark]) -> None:
-    (number, bookmark), shelf = task, SegmentFolder(job, folder)
+def _encode_segment(job: VideoJob, folder: Path, task: tuple[int, Bookmark]) -> Segment:
+    (number, bookmark), segments = task, SegmentFolder(job, folder)
     with VideoReader(job.source) as reader:
-        wanted = range(number * shelf.size, (number + 1) * shelf.size)
-        shelf.encode(reader, wanted, bookmark, silent)
+        wanted = range(number * segments.size, (number + 1) * segments.size)
+        segments.encode(reader, wanted, bookmark, silent)
+    return segments.stored[number]
 
 
 def _decoded_timestamps(source: Source) -> list[int]:
