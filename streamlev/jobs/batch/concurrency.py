@@ -1,4 +1,4 @@
-"""Keeping a cluster busy with many files. A thread steers each; the workers move the pixels."""
+"""Keeping a cluster busy with many files. A thread drives each file's tasks."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -45,7 +45,7 @@ def dispatch(
             for pair, outcome in _run_all(job, busy, connection, pool):
                 finished(pair, outcome)
         except BaseException as error:
-            # A signal reaches only this thread. The others tidy up as that signal asks.
+            # A signal reaches only this thread. Pass it on, so that the others stop too.
             connection.stop(error)
             raise
 

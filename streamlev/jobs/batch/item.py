@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,11 +15,16 @@ from streamlev.jobs.summary import Summary
 from streamlev.media.claims import BusyError
 from streamlev.media.fingerprint import fingerprint
 from streamlev.media.locations import is_url
-from streamlev.media.output import before_publishing
+from streamlev.media.output import PathLike, before_publishing
+from streamlev.media.remote_output import is_unfinished
 from streamlev.media.stack.registry import source_format, target_format
 from streamlev.progress import Progress
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
+from streamlev.stack_options import ALL_SERIES
+
+# A file in any other format may name further files, as an OME-TIFF or a detached header does.
+_SELF_CONTAINED = ("npy", "mrc", "picture")
 
 
 @dataclass(frozen=True)
@@ -46,10 +52,13 @@ def simplifier(is_stack: bool) -> Callable[..., Summary]:
     return simplify_video
 
 
-def assess(job: Job, pair: Pair) -> Outcome:
-    """What a run would do with this file. Nothing is written."""
+def assess(job: Job, pair: Pair, *, dry_run: bool) -> Outcome:
+    """What a run would do with this file. Only the record of a moved input may be written."""
     try:
-        return _pending(pair, _assess(job, pair))
+        found = _assess(job, pair)
+        if found.reason is None and not dry_run:
+            _follow_move(pair, found)
+        return _pending(pair, found)
     except Exception as error:
         return _failure(pair, error)
 
@@ -63,8 +72,9 @@ def process(job: Job, pair: Pair, resources: Resources, progress: Progress) -> O
             if found.reason is None:
                 return _pending(pair, found)
             summary = _make(job, pair, found, resources, progress)
-    except BusyError:
-        return Outcome(pair.source, pair.target, Status.BUSY, "another run is writing it")
+    except BusyError as error:
+        message = str(error).removeprefix(f"{pair.target}: ")
+        return Outcome(pair.source, pair.target, Status.BUSY, message)
     except Exception as error:
         return _failure(pair, error)
     return Outcome(pair.source, pair.target, Status.DONE, summary=summary)
@@ -75,40 +85,62 @@ def _assess(job: Job, pair: Pair) -> _Assessment:
         target_format(pair.target)
     wanted = {"inputs": [*map(fingerprint, _files_read(job, pair))], **_settings(job, pair)}
     record = Record(pair.target)
-    if not record.output_exists():
+    if not record.output_exists() or (is_url(pair.target) and is_unfinished(pair.target)):
         return _Assessment(wanted, None, "new")
-    ours = record.vouches()
+    ours = record.current_entry()
     if ours is None:
-        if not job.overwrite:
-            _refuse_to_replace(pair.target)
-        return _Assessment(wanted, None, "replaces what is there")
-    changed = [name for name, value in wanted.items() if ours.get(name) != value]
-    return _Assessment(wanted, ours, f"{' and '.join(changed)} changed" if changed else None)
+        problem = "exists, and is not as a job left it"
+    elif ours["inputs"][0] != wanted["inputs"][0] and record.has_other_source(pair.source):
+        problem = f"was made from another input, {record.source()}"
+    else:
+        changed = _changes(job, pair, ours, wanted)
+        return _Assessment(wanted, ours, f"{' and '.join(changed)} changed" if changed else None)
+    if not job.overwrite:
+        raise InputError(f"{pair.target} {problem}; move it, or give --overwrite")
+    return _Assessment(wanted, ours, "replaces what is there")
 
 
-def _refuse_to_replace(target: str) -> None:
-    if not is_url(target):
-        raise InputError(
-            f"{target} exists, and is not as a job left it; move it, or give --overwrite"
-        )
-    from streamlev.jobs.stack.destination import Destination
+def _changes(job: Job, pair: Pair, stored: Json, wanted: Json) -> list[str]:
+    """A setting that is newer than the record, and that the job leaves alone, is no change."""
+    table = job.stack if pair.is_stack else job.video
+    defaults = type(table)().given()
+    chosen = {
+        "recipe": job.recipe.given().keys(),
+        "options": {name for name, value in table.given().items() if value != defaults.get(name)},
+    }
+    compared = wanted | {
+        part: {name: v for name, v in wanted[part].items() if name in {*stored[part], *names}}
+        for part, names in chosen.items()
+    }
+    return [part for part, value in compared.items() if stored[part] != value]
 
-    # In an object store, it may be the part of a stack that a killed run left. That can go.
-    Destination(target, [], overwrite=False).check()
+
+def _follow_move(pair: Pair, found: _Assessment) -> None:
+    """Record where the input lies, or its next edit would make it look like another input."""
+    record = Record(pair.target)
+    if record.has_other_source(pair.source):
+        with suppress(BusyError, OSError), record.claimed():
+            if record.current_entry() == found.ours:
+                record.save(pair.source, found.ours)
 
 
 def _files_read(job: Job, pair: Pair) -> list[str]:
+    if not pair.is_stack:
+        return [pair.source]
     files = [pair.source]
-    if pair.is_stack and source_format(pair.source) == "tiff":
-        from streamlev.media.stack import open_stack
+    if Path(pair.source).is_file() and source_format(pair.source) not in _SELF_CONTAINED:
+        from streamlev.media.stack import list_series, open_stack
 
-        # One OME-TIFF may stand for a set of files.
-        files = [*open_stack(pair.source, axes=job.stack.axes, series=job.stack.series).files]
-    return files + ([job.stack.marker_from] if pair.is_stack and job.stack.marker_from else [])
+        how: Json = {"axes": job.stack.axes, "shape": job.stack.shape}
+        is_all = job.stack.series == ALL_SERIES
+        chosen = range(len(list_series(pair.source))) if is_all else [job.stack.series]
+        stacks = [open_stack(pair.source, series=series, **how) for series in chosen]
+        files = [*dict.fromkeys(file for stack in stacks for file in stack.files)]
+    return files + ([job.stack.marker_from] if job.stack.marker_from else [])
 
 
 def _settings(job: Job, pair: Pair) -> Json:
-    """As JSON gives them back. Fields without a value are left out, so new ones change nothing."""
+    """The recipe and options, as they come back from JSON."""
     options = (job.stack if pair.is_stack else job.video).given()
     options.pop("marker_from", None)
     settings = {"recipe": recipe_for(job, pair).given(), "options": options}
@@ -121,8 +153,8 @@ def _make(
 ) -> Summary:
     record, entry = Record(pair.target), dict(found.wanted)
 
-    # Recorded first, or a kill just after the rename would leave an output that is nobody's.
-    def announce(staged: Path) -> None:
+    # Recorded first, or a kill just after the rename would leave an output with no record.
+    def announce(staged: PathLike) -> None:
         entry["output"] = fingerprint(staged)
         record.save(pair.source, found.ours, entry)
 
@@ -136,7 +168,6 @@ def _make(
             overwrite=job.overwrite or found.ours is not None,
             progress=progress,
         )
-    entry["output"] = entry.get("output") or fingerprint(pair.target)
     record.save(pair.source, entry)
     return summary
 
@@ -149,6 +180,6 @@ def _pending(pair: Pair, found: _Assessment) -> Outcome:
 
 
 def _failure(pair: Pair, error: Exception) -> Outcome:
-    is_foreseen = isinstance(error, StreamlevError | OSError | MemoryError)
-    message = explain(error) if is_foreseen else f"{type(error).__name__}: {error}"
+    is_expected = isinstance(error, StreamlevError | OSError | MemoryError)
+    message = explain(error) if is_expected else f"{type(error).__name__}: {error}"
     return Outcome(pair.source, pair.target, Status.FAILED, message)

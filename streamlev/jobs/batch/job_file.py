@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from streamlev.errors import InputError, explain, unknown
 from streamlev.jobs.batch.keys import Files, Slurm, StackSettings, VideoSettings
 from streamlev.jobs.batch.naming import OutputPattern
-from streamlev.media.locations import is_url
+from streamlev.media.locations import canonical, is_url
 from streamlev.options import Options
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
@@ -76,6 +76,10 @@ def locate(folder: Path, path: str) -> str:
     return os.path.normpath(folder.resolve() / os.path.expanduser(path))  # noqa: PTH111
 
 
+def _locate_output(folder: Path, path: str) -> str:
+    return locate(folder, canonical(path) if path.startswith("file://") else path)
+
+
 def _parse(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         data = file.read(_LARGEST_FILE)
@@ -105,13 +109,13 @@ def _job(path: Path, values: dict[str, Any]) -> Job:
     if "slurm" in values.get("cluster", {}):
         slurm = _anchored(_table(Slurm, values["cluster"]["slurm"]), "logs", path)
     _check_one_cluster(resources, slurm)
-    output = OutputPattern(files.output, lambda fixed: locate(path.parent, fixed))
+    output = OutputPattern(files.output, lambda fixed: _locate_output(path.parent, fixed))
     default_report = f"{output.folder}/{path.stem}.report.json"
     return Job(
         path=path,
         inputs=tuple(files.inputs),
         output=output,
-        report=locate(path.parent, files.report or default_report),
+        report=_locate_output(path.parent, files.report or default_report),
         overwrite=files.overwrite,
         recipe=_table(Recipe, values.get("recipe", {})),
         video=_table(VideoSettings, values.get("video", {})),

@@ -1,29 +1,21 @@
 """Starting a job's cluster. It listens on loopback unless the job file names an interface."""
 
 import logging
-import shlex
-import shutil
 import signal
-import subprocess
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
-from pathlib import Path
 from typing import Any
 
 import dask
-import psutil
 
 from streamlev.engine.memory import machine_memory, thread_count
-from streamlev.errors import InputError, import_extra
 from streamlev.jobs.batch.keys import Slurm
+from streamlev.jobs.batch.slurm import LOOPBACK, slurm_cluster
 from streamlev.options import format_bytes
 from streamlev.resources import Resources
 
-_LOOPBACK = "127.0.0.1"
-_REPLACE_JOBS_SECONDS = 15
 _LEAST_PER_PROCESS = 1_000_000_000
 
 _DASK_SETTINGS: dict[str, Any] = {
@@ -63,7 +55,8 @@ def start_cluster(resources: Resources, slurm: Slurm | None) -> Iterator[str]:
 
     with dask.config.set(_DASK_SETTINGS), ExitStack() as stack:
         with signals_deferred():
-            cluster = stack.enter_context(_slurm(slurm) if slurm else _local(resources))
+            starting = slurm_cluster(slurm, _nested_settings()) if slurm else _local(resources)
+            cluster = stack.enter_context(starting)
         yield cluster.scheduler_address
 
 
@@ -79,66 +72,11 @@ def _local(resources: Resources) -> Any:
         n_workers=_process_count(resources),
         threads_per_worker=1,
         memory_limit=resources.memory or "auto",
-        host=_LOOPBACK,
+        host=LOOPBACK,
         dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+        scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
         silence_logs=logging.CRITICAL,
     )
-
-
-def check_slurm(slurm: Slurm) -> None:
-    """Refuse a cluster that this machine cannot start."""
-    import_extra("dask_jobqueue", "slurm", "[cluster.slurm]")
-    if shutil.which("sbatch") is None:
-        raise InputError("[cluster.slurm] needs sbatch, which is not on the PATH here")
-    if slurm.interface and slurm.interface not in psutil.net_if_addrs():
-        names = ", ".join(psutil.net_if_addrs())
-        raise InputError(f"this machine has no interface {slurm.interface!r}. Choices: {names}.")
-
-
-@contextmanager
-def _slurm(slurm: Slurm) -> Iterator[Any]:
-    check_slurm(slurm)
-    from dask_jobqueue import SLURMCluster
-
-    if slurm.logs:
-        Path(slurm.logs).mkdir(parents=True, exist_ok=True)
-    with SLURMCluster(**_slurm_arguments(slurm)) as cluster:
-        _try_out(cluster.job_script())
-        cluster.scale(jobs=slurm.jobs)
-        with _replacing_lost_jobs(cluster, slurm.jobs):
-            yield cluster
-
-
-def _slurm_arguments(slurm: Slurm) -> dict[str, Any]:
-    """A job is one worker process, as Dask can replace a lost job only then."""
-    listening = {"interface": slurm.interface} if slurm.interface else {"host": _LOOPBACK}
-    worker_flags = ["--no-dashboard", "--dashboard-address", f"{_LOOPBACK}:0"]
-    directives = list(slurm.directives or ())
-    if slurm.logs:
-        folder = slurm.logs.replace("%", "%%").replace('"', '\\"')
-        directives.append(f'--output="{folder}/streamlev-%j.log"')
-    inherited = shlex.quote(dask.config.serialize(_nested_settings()))
-    return {
-        "job_name": "streamlev",
-        "cores": slurm.cores,
-        "processes": 1,
-        "memory": slurm.memory,
-        "walltime": slurm.walltime,
-        "queue": slurm.queue,
-        "account": slurm.account,
-        "interface": slurm.interface or "",
-        "python": shlex.quote(sys.executable),
-        "job_extra_directives": directives,
-        "job_script_prologue": [
-            f"export DASK_INTERNAL_INHERIT_CONFIG={inherited}",
-            *(slurm.prologue or ()),
-        ],
-        "worker_extra_args": worker_flags + ([] if slurm.interface else ["--host", _LOOPBACK]),
-        "scheduler_options": {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
-        | listening,
-        "silence_logs": logging.CRITICAL,
-    }
 
 
 def _nested_settings() -> dict[str, Any]:
@@ -147,40 +85,11 @@ def _nested_settings() -> dict[str, Any]:
     return settings
 
 
-def _try_out(script: str) -> None:
-    """Dask submits in the background, where a refusal would only be logged."""
-    trial = subprocess.run(
-        ["sbatch", "--test-only"], input=script, capture_output=True, text=True, check=False
-    )
-    if trial.returncode:
-        raise InputError(
-            f"Slurm refused a job; check [cluster.slurm]. {' '.join(trial.stderr.split())}"
-        )
-
-
-@contextmanager
-def _replacing_lost_jobs(cluster: Any, jobs: int) -> Iterator[None]:
-    """Dask forgets a job that was pre-empted or ran out of time, and `scale` submits another."""
-    stop = threading.Event()
-
-    def top_up() -> None:
-        while not stop.wait(_REPLACE_JOBS_SECONDS):
-            cluster.scale(jobs=jobs)
-
-    keeper = threading.Thread(target=top_up, name="streamlev-slurm", daemon=True)
-    keeper.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        keeper.join()
-
-
 @contextmanager
 def signals_deferred() -> Iterator[None]:
     """Hold back Ctrl-C and SIGTERM until the block ends: Dask cannot stop half a cluster.
 
-    Threads started in the block, and their processes, stay deaf to the terminal's Ctrl-C.
+    Threads started in the block, and their processes, never get the terminal's Ctrl-C.
     """
     received: list[int] = []
     with ExitStack() as stack:

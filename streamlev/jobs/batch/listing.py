@@ -12,7 +12,7 @@ from streamlev.errors import InputError
 from streamlev.jobs.batch.job_file import Job, locate
 from streamlev.jobs.batch.records import Record
 from streamlev.media.claims import MARK
-from streamlev.media.locations import filesystem, is_url, reaching
+from streamlev.media.locations import canonical, filesystem, is_url, reaching
 from streamlev.media.stack.registry import is_stack
 
 
@@ -47,10 +47,13 @@ def _pairs_for(job: Job, pattern: str) -> Iterator[Pair]:
 
 
 def _expand(folder: Path, pattern: str) -> tuple[str, list[str]]:
-    """The fixed part of a pattern, and what matches below it. A plain name stands, found or not."""
+    """The fixed part of a pattern, and what matches below it.
+
+    A name without wildcards is kept even if it is missing. So is one that exists as it is written.
+    """
     whole = locate(folder, pattern).rstrip("/")
     wildcard = re.search(r"[^/\\]*[*?[]", pattern)
-    if wildcard is None or (not is_url(whole) and Path(whole).exists()):
+    if wildcard is None or _exists(whole):
         base, name = os.path.split(whole)
         return base, [name]
     base, rest = locate(folder, pattern[: wildcard.start()]), pattern[wildcard.start() :]
@@ -63,6 +66,11 @@ def _expand(folder: Path, pattern: str) -> tuple[str, list[str]]:
     names = glob.glob(rest, root_dir=base, recursive=True)  # noqa: PTH207
     wants_folders = rest.endswith(("/", os.sep))
     return base, sorted(name for name in names if _is_input(base, Path(name), wants_folders))
+
+
+def _exists(location: str) -> bool:
+    with reaching(location):
+        return bool(filesystem(location).exists(location))
 
 
 def _is_input(base: str, name: Path, wants_folders: bool) -> bool:
@@ -95,13 +103,15 @@ def _refuse_clashes(job: Job, pairs: Iterable[Pair]) -> None:
             )
         written[name] = pair.source
     for name in written:
-        if overlap := read.keys() & {name, *map(str, PurePath(name).parents)}:
+        above = (name[: slash.start()] for slash in re.finditer(r"[/\\]", name))
+        if overlap := read.keys() & {name, *above}:
             source = read[overlap.pop()]
             raise InputError(f"the job would write over its input {source}; choose another output")
 
 
 def _spelling(location: str) -> str:
     """Equal for names that may be one file: through links, or on a disk that ignores case."""
-    if is_url(location):
-        return location.rstrip("/")
-    return unicodedata.normalize("NFC", os.path.realpath(location)).casefold()
+    place = canonical(location)
+    if is_url(place):
+        return place
+    return unicodedata.normalize("NFC", os.path.realpath(place)).casefold()

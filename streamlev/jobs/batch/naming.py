@@ -7,6 +7,7 @@ from pathlib import PurePath
 
 from streamlev.errors import InputError, unknown
 from streamlev.media.locations import is_url
+from streamlev.media.stack.registry import stem_of
 
 _PLACEHOLDERS = ("name", "stem", "suffix", "folder")
 
@@ -26,9 +27,7 @@ class OutputPattern:
 
     def target_for(self, source: PurePath) -> str:
         """`source` is an input's path below the fixed part of the pattern that found it."""
-        stem = source.stem
-        if stem.lower().endswith(".ome"):
-            stem = PurePath(stem).stem
+        stem = stem_of(source.name)
         below = self._varying.format(
             name=source.name, stem=stem, suffix=source.name[len(stem) :], folder=source.parent
         )

@@ -1,7 +1,6 @@
 """What a job remembers of each output, in a hidden folder beside it."""
 
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, TypeAlias
 
 from streamlev.media.claims import MARK, claim, digest
 from streamlev.media.fingerprint import fingerprint
-from streamlev.media.locations import filesystem, is_url, read_json, write_json
+from streamlev.media.locations import canonical, filesystem, is_url, read_json, write_json
 
 FORMAT_VERSION = 1
 
@@ -27,20 +26,25 @@ class Record:
     def source(self) -> str | None:
         """The input that the output was last made from."""
         source = self._load().get("source")
-        if not isinstance(source, str) or is_url(source):
+        if source is None or is_url(source):
             return source
         return os.path.normpath(Path(self._folder, source))
+
+    def has_other_source(self, source: str) -> bool:
+        """Whether the recorded input lay somewhere else than `source`."""
+        recorded = self.source()
+        return recorded is not None and _place(recorded) != _place(source)
 
     def output_exists(self) -> bool:
         if is_url(self.target):
             return bool(filesystem(self.target).exists(self.target))
         return Path(self.target).exists()
 
-    def vouches(self) -> Json | None:
+    def current_entry(self) -> Json | None:
         """The entry for the output as it stands, or None if no job wrote that."""
-        entries = self._load().get("entries")
+        entries = self._load().get("entries", ())
         output = fingerprint(self.target) if entries else None
-        return next((entry for entry in entries or () if entry["output"] == output), None)
+        return next((entry for entry in entries if entry["output"] == output), None)
 
     def save(self, source: str, *entries: Json | None) -> None:
         """While an output is being replaced, the old one and the new one each have an entry."""
@@ -52,16 +56,28 @@ class Record:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Keep other runs away, from looking at the output until it is recorded."""
-        name = Path(self._file)
-        if is_url(self.target):
-            name = Path(tempfile.gettempdir(), f"{MARK}-{digest(self._file)}")
-        name.parent.mkdir(parents=True, exist_ok=True)
-        with claim(name, self.target):
+        if not is_url(self._file):
+            Path(self._file).parent.mkdir(parents=True, exist_ok=True)
+        with claim(self._file, self.target):
             yield
 
     def _load(self) -> Json:
-        stored = read_json(self._file)
-        if not isinstance(stored, dict):
-            return {}
-        # A record that cannot be read vouches for nothing, so the output is left alone.
-        return stored if stored.get("version") == FORMAT_VERSION else {}
+        """A damaged or newer record counts as none, so its output is left alone."""
+        match read_json(self._file):
+            case {"version": version, "source": str(source), "entries": list(entries)} if (
+                version == FORMAT_VERSION and "\0" not in source
+            ):
+                return {"source": source, "entries": [*filter(_is_entry, entries)]}
+        return {}
+
+
+def _is_entry(entry: object) -> bool:
+    match entry:
+        case {"inputs": [_, *_], "recipe": dict(), "options": dict(), "output": dict()}:
+            return True
+    return False
+
+
+def _place(location: str) -> str:
+    place = canonical(location)
+    return place if is_url(place) else os.path.realpath(place)

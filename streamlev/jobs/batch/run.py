@@ -8,10 +8,11 @@ from pathlib import Path
 from streamlev.errors import ClusterLostError, InputError, Terminated, exit_status_after, explain
 from streamlev.jobs.batch.item import assess, recipe_for
 from streamlev.jobs.batch.job_file import Job
-from streamlev.jobs.batch.launch import check_slurm, describe_cluster
+from streamlev.jobs.batch.launch import describe_cluster
 from streamlev.jobs.batch.listing import Pair, list_pairs
 from streamlev.jobs.batch.report import Outcome, Report, Status
-from streamlev.media.locations import is_url, reaching, read_json, write_json
+from streamlev.jobs.batch.slurm import check_slurm
+from streamlev.media.locations import filesystem, is_url, reaching, read_json, write_json
 from streamlev.progress import Progress, silent
 
 _log = logging.getLogger(__name__)
@@ -24,7 +25,7 @@ def run_batch(job: Job, *, dry_run: bool = False, progress: Progress = silent) -
     if dry_run:
         report.warnings += _cluster_warnings(job)
         return report
-    # A kill can write nothing, and must not leave last night's success standing.
+    # A killed run can write no report, and the last run's must not pass for its own.
     report.stopped = "still running, or killed"
     _save(report, job.report)
     try:
@@ -55,7 +56,7 @@ def _plan(job: Job, dry_run: bool, progress: Progress) -> tuple[list[Pair], Repo
     outcomes: list[Outcome] = []
     for pair in pairs:
         progress("checking", len(outcomes), len(pairs), "files")
-        outcomes.append(_noted(assess(job, pair)))
+        outcomes.append(_logged(assess(job, pair, dry_run=dry_run)))
     cluster = describe_cluster(job.resources, job.slurm)
     return pairs, Report(job.path, recipes[0], cluster, dry_run, outcomes, warnings)
 
@@ -81,21 +82,21 @@ def _work(job: Job, pairs: list[Pair], report: Report, progress: Progress) -> No
     counter = itertools.count(1)
 
     def finished(pair: Pair, outcome: Outcome) -> None:
-        report.outcomes[rows[pair]] = _noted(outcome)
+        report.outcomes[rows[pair]] = _logged(outcome)
         progress("simplifying", next(counter), len(sizes), "files")
 
     progress("simplifying", 0, len(sizes), "files")
     dispatch(job, sizes, finished)
 
 
-def _noted(outcome: Outcome) -> Outcome:
+def _logged(outcome: Outcome) -> Outcome:
     if outcome.status in (Status.FAILED, Status.BUSY):
         _log.error("%s: %s", outcome.status, outcome.about(str(outcome.message)))
     return outcome
 
 
 def _check_videos(job: Job, videos: list[Pair]) -> None:
-    """Refuse once what would fail for each. A stray file that is no video fails alone, later."""
+    """Refuse bad settings once, not for each video. A file that is no video fails alone, later."""
     if not videos:
         return
     from streamlev.media.video.codecs import CONTAINERS, container_for
@@ -112,11 +113,13 @@ def _check_videos(job: Job, videos: list[Pair]) -> None:
 
 def _check_report(location: str) -> None:
     """A report replaces nothing but a report."""
-    if is_url(location) or not Path(location).exists():
-        return
-    stored = read_json(location) if Path(location).is_file() else None
+    files = filesystem(location)
+    with reaching(location):
+        if not files.exists(location):
+            return
+        stored = read_json(location) if files.isfile(location) else None
     if not isinstance(stored, dict) or not {"version", "job", "files"} <= stored.keys():
-        raise InputError(f"{location} exists and is not a report; choose another report")
+        raise InputError(f"{location} exists and is not a report; move it, or set another report")
 
 
 def _save(report: Report, location: str) -> None:

@@ -10,7 +10,7 @@ import pytest
 
 from streamlev.errors import Terminated
 from streamlev.jobs.batch.records import Record
-from streamlev.media import output
+from streamlev.media.output import LocalOutput
 from tests.support.command import COMMAND, run_cli
 from tests.support.jobs import (
     make_clip,
@@ -96,12 +96,12 @@ def test_an_output_that_no_record_vouches_for_needs_overwrite(run, tmp_path, spo
 
 
 def test_an_output_is_ours_from_the_moment_it_has_its_name(run, monkeypatch):
-    def publish_and_stop(*arguments, publish=output._publish):
+    def publish_and_stop(*arguments, publish=LocalOutput.publish):
         publish(*arguments)
         raise Terminated
 
     with monkeypatch.context() as patch, pytest.raises(Terminated):  # noqa: PT012
-        patch.setattr(output, "_publish", publish_and_stop)
+        patch.setattr(LocalOutput, "publish", publish_and_stop)
         run()
     assert run() == "up_to_date"
 
@@ -154,9 +154,12 @@ def test_after_sigterm_the_same_command_goes_on(stack, scheduler, tmp_path):
     settings = f"[cluster]\nchunks = [12, 16, 20]\nscheduler = '{scheduler}'"
     job = write_job(tmp_path, f"inputs = '{stack.path}'\noutput = 'out/{{name}}'\n{settings}")
     with subprocess.Popen([*COMMAND, "run", job], stderr=subprocess.PIPE, text=True) as driver:
-        wait_until(lambda: any(tmp_path.glob("out/.streamlev-*/*/leveling/result/c")))
+        wait_until(lambda: any(tmp_path.glob("out/.streamlev-*/*/**/c/*")))
         driver.terminate()
-        assert len(driver.stderr.readlines()) == 1
+        *kept, last = driver.stderr.readlines()
+    assert "terminated" in last
+    assert kept
+    assert all(f"is kept in {tmp_path}/out/." in line for line in kept)
     assert driver.returncode == 128 + signal.SIGTERM
     report = json.loads((tmp_path / "out/job.report.json").read_text())
     assert report["exit_status"] == driver.returncode
