@@ -8,7 +8,7 @@ from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for, overwrite_flag
 from streamlev.encoding import Encoding, Excerpt
 from streamlev.recipe import Recipe
-from streamlev.report.wording import figures
+from streamlev.report.wording import video_figures
 from streamlev.resources import Resources
 
 
@@ -52,6 +52,6 @@ def compare(
         overwrite=overwrite,
         progress=console.progress,
     ).as_dict()
-    lines = [*figures(summary), ("Report", summary["report"])]
+    lines = [*video_figures(summary), ("Report", summary["report"])]
     table = "".join(f"\n  {label:<25}{figure}" for label, figure in lines)
     console.report(summary, f"{source}: {summary['verdict']}. {summary['reason']}{table}")

@@ -22,11 +22,16 @@ _GAP, _CAPTION, _FONT_SIZE = 6, 22, 15
 _TINT = 0.2
 
 
+def is_measured(samples: Array) -> Array:
+    """False for NaN, and for values so large that they must mean "no data"."""
+    return np.abs(samples) < _NO_DATA
+
+
 def value_range(samples: Array) -> Window:
     """The range of the samples, ignoring no-data values and the rare hot or dead pixel."""
     # An odd step is unlikely to divide the width, and so to pick only a few columns.
     some = samples.flat[:: samples.size // _MOST_SAMPLED | 1].astype(np.float64)
-    some = some[np.abs(some) < _NO_DATA]
+    some = some[is_measured(some)]
     if not some.size:
         return 0, 0
     low, high = np.percentile(some, (0.1, 99.9))
