@@ -45,6 +45,7 @@ _ELEMENT = {"radius": 2, "element": "box"}
 _AVERAGE = {"radius": 4, "strength": 1}
 
 MARKERS = {
+    "denoised": MarkerRow(Scope.MEASURED, "denoise.marker:plan_denoised", {"strength": 1}),
     "gaussian": MarkerRow(Scope.LOCAL, "smoothing:plan_gaussian", {"sigma": 2}),
     "median": MarkerRow(Scope.LOCAL, "smoothing:plan_median", {"radius": 1}),
     "motion": MarkerRow(Scope.VIDEO, "video.motion:plan_motion", _AVERAGE),

@@ -5,6 +5,7 @@ Each returns a new array of the same shape and dtype, and a recipe can name each
 
 from streamlev.morphology.markers.attributes import area, volume
 from streamlev.morphology.markers.contrast import dynamics, lowered, raised
+from streamlev.morphology.markers.denoise.marker import denoised
 from streamlev.morphology.markers.elements import alternating, closing, opening
 from streamlev.morphology.markers.smoothing import gaussian, median
 from streamlev.morphology.markers.video.motion import motion, temporal
@@ -13,6 +14,7 @@ __all__ = [
     "alternating",
     "area",
     "closing",
+    "denoised",
     "dynamics",
     "gaussian",
     "lowered",

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from streamlev.catalog import MARKER_SETTINGS, MARKERS
+from streamlev.catalog import MARKER_SETTINGS, MARKERS, Scope
 from streamlev.errors import InputError
 from streamlev.options import Options, bound, choice, number, option, per_axis, switch, whole
 
@@ -23,6 +23,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "fast": _CLEAN | {"radius": 2, "lookahead": 2},
     "strong": _CLEAN | {"radius": 9, "slope": 24, "max_error": 40},
     "cartoon": {"marker": "alternating", "radius": (0, 3, 3), "slope": 0, "horizon": "closed"},
+    # Without a slope here, the job takes one from the noise that it measures.
+    "denoise": {"marker": "denoised", "strength": 1, "slope": None},
     # No sample may move, so the cheapest marker will do.
     "none": {"marker": "lowered", "height": 0, "slope": 0, "max_error": 0},
 }
@@ -121,10 +123,19 @@ class Recipe(Options):
 
     def for_video(self) -> "Recipe":
         """This recipe with every field that video reads filled in."""
-        return self._resolve(self.preset or "clean", _LEVELING_DEFAULTS | _WINDOW_DEFAULTS)
+        recipe = self._resolve(self.preset or "clean", _LEVELING_DEFAULTS | _WINDOW_DEFAULTS)
+        if recipe.slope is None or MARKERS[str(recipe.marker)].scope is Scope.MEASURED:
+            raise InputError(
+                "the denoise preset and the denoised marker are for stacks;"
+                " for noisy video, use --preset strong"
+            )
+        return recipe
 
     def for_stack(self) -> "Recipe":
-        """This recipe with every field that an array or stack reads filled in, and no other."""
+        """This recipe with every field that an array or stack reads filled in, and no other.
+
+        The slope stays `None` if it is to be measured.
+        """
         return self._resolve(self.preset, _LEVELING_DEFAULTS)
 
     def as_dict(self) -> dict[str, Any]:

@@ -28,9 +28,14 @@ def test_sigma_alone_means_gaussian_and_drops_the_presets_sizes():
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_a_resolved_recipe_survives_json_and_resolving_again(preset):
-    recipe = Recipe(preset=preset).for_video()
-    assert recipe.for_video() == recipe
-    assert Recipe.from_mapping(recipe.as_dict()).for_video() == recipe
+    resolve = Recipe.for_stack if preset == "denoise" else Recipe.for_video
+    recipe = resolve(Recipe(preset=preset))
+    assert resolve(recipe) == recipe
+    assert resolve(Recipe.from_mapping(recipe.as_dict())) == recipe
+
+
+def test_named_choices_are_taken_in_any_case():
+    assert Recipe(marker="GAUSSIAN", preset="Fast") == Recipe(marker="gaussian", preset="fast")
 
 
 def test_a_recipe_is_frozen():
@@ -49,6 +54,8 @@ def test_a_recipe_is_frozen():
         ({"connectivity": 4}, "from 1 to 3"),
         ({"marker": "gausian"}, "Did you mean 'gaussian'"),
         ({"slop": 1}, "Did you mean 'slope'"),
+        ({"preset": "denoise"}, "for stacks"),
+        ({"marker": "denoised"}, "for stacks"),
         ({"exact": "yes"}, "true or false"),
         ({"marker": "median", "sigma": 2}, "takes radius, not sigma"),
     ],

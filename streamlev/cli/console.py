@@ -3,7 +3,7 @@
 import json
 import logging
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import click
@@ -60,3 +60,8 @@ class Console(logging.Handler):
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+def listed(figures: Iterable[float]) -> str:
+    """One figure, or one for each channel."""
+    return ", ".join(f"{figure:g}" for figure in figures)

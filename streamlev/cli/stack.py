@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from streamlev.catalog import Scope
-from streamlev.cli.console import Console
+from streamlev.cli.console import Console, listed
 from streamlev.cli.flags import (
     console_flags,
     flags_for,
@@ -56,11 +56,14 @@ def stack(
         source, target, **stack_options.given(), **options, progress=console.progress
     )
     about = summary.details
-    console.report(
-        summary.as_dict(),
+    text = (
         f"{target}: {'×'.join(map(str, about['shape']))} {about['axes']} {about['dtype']},"
-        f" leveled over {about['leveled_axes']} in {summary.seconds:.1f} s",
+        f" leveled over {about['leveled_axes']} in {summary.seconds:.1f} s"
     )
+    if noise := about.get("noise"):
+        deviation, slope = (listed(each[key] for each in noise) for key in ("deviation", "slope"))
+        text += f"; noise {deviation}; slope {slope}"
+    console.report(summary.as_dict(), text)
 
 
 stack.help = (

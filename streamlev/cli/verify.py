@@ -2,12 +2,12 @@
 
 import math
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 import click
 
-from streamlev.cli.console import Console
+from streamlev.cli.console import Console, listed
 from streamlev.cli.flags import console_flags, flag_name, flags_for, stack_option_flags
 from streamlev.cli.help import verb
 from streamlev.encoding import Excerpt
@@ -65,21 +65,24 @@ def verify(
         from streamlev.jobs.verify.video import verify_video
 
         verdict = verify_video(source, result, **rule, **excerpt.given(), progress=console.progress)
+    slopes = verdict.slopes or (rule["slope"] or 0,)
+    if len(set(slopes)) == 1:
+        recipe = replace(recipe, slope=slopes[0])
     summary = {
         "passed": verdict.passed,
         **asdict(verdict),
         "recipe": {name: recipe.as_dict()[name] for name in rule},
         "seconds": round(time.monotonic() - began, 3),
     }
-    console.report(summary, _describe(verdict, source, result, rule["slope"], rule["max_error"]))
+    console.report(summary, _describe(verdict, source, result, listed(slopes), rule["max_error"]))
     return 0 if verdict.passed else 1
 
 
-def _describe(verdict: "Verdict", source: str, result: str, slope: float, max_error: float) -> str:
+def _describe(verdict: "Verdict", source: str, result: str, slope: str, max_error: float) -> str:
     if verdict.passed:
         bound = "" if max_error == math.inf else f", within {max_error:g} levels"
         return (
-            f"{result} is a leveling of {source} at slope {slope:g}{bound}:"
+            f"{result} is a leveling of {source} at slope {slope}{bound}:"
             f" {verdict.changed:,} of {verdict.samples:,} samples changed"
         )
 
@@ -91,7 +94,7 @@ def _describe(verdict: "Verdict", source: str, result: str, slope: float, max_er
 
     reasons = [
         verdict.mismatch,
-        breach(verdict.not_leveled, f"break the rule at slope {slope:g}"),
+        breach(verdict.not_leveled, f"break the rule at slope {slope}"),
         breach(verdict.moved_too_far, f"moved by more than {max_error:g} levels"),
         breach(verdict.mask_changed, "are missing in one file, and differ in the other"),
     ]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,13 @@ from streamlev.arrays import Array
 from streamlev.catalog import Scope
 from streamlev.errors import InputError
 from streamlev.morphology.leveling import Leveler, Rule
-from streamlev.morphology.markers.build import frame_marker, scope_of, whole_marker
+from streamlev.morphology.markers.build import (
+    array_noise,
+    frame_marker,
+    needs_noise,
+    scope_of,
+    whole_marker,
+)
 from streamlev.morphology.support.checks import as_samples, leveled_axes
 from streamlev.recipe import Recipe
 
@@ -29,7 +36,8 @@ def simplify(
     Args:
         array: The samples, of any dtype that `level` takes.
         recipe: How to simplify; by default a flat leveling toward a Gaussian of sigma 2.
-        axes: The 1 to 3 axes to level over, by default all.
+        axes: The 1 to 3 axes to level over, by default all. The `denoise` preset measures the noise
+            for each index along the others, as a stack job does for each channel.
         spacing: The voxel size along each of `axes`. One sigma or radius then means the same
             length along all of them.
 
@@ -45,8 +53,11 @@ def simplify(
     rule = Rule.of(recipe, leveled_axes(reference.ndim, axes))
     if spacing is not None:
         _check_spacing(spacing, len(rule.axes))
+    noise = array_noise(reference, axes) if needs_noise(recipe) else None
+    if noise and recipe.slope is None:
+        rule = replace(rule, slope=noise.slopes)
     if scope_of(recipe) is not Scope.VIDEO:
-        marker = whole_marker(reference, recipe, axes, spacing)
+        marker = whole_marker(reference, recipe, axes, spacing, noise)
     elif reference.ndim == 3 and reference.dtype in (np.uint8, np.uint16):
         depth = max(int(reference.max(initial=0)).bit_length(), 8)
         make = frame_marker(recipe, depth=depth)

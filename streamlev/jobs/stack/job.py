@@ -2,21 +2,24 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Readable
+from streamlev.arrays import Array, Readable
 from streamlev.catalog import MARKER_SETTINGS
 from streamlev.errors import InputError
 from streamlev.jobs.stack.inputs import Converted, aligned, axes_to_level, describe, working_type
 from streamlev.jobs.stack.masks import Gaps, marker_of, reference_of, restored
+from streamlev.jobs.stack.noise import describe_noise, noise_of, slopes_of
 from streamlev.media.fingerprint import fingerprint
 from streamlev.media.stack import Stack
 from streamlev.media.stack.open import open_as_stored
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.build import local_marker
+from streamlev.morphology.markers.build import local_marker, needs_noise
+from streamlev.morphology.markers.denoise.noise import StackNoise
 from streamlev.morphology.markers.masked import MaskedMarker
 from streamlev.morphology.markers.planned import LocalMarker
 from streamlev.recipe import Recipe
@@ -62,6 +65,16 @@ class StackJob:
     def warnings(self) -> list[str]:
         return [warning for stack in self.inputs for warning in stack.warnings]
 
+    @cached_property
+    def noise(self) -> StackNoise | None:
+        """Measured on a sample of the stack, if the recipe depends on it."""
+        return noise_of(self.stack, self.axes) if needs_noise(self.recipe) else None
+
+    def resolved_recipe(self) -> Recipe:
+        """With the measured slope, unless that differs from channel to channel."""
+        slopes = np.unique(self._slope())
+        return replace(self.recipe, slope=slopes.item()) if slopes.size == 1 else self.recipe
+
     def reference(self) -> Readable:
         return reference_of(self.stack)
 
@@ -70,14 +83,15 @@ class StackJob:
             return marker_of(self.own_marker, self.stack)
         spacing = self.stack.relative_spacing(self.axes)
         dtype = working_type(self.stack)
-        marker = local_marker(self.recipe, len(self.stack.axes), self.axes, spacing, dtype=dtype)
+        known = {"dtype": dtype, "shape": self.stack.array.shape, "noise": self.noise}
+        marker = local_marker(self.recipe, len(self.stack.axes), self.axes, spacing, **known)
         if Gaps.of(self.stack).are_possible:
             return MaskedMarker.of(marker, dtype)
         return marker
 
     def rule(self) -> Rule:
-        rule, gaps = Rule.of(self.recipe, self.axes), Gaps.of(self.stack)
-        if not gaps.are_possible:
+        rule = replace(Rule.of(self.recipe, self.axes), slope=self._slope())
+        if not (gaps := Gaps.of(self.stack)).are_possible:
             return rule
         return replace(rule.masked(gaps.stored), around_no_data=gaps.around_no_data)
 
@@ -87,8 +101,10 @@ class StackJob:
 
     def described(self) -> Stack:
         """The stack, with a record of how its leveling is made."""
-        made = {"version": version("streamlev"), "recipe": self._recipe_as_json()}
-        return replace(self.stack, provenance=made | {"leveled_axes": self._letters()})
+        fields = self.resolved_recipe().as_dict().items()
+        recipe = {name: value for name, value in fields if value is not None}
+        made = {"version": version("streamlev"), "recipe": recipe}
+        return replace(self.stack, provenance=made | self._findings())
 
     def figures(self) -> dict[str, Any]:
         """For the summary."""
@@ -97,7 +113,7 @@ class StackJob:
             "shape": list(stack.array.shape),
             "dtype": stack.array.dtype.name,
             "axes": stack.axes,
-            "leveled_axes": self._letters(),
+            **self._findings(),
         }
 
     def identity(self) -> dict[str, Any] | None:
@@ -113,11 +129,18 @@ class StackJob:
             "recipe": self.recipe.as_dict(),
         }
 
-    def _letters(self) -> str:
-        return "".join(self.stack.axes[axis] for axis in self.axes)
+    def _slope(self) -> float | Array:
+        if self.recipe.slope is not None:
+            return self.recipe.slope
+        assert self.noise is not None
+        return slopes_of(self.noise, self.stack)
 
-    def _recipe_as_json(self) -> dict[str, Any]:
-        return {name: value for name, value in self.recipe.as_dict().items() if value is not None}
+    def _findings(self) -> dict[str, Any]:
+        """What the job decided from the data."""
+        leveled = {"leveled_axes": "".join(self.stack.axes[axis] for axis in self.axes)}
+        return leveled | (
+            {"noise": describe_noise(self.noise, self._slope())} if self.noise else {}
+        )
 
 
 def _open_marker(source: Any, stack: Stack) -> Stack:

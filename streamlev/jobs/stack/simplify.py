@@ -66,10 +66,10 @@ def simplify_stack(
     options = StackOptions(across_time=bool(across_time), **layout)
     job = StackJob.of(stack, options, marker_from, recipe, resources)
     job = replace(job, ome_zarr_version=ome_zarr_version)
-    output = plan_writer(job.described(), target, ome_zarr_version=ome_zarr_version)
     destination = Destination(target, job.files, overwrite)
     destination.check()
+    output = plan_writer(job.described(), target, ome_zarr_version=ome_zarr_version)
     work = run_job(job, output, destination, resources, progress)
     details = {"output": target, **job.figures(), **work}
     warnings = (*job.warnings, *output.warnings)
-    return Summary(job.recipe, time.perf_counter() - began, warnings, details)
+    return Summary(job.resolved_recipe(), time.perf_counter() - began, warnings, details)

@@ -27,6 +27,7 @@ from streamlev.jobs.stack.inputs import (
     working_type,
 )
 from streamlev.jobs.stack.masks import Gaps
+from streamlev.jobs.stack.noise import noise_of, slopes_of
 from streamlev.jobs.verify.verdict import Verdict, judge
 from streamlev.media.stack import Stack, open_stack
 from streamlev.media.stack.formats.medical.real_values import stored_like
@@ -47,14 +48,17 @@ def verify_stack(
     source: Any,
     result: Any,
     *,
-    slope: float = 0,
+    slope: float | None = 0,
     max_error: float = math.inf,
     connectivity: int = 1,
     resources: Resources | None = None,
     progress: Progress = silent,
     **reading: Any,
 ) -> Verdict:
-    """Whether `result` is a leveling of `source`, which `reading`, the `StackOptions`, describe."""
+    """Whether `result` is a leveling of `source`, which `reading`, the `StackOptions`, describe.
+
+    A `slope` of None is measured on the source, as the `denoise` preset does.
+    """
     resources, options = resources or Resources(), StackOptions(**reading)
     stack, stored = open_stack(source, **options.for_opening()), open_as_stored(result)
     start = Verdict(warnings=stack.warnings)
@@ -67,7 +71,9 @@ def verify_stack(
         mismatch = f"the input is {stack.array.dtype}, the output {other.array.dtype}"
         return replace(start, mismatch=mismatch)
     axes = axes_to_level(stack, bool(options.across_time), resources.chunks)
-    check = _Check.of(stack, other, Rule(axes, connectivity, slope, max_error))
+    slopes = slopes_of(noise_of(stack, axes), stack) if slope is None else slope
+    start = replace(start, slopes=tuple(np.ravel(slopes).tolist()))
+    check = _Check.of(stack, other, Rule(axes, connectivity, slopes, max_error))
     with open_runner(resources) as runner:
         for file in (*stack.files[:1], *other.files[:1]):
             runner.check_sees(file)

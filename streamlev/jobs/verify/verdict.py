@@ -38,6 +38,8 @@ class Verdict:
     warnings: tuple[str, ...] = ()
     mask_changed: Breaches = Breaches()
     """Missing voxels that were changed, and samples that went missing."""
+    slopes: tuple[float, ...] = ()
+    """For a stack, the slope that was checked: one, or one for each channel."""
 
     @property
     def passed(self) -> bool:
@@ -53,6 +55,7 @@ class Verdict:
             self.mismatch or later.mismatch,
             self.warnings + later.warnings,
             self.mask_changed + later.mask_changed,
+            self.slopes or later.slopes,
         )
 
 

@@ -9,12 +9,25 @@ import numpy as np
 from streamlev.arrays import Array, Frames
 from streamlev.catalog import MARKERS, Scope
 from streamlev.errors import InputError
+from streamlev.morphology.markers.denoise.noise import StackNoise, measure_noise
 from streamlev.morphology.markers.planned import FrameMarker, LocalMarker, MarkerContext
 from streamlev.recipe import Recipe
 
 
 def scope_of(recipe: Recipe) -> Scope:
     return MARKERS[str(recipe.marker)].scope
+
+
+def needs_noise(recipe: Recipe) -> bool:
+    """Whether the marker or the slope depends on the noise in the data."""
+    return recipe.slope is None or (
+        recipe.marker is not None and scope_of(recipe) is Scope.MEASURED
+    )
+
+
+def array_noise(array: Array, axes: Sequence[int] | None) -> StackNoise:
+    """An array does not name its axes, so each index along the unleveled ones is a channel."""
+    return measure_noise(array, axes, channel_axes=range(array.ndim))
 
 
 def local_marker(
@@ -40,11 +53,18 @@ def local_marker(
 
 
 def whole_marker(
-    array: Array, recipe: Recipe, axes: Sequence[int] | None, spacing: Sequence[float] | None = None
+    array: Array,
+    recipe: Recipe,
+    axes: Sequence[int] | None,
+    spacing: Sequence[float] | None = None,
+    noise: StackNoise | None = None,
 ) -> Array:
     """The marker of an array that is all in memory."""
     if scope_of(recipe) is not Scope.WHOLE:
-        return local_marker(recipe, array.ndim, axes, spacing)(array)
+        if noise is None and scope_of(recipe) is Scope.MEASURED:
+            noise = array_noise(array, axes)
+        known = {"dtype": array.dtype, "shape": array.shape, "noise": noise}
+        return local_marker(recipe, array.ndim, axes, spacing, **known)(array)
     marker: Array = _build(recipe, array, connectivity=recipe.connectivity, axes=axes)
     return marker
 
