@@ -10,18 +10,20 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+import streamlev.kernels.simd.arithmetic  # noqa: F401  # It defines the operators on vectors.
 from streamlev.kernels.simd.vectors import Vector, address, primitive, shuffle
 
 BLOCK = 8
 """The side of a block, in samples."""
+AREA = BLOCK * BLOCK
 
 _ROW = Vector(types.float32, BLOCK)
-_BLOCK = Vector(types.float32, BLOCK * BLOCK)
+_BLOCK = Vector(types.float32, AREA)
 _ROWS = types.UniTuple(_ROW, BLOCK)
 
 
 def _split(builder: Any, block: Any) -> list[Any]:
-    starts = range(0, BLOCK * BLOCK, BLOCK)
+    starts = range(0, AREA, BLOCK)
     return [shuffle(builder, block, block, range(start, start + BLOCK)) for start in starts]
 
 

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import streamlev.kernels.simd.arithmetic  # noqa: F401  # It defines the operators on vectors.
 from streamlev.kernels.denoise.blocks import block_of, rows_of, transposed
 from streamlev.kernels.jit import inline
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.kernels.denoise.blocks import (
+    AREA,
     BLOCK,
     block_sum,
     exceeds,
@@ -24,20 +25,22 @@ from streamlev.kernels.denoise.blocks import (
 )
 from streamlev.kernels.denoise.dct import dct, inverse_dct
 from streamlev.kernels.jit import inline, lean_kernel
-from streamlev.kernels.simd.vectors import maximum
+from streamlev.kernels.simd.vectors import lanes_of, load, maximum, splat, store
 
 NEIGHBOUR_SHARE = 0.1
 """How much each of its four neighbours in frequency adds to the pilot's power at a coefficient."""
 FAINTEST_PILOT = np.float32(0.1)
 """A block whose pilot has less energy than this many variances is dropped without a transform."""
 
-_LIMITS, _PRECISIONS, _FLOORS = (n * BLOCK * BLOCK for n in range(3))
+_LIMITS, _PRECISIONS, _FLOORS = (n * AREA for n in range(3))
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 @lean_kernel
 def shrink(
     planes: Array,
+    height: int,
+    width: int,
     lattices: Array,
     curve: Array,
     tables: Array,
@@ -47,17 +50,19 @@ def shrink(
 ) -> None:
     """Denoise the planes of one slab in place: one plane for each frequency along z.
 
-    `lattices` has one lattice for each pass. `curve` has rows of knots, variances and gradients,
-    which give a block's variance from the sum of its samples in the first plane. `tables` has three
-    8 × 8 tables for each plane, in the order of `dct`: the squared thresholds and the inverse noise
-    powers, both for a variance of 1, and the least gains. `scales` has a further factor on
-    the variance for each 8 × 8 cell; its last row and column repeat. `work` is room for three
-    planes, and `variances` for a number a block in each pass.
+    Args:
+        planes: The samples are in the first `height` rows and `width` columns. Each row is a whole
+            number of vectors long.
+        lattices: One for each pass.
+        curve: Rows of knots, variances and gradients. They give a block's noise variance from the
+            sum of its samples in the first plane.
+        tables: Three 8 × 8 tables for each plane, in the order of `dct`: the squared thresholds and
+            the inverse noise powers, both for a variance of 1, and the least gains.
+        scales: A factor on the variance for each 8 × 8 cell. Its last row and column repeat.
+        work: Three planes like those of `planes`. The last two hold zeros, and are left so.
+        variances: Room for (2, height + 8, width // 8 + 2) numbers.
     """
     pilot, sums, weights = work[0], work[1], work[2]
-    height, width = pilot.shape
-    _clear(sums)
-    _clear(weights)
     for n in range(len(planes)):
         plane, table = planes[n], tables[n]
         for second in range(2):
@@ -69,7 +74,7 @@ def shrink(
                 for column in range(0 if start else 1, (width - 1 - start) // BLOCK + 2):
                     x = start + (column - 1) * BLOCK
                     top, left = _inside(y, height), _inside(x, width)
-                    index = top * width + left
+                    index = top * planes.shape[2] + left
                     if n == 0:
                         known[column] = _variance(plane, index, curve) * _scale(scales, top, left)
                     if second:
@@ -124,8 +129,8 @@ def _wiener(
 
 @inline
 def _add(plane: Array, index: int, amount: Any) -> None:
-    width = plane.shape[1]
-    store_block(plane, index, width, load_block(plane, index, width) + amount)
+    pitch = plane.shape[1]
+    store_block(plane, index, pitch, load_block(plane, index, pitch) + amount)
 
 
 @inline
@@ -136,14 +141,7 @@ def _inside(start: int, size: int) -> int:
 @inline
 def _average(sums: Array, weights: Array, result: Array) -> None:
     """Also leaves `sums` and `weights` at zero for the next pass."""
-    for y in range(len(sums)):
-        for x in range(sums.shape[1]):
-            result[y, x] = sums[y, x] / weights[y, x]
-            sums[y, x] = weights[y, x] = 0
-
-
-@inline
-def _clear(plane: Array) -> None:
-    for y in range(len(plane)):
-        for x in range(plane.shape[1]):
-            plane[y, x] = 0
+    for index in range(0, sums.size, lanes_of(sums)):
+        store(result, index, load(sums, index) / load(weights, index))
+        store(sums, index, splat(sums, 0))
+        store(weights, index, splat(sums, 0))

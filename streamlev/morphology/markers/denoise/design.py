@@ -65,12 +65,11 @@ class Geometry:
             reach = 2 * reach + 6
         return reach
 
-    def lattices(self, slab: int, top: int, left: int) -> Array:
+    def lattices(self, turn: int, top: int, left: int) -> Array:
         """For both passes over planes whose corner is at (`top`, `left`) in the whole volume.
 
         Successive slabs use other block positions, so deep ones need only every other row.
         """
-        turn = slab // self.step
         rows = np.arange(top, top + BLOCK) + np.array([[turn], [turn + 1]])
         starts = (3 * rows + np.array([[2 * turn], [2 * turn + 5]]) - left) % BLOCK
         return np.where((rows % 2 == 0) | (self.depth <= 2) | (not T["sparse"]), starts, -1)
