@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,6 @@ from streamlev.media.output import staged_output
 from streamlev.media.stack import Stack, open_stack
 from streamlev.media.stack.model import Extra
 from streamlev.media.stack.registry import format_by_suffix, stem_of
-from streamlev.media.stack.replaceable import is_image_store
 from streamlev.morphology.markers.build import local_marker, scope_of
 from streamlev.morphology.support.filtering import complement
 from streamlev.options import format_bytes
@@ -97,19 +96,14 @@ class WholeStack:
         """Wrap labels or a mask as a stack with `grey_axes` and the input's calibration."""
         return self.stack.derived(array, self.grey_axes, categorical=True)
 
-    def staged(
-        self,
-        target: str,
-        overwrite: bool,
-        is_replaceable_folder: Callable[[Path], bool] = is_image_store,
-    ) -> AbstractContextManager[Path]:
+    def staged(self, target: str, overwrite: bool) -> AbstractContextManager[Path]:
         if is_url(target):
             raise InputError(f"{target}: only streamlev stack writes to a URL; give a local path")
         return staged_output(
             target,
             sources=self.stack.files,
             overwrite=overwrite,
-            is_replaceable_folder=is_replaceable_folder,
+            replaces_folder=True,
         )
 
     def summary(self, warnings: Iterable[str], **details: Any) -> Summary:

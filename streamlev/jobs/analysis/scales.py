@@ -1,7 +1,6 @@
 """The scale space of a stack, and a contact sheet of it."""
 
 import math
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,6 @@ from streamlev.jobs.summary import Summary
 from streamlev.media.stack import Stack, plan_writer, save_stack
 from streamlev.media.stack.model import Extra
 from streamlev.media.stack.registry import format_by_suffix, source_format
-from streamlev.media.stack.replaceable import is_image_store
 from streamlev.morphology.markers.build import whole_marker
 from streamlev.morphology.toolbox.scale_space import cascade
 from streamlev.progress import Progress, silent
@@ -30,7 +28,14 @@ _TILE = 512
 _COLUMNS = 3
 # Arrays held at once: two scales, and the copies that leveling or writing them may make.
 _COPIES = 5
-_SUFFIXES = {"picture": ".png", "mrc": ".mrc", "npy": ".npy", "zarr": ".zarr"}
+_SUFFIXES = {
+    "picture": ".png",
+    "mrc": ".mrc",
+    "npy": ".npy",
+    "zarr": ".zarr",
+    "nifti": ".nii.gz",
+    "nrrd": ".nrrd",
+}
 
 
 def write_scales(
@@ -55,7 +60,7 @@ def write_scales(
 
     with (
         whole.staged(sheet, overwrite) as staged_sheet,
-        whole.staged(target, overwrite, output.is_replaceable) as staged,
+        whole.staged(target, overwrite) as staged,
     ):
         samples, viewer = whole.read(), Viewer(whole.stack, _TILE)
         columns = [viewer.pictures(samples, samples)]
@@ -89,11 +94,6 @@ class _Folder:
         self.names = [str(Path(target, f"scale-{n}{suffix}")) for n in range(1, count + 1)]
         plan_writer(stack, self.names[0])
 
-    @staticmethod
-    def is_replaceable(folder: Path) -> bool:
-        ours = re.compile(r"scale-\d+(\.ome)?\.(tif|png|mrc|npy|zarr)")
-        return all(ours.fullmatch(entry.name) for entry in folder.iterdir())
-
     def write(self, scales: Iterable[Array], staged: Path) -> list[str]:
         staged.mkdir()
         warnings = [
@@ -105,8 +105,6 @@ class _Folder:
 
 class _OneStack:
     """All scales along a new first axis. It is T if that is unused, so viewers can play it."""
-
-    is_replaceable = staticmethod(is_image_store)
 
     def __init__(self, stack: Stack, target: str, count: int) -> None:
         self._stack, self._shape = stack, (count, *stack.array.shape)

@@ -15,17 +15,10 @@ from streamlev.cli.compare import compare
 from streamlev.encoding import Encoding
 from streamlev.jobs.compare import video as job
 from streamlev.metrics import sampling
+from tests.support.browser import drag_divider, needs_chromium, opened
 from tests.support.footage import filmed, scene
 
 AWKWARD_NAME = '<b>x&"y".mp4'
-QUIET_BROWSER = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 NOISY = filmed(scene(24, (96, 128), (0, 1)) / 2 + 64, 5)
 
 
@@ -168,36 +161,14 @@ def test_unusable_requests_write_nothing(noisy):
     assert list(noisy.parent.iterdir()) == [noisy]
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+@needs_chromium
 def test_the_report_in_a_browser(tmp_path):
-    playwright = pytest.importorskip("playwright.sync_api")
     source = write(tmp_path / AWKWARD_NAME, NOISY, codec="libx264", crf="10")
-    report, requests, complaints = tmp_path / "report.html", [], []
-    job.compare_video(source, report)
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(
-            executable_path=shutil.which("chromium"), args=QUIET_BROWSER
-        )
-        page = browser.new_page()
-        page.on("request", lambda request: requests.append(request.url))
-        # The page's own policy would block a fetch, and say so here.
-        page.on("console", lambda message: complaints.append(message.text))
-        page.on("pageerror", complaints.append)
-        page.goto(report.as_uri())
+    job.compare_video(source, tmp_path / "report.html")
+    with opened(tmp_path / "report.html") as page:
         assert page.inner_text("h1") == AWKWARD_NAME
         assert page.title().startswith(AWKWARD_NAME)
         assert page.locator("b").count() == 0
         assert page.locator("polyline").count() == 4
         assert page.evaluate("[...document.images].map(i => i.naturalWidth)") == [128] * 3
-
-        page.locator("#slider").scroll_into_view_if_needed()
-        box = page.locator("#slider").bounding_box()
-        page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
-        page.mouse.down()
-        page.mouse.move(box["x"] + box["width"] / 5, box["y"] + box["height"] / 2)
-        page.mouse.up()
-        clip = page.evaluate("getComputedStyle(document.getElementById('after')).clipPath")
-        assert float(re.search(r"([\d.]+)%", clip)[1]) == pytest.approx(20, abs=2)
-        browser.close()
-    assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
-    assert complaints == []
+        assert drag_divider(page, page.locator(".frame").first, 0.2) == pytest.approx(0.2, abs=0.02)
