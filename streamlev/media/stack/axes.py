@@ -1,27 +1,40 @@
-"""Give every axis a letter: the user's, else the file's, else the only sensible guess."""
+"""Give every axis a letter: the user's, else the file's, else a guess. Also choose a series.
+
+An axis is guessed to be Z only if nothing suggests otherwise. In doubt it is not leveled across,
+and a warning names the option that would level it.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from streamlev.errors import InputError
-from streamlev.media.stack.model import SPACE, UNLABELLED, Stack
+from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack
+from streamlev.media.stack.overrides import with_shape
 from streamlev.stack_options import ALL_SERIES
 
 # Letters with no meaning of their own, for axes that are neither space, time nor colour.
 _SPARE = "ABDEFGHIJKLMNOPQRUVW"
 _MOST_COLORS = 4
 _MOST_USUAL_CHANNELS = 7
-# What xarray and tifffile call an axis that they know nothing about.
-_NO_NAME = re.compile(r"(dim_?\d+|I|Q)?")
+# What xarray, h5netcdf and tifffile call an axis that they know nothing about.
+_NO_NAME = re.compile(r"((phony_)?(dim|axis|ax|d)_?\d+|[ijkq])?", re.IGNORECASE)
+# Words in a file's name that suggest its planes are not slices of a volume.
+NOT_A_VOLUME = re.compile(
+    r"(?<![a-z])(movie|mov|video|time.?(lapse|series|course)|t.?series|frames|recording|kinetics?"
+    r"|tilts?|tilt.?series|projections?|proj|radiographs?|sinograms?|particles)(?![a-z])",
+    re.IGNORECASE,
+)
 _BY_TYPE = {"time": "T", "channel": "C"}
 _NAMES = {
-    "T": "t time frame",
-    "C": "c ch channel channels band wavelength",
+    "T": "t time frame timepoint time_point timestep time_step date",
+    "C": "c ch chan channel band wavelength",
     "S": "s sample rgb rgba",
-    "Z": "z depth plane slice",
-    "Y": "y row height",
-    "X": "x col column width",
+    "Z": "z depth plane slice section layer level lev altitude",
+    "Y": "y row height lat latitude",
+    "X": "x col column width lon longitude",
+    "P": "position pos scene tile field fov site well",
 }
 _BY_NAME = {name: letter for letter, names in _NAMES.items() for name in names.split()}
 _MOST_LISTED = 12
@@ -51,9 +64,11 @@ def distinct(letters: str) -> str:
 def letters_for(names: Sequence[str], types: Sequence[str | None]) -> str:
     """The letters of axes that zarr names, and that OME-Zarr also gives a type."""
     letters = [
-        _BY_TYPE.get(kind or "") or _BY_NAME.get(name.lower(), UNLABELLED)
+        _BY_TYPE.get(kind or "") or _letter_named(name)
         for name, kind in zip(names, types, strict=True)
     ]
+    if not any(types) and letters[-2:] == [UNLABELLED] * 2 and not {"Y", "X"} & set(letters):
+        letters[-2:] = "YX" if all(names[-2:]) else letters[-2:]
     if "space" in types or {"Y", "X"} <= set(letters):
         # Space is accounted for, so any other axis with a name is something else.
         spare = (letter for letter in _SPARE if letter not in letters)
@@ -62,9 +77,17 @@ def letters_for(names: Sequence[str], types: Sequence[str | None]) -> str:
                 letters[axis] = name.upper() if _is_spare(name, letters) else next(spare)
     free = [letter for letter in SPACE if letter not in letters]
     for axis in reversed(range(len(letters))):
-        if letters[axis] == UNLABELLED and types[axis] is not None:
+        if letters[axis] == UNLABELLED and types[axis] is not None and free:
             letters[axis] = free.pop()
     return distinct("".join(letters))
+
+
+def _letter_named(name: str) -> str:
+    """Plurals count, and so does a unit or a word after the name, as in `z_um`."""
+    name = name.lower()
+    first = re.split(r"[\W_]", name)[0]
+    spellings = (name, name.removesuffix("s"), first, first.removesuffix("s"))
+    return next((_BY_NAME[each] for each in spellings if each in _BY_NAME), UNLABELLED)
 
 
 def _is_spare(name: str, taken: list[str]) -> bool:
@@ -72,11 +95,14 @@ def _is_spare(name: str, taken: list[str]) -> bool:
 
 
 def _guessed(stack: Stack) -> Stack:
-    """Unlabelled axes are space, from the last one back."""
+    """Unlabelled axes are space, from the last one back, unless the file's name says otherwise."""
     shape, letters = stack.array.shape, list(stack.axes)
     unlabelled = [axis for axis, letter in enumerate(letters) if letter == UNLABELLED]
     if not unlabelled:
         return stack
+    is_run = stack.axes.removesuffix("S") in (UNLABELLED * 3, UNLABELLED + "YX")
+    if is_run and stack.files and NOT_A_VOLUME.search(Path(stack.name).name):
+        return stack.with_frames()
     free = [letter for letter in SPACE if letter not in letters]
     padding = [axis for axis in unlabelled if shape[axis] == 1]
     spare = (letter for letter in "CT" + _SPARE if letter not in stack.axes)
@@ -99,13 +125,15 @@ def _guessed(stack: Stack) -> Stack:
 
 
 def _questioned(stack: Stack) -> Stack:
-    """Slices often go by another name: tifffile's ImageJ files call them channels by default."""
+    """Warn of an axis that may be Z under another name, as tifffile's ImageJ "channels" are."""
     outer = [a for a, size in stack.sizes.items() if a not in "YXS" and size > 1]
-    if len(outer) != 1 or "Z" in stack.axes:
+    suspects = outer if len(outer) == 1 else [letter for letter in outer if letter not in "TC"]
+    if not suspects or "Z" in stack.axes:
         return stack
-    [letter] = outer
+    letter = suspects[-1]
+    is_few = stack.sizes[letter] <= _MOST_USUAL_CHANNELS
     is_sure = {
-        "C": stack.channel_names or stack.sizes[letter] <= _MOST_USUAL_CHANNELS,
+        "C": stack.channel_names or (is_few and "Z" not in stack.spacing),
         "T": "T" in stack.spacing,
     }
     if is_sure.get(letter):
@@ -129,10 +157,15 @@ def _letters(axes: object) -> str:
 
 
 def _relabelled(stack: Stack, axes: str) -> Stack:
+    if len(axes) != len(stack.axes) and stack.other_split:
+        count = stack.axes.index("Y")
+        if len(axes) == len(stack.other_split) + len(stack.axes) - count:
+            stack = with_shape(stack, dict(zip(axes, stack.other_split, strict=False)))
     shape = stack.array.shape
     if len(axes) != len(shape):
         raise InputError(
-            f"{stack.name} has {len(shape)} axes, {shape}, and --axes {axes} names {len(axes)}"
+            f"{stack.name} has {len(shape)} axes, {shape}, and --axes {axes} names {len(axes)};"
+            " give one letter for each, or split the planes into more axes with --shape"
         )
     if axes == stack.axes:
         return stack
@@ -142,9 +175,12 @@ def _relabelled(stack: Stack, axes: str) -> Stack:
     kept = {old: new for old, new in pairs if old == new or {old, new} <= set(SPACE)}
     # A file may give the step along Z without saying which axis that is.
     kept |= {a: a for a in axes if a not in stack.axes and a not in kept.values()}
+    origin = {kept[a]: at for a, at in stack.extras.get(Extra.ORIGIN, {}).items() if a in kept}
+    is_world = Extra.DIRECTIONS in stack.extras  # The origin is then not along the stack's axes.
     stack = replace(
         stack,
         axes=axes,
+        extras={**stack.extras, Extra.ORIGIN: origin} if origin and not is_world else stack.extras,
         spacing={kept[old]: size for old, size in stack.spacing.items() if old in kept},
         units={kept[old]: unit for old, unit in stack.units.items() if old in kept},
     )

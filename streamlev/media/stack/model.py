@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
-from streamlev.arrays import Array, Readable, whole
+import numpy as np
+
+from streamlev.arrays import Array, Readable, Shape, whole
 from streamlev.media.stack.units import METRES
 from streamlev.media.stack.views import Arranged, InMemory
 
@@ -20,6 +22,7 @@ class Extra(StrEnum):
     ACQUISITION = "the microscope's acquisition details"
     COLOR_MODEL = "colour model (CMYK, Lab or YCbCr)"
     COLOR_TABLE = "colour table"
+    COORDINATES = "xarray coordinates"
     DICOM_TAGS = "DICOM tags"
     DIRECTIONS = "direction of the axes in space"
     """A `Directions`."""
@@ -44,6 +47,8 @@ class Extra(StrEnum):
     SCALING = "value scaling (slope and intercept)"
     """A `Scaling`."""
     SIDE_DATA = "tables and other data beside the image"
+    VALUE_CURVE = "ImageJ's calibration curve for the values"
+    VENDOR_TAGS = "the maker's own tags, which may hold calibration"
     ZARR_ATTRIBUTES = "zarr attributes"
 
 
@@ -92,6 +97,10 @@ class Stack:
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     """Warnings about guessed axes. They are dropped if the user says what the axes are."""
+    other_split: Shape | None = None
+    """Another way to split the planes into axes, taken if `--axes` has that many letters."""
+    position_names: tuple[str, ...] = ()
+    """What the files call each step along P, the axis of stage positions, fields and wells."""
     mask: Readable | None = None
     """True where a NumPy masked array has no sample. It has the shape of `array`."""
     provenance: Mapping[str, Any] | None = None
@@ -139,7 +148,7 @@ class Stack:
             self.array.shape,
             self.array.dtype,
         ):
-            return replace(self, array=held)
+            return replace(self, array=held, provenance=None)
         return self.derived(array, axes)
 
     def derived(
@@ -167,6 +176,24 @@ class Stack:
         extras = dict(self.extras)
         extras.pop(Extra.OMERO, None)
         return replace(self, channel_names=(), channel_colors=(), extras=extras)
+
+    def with_no_data(self, value: float | str) -> "Stack":
+        """With `value` as its no-data value, unless no sample of its type can have that value."""
+        dtype, number = self.array.dtype, float(value)
+        if dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                number = float(dtype.type(number))
+        elif dtype.kind in "iu" and number.is_integer():
+            if not np.iinfo(dtype).min <= (number := int(number)) <= np.iinfo(dtype).max:
+                return self
+        else:
+            return self
+        return replace(self, extras={**self.extras, Extra.NO_DATA: number})
+
+    def with_frames(self) -> "Stack":
+        """With its unlabelled first axis taken for time, and the last two for Y and X."""
+        rest = self.axes[1:].replace(UNLABELLED * 2, "YX")
+        return self if "T" in rest else replace(self, axes=f"T{rest}")
 
     def doubt(self, *doubts: str) -> "Stack":
         return replace(self, doubts=(*self.doubts, *doubts))

@@ -76,18 +76,19 @@ def open_as_stored(
         return open_by_pattern(source, series, checked("pattern", pattern, parse_pattern))
     if isinstance(source, str | os.PathLike):
         return open_location(os.fspath(source), series)
-    if isinstance(source, np.ndarray):
-        stack = Stack(InMemory(np.ma.getdata(source)), UNLABELLED * source.ndim)
-        if np.ma.is_masked(source):
-            mask = InMemory(np.ma.getmaskarray(source))
-            stack = replace(stack, mask=mask, extras={Extra.MASK: None})
-    else:
-        from streamlev.media.stack.formats.zarr.read import local_path, open_lazy_array, open_zarr
+    if type(source).__module__.startswith("h5py."):
+        from streamlev.media.stack.formats.hdf5.read import open_h5py
 
-        if path := local_path(source):
-            return open_zarr(path, series)
-        stack = open_lazy_array(source)
+        return open_h5py(source, series)
+    if not isinstance(source, np.ndarray):
+        from streamlev.media.stack.formats.arrays import open_array
+
+        return open_array(source, series)
+    stack = Stack(InMemory(np.ma.getdata(source)), UNLABELLED * source.ndim)
     choose_series(stack.name, [""], series)
+    if np.ma.is_masked(source):
+        mask = InMemory(np.ma.getmaskarray(source))
+        return replace(stack, mask=mask, extras={Extra.MASK: None})
     return stack
 
 
@@ -109,6 +110,6 @@ def save_stack(stack: Stack, path: PathLike, *, name: PathLike | None = None) ->
 
     If `path` is a temporary place, `name` is the final one.
     """
-    target = plan_writer(stack, name or path)
-    target.write(stack, os.fspath(path), copy_at_once)
-    return target.warnings
+    writer = plan_writer(stack, name or path)
+    writer.write(stack, os.fspath(path), copy_at_once)
+    return writer.warnings

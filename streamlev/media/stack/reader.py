@@ -37,6 +37,6 @@ def open_location(location: str, series: int | str | None = None) -> Stack:
 
 
 def _may_hold_stack(archive: str) -> bool:
-    """Unpacking `scan.nii.gz` would not help."""
+    """Whether unpacking would help. It would not for `scan.mgh.gz`, whose format is not read."""
     inner = Path(Path(archive).stem)
     return inner.suffix in ("", ".tar") or format_by_suffix(inner) is not None

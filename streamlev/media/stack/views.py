@@ -157,3 +157,59 @@ class Colored:
     def __getitem__(self, box: Box, /) -> Array:
         colors: Array = self.palette[:, box[-1]][self.base[box[:-1]]]
         return colors
+
+
+@dataclass(frozen=True)
+class Signed:
+    """`base`, whose uint16 samples stand for their value less 32768, as int16."""
+
+    base: Readable
+
+    @property
+    def shape(self) -> Shape:
+        return self.base.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.int16)
+
+    @property
+    def chunks(self) -> Shape:
+        return self.base.chunks
+
+    def __getitem__(self, box: Box, /) -> Array:
+        return flip_sign_bit(self.base[box])
+
+
+def flip_sign_bit(samples: Array) -> Array:
+    """uint16 to int16 by subtracting 32768, or the reverse."""
+    flipped: Array = samples.view(np.uint16) ^ np.uint16(0x8000)
+    return flipped.view(np.int16) if samples.dtype.kind == "u" else flipped
+
+
+@dataclass(frozen=True)
+class Selected:
+    """The part of `base` at fixed indices along some axes. `indices` has None for the others."""
+
+    base: Readable
+    indices: tuple[int | None, ...]
+
+    @property
+    def shape(self) -> Shape:
+        return self._free(self.base.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.base.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        return self._free(self.base.chunks)
+
+    def _free(self, sizes: Shape) -> Shape:
+        return tuple(n for n, index in zip(sizes, self.indices, strict=True) if index is None)
+
+    def __getitem__(self, box: Box, /) -> Array:
+        sides = iter(box)
+        full = tuple(next(sides) if i is None else slice(i, i + 1) for i in self.indices)
+        return self.base[full].reshape(extent(box))

@@ -123,12 +123,11 @@ def test_unequal_slices(tmp_path, refused, odd):
     refused(tmp_path / "in.tif", r"in\.tif: page 4 is")
 
 
-def test_nan_in_the_source_or_the_marker(tmp_path, refused):
+def test_nan_in_the_marker(tmp_path, refused):
     samples = SAMPLES.astype(np.float32)
     samples[7, 20, 3] = np.nan
     np.save(tmp_path / "nan.npy", samples)
     message, resources = r"nan\.npy holds NaN at z=7, y=20, x=3", Resources(chunks=16)
-    refused(tmp_path / "nan.npy", message, resources=resources)
     refused(SAMPLES, message, marker_from=tmp_path / "nan.npy", resources=resources)
 
 
@@ -151,7 +150,7 @@ def test_wrong_usage(refused):
     refused(SAMPLES, "no time", across_time=True)
     refused(noise((2, 3, 4, 5)), "three in all", axes="TZYX", across_time=True)
     refused(SAMPLES, "give --memory", resources=Resources(memory="10MB"))
-    refused(SAMPLES, "unknown format", "out.nii")
+    refused(SAMPLES, "unknown format", "out.xyz")
     refused(SAMPLES, "one grey or colour plane", "out.png")
     refused(SAMPLES[0], "lossy", "out.jpg")
     refused(SAMPLES.astype(np.int32), "MRC holds", "out.mrc")
@@ -188,7 +187,7 @@ def test_overwrite_replaces_an_earlier_output(tmp_path, refused, name):
     [
         ("emd.map.gz", "unpack it"),
         ("slices.tar.gz", "unpack it"),
-        ("head.nii.gz", "convert it"),
+        ("head.mgh.gz", "convert it"),
         ("clip.mkv", "streamlev video"),
     ],
 )

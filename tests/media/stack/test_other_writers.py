@@ -48,9 +48,13 @@ def test_channels_that_slices_name_in_words_are_channels(tmp_path, pattern):
     assert_same(stack.read(), samples)
 
 
-def test_slices_named_in_words_alone_are_one_axis(tmp_path):
-    stack = write_slices(tmp_path, lambda z: f"scan_{'abcdefghijkl'[z]}")
-    assert stack.axes == "ZYX"
+def test_slices_may_be_counted_in_letters(tmp_path):
+    assert write_slices(tmp_path, lambda z: f"scan_{'abcdefghijkl'[z]}").axes == "ZYX"
+
+
+def test_files_with_unrelated_names_are_leveled_one_by_one(tmp_path):
+    stack = write_slices(tmp_path, lambda z: "a_" * z + "scan")
+    assert stack.axes == "AYX"
     assert "no one pattern" in stack.warnings[0]
 
 

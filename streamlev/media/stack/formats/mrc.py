@@ -1,6 +1,9 @@
 """MRC and CCP4 maps. Sections, rows and columns are Z, Y and X, as viewers show them."""
 
+import json
 import math
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +14,9 @@ from mrcfile.constants import VOLUME_STACK_SPACEGROUP
 from mrcfile.dtypes import HEADER_DTYPE
 from mrcfile.mrcfile import MrcFile
 
-from streamlev.arrays import Array, Box
+from streamlev.arrays import Array, Box, Shape
 from streamlev.errors import InputError
+from streamlev.media.stack.axes import NOT_A_VOLUME
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Extra, Stack, is_spacing
 from streamlev.media.stack.raw import RawArray
@@ -21,14 +25,21 @@ from streamlev.media.stack.writer import Copier, Copy, StackWriter
 
 _MODES = (0, 1, 2, 6, 12)
 _IMAGE_STACK_SUFFIXES = (".mrcs", ".st", ".ali")
+_VOLUME_SUFFIXES = (".rec", ".map", ".ccp4")
+_PER_IMAGE_HEADERS = (b"SERI", b"AGAR", b"FEI1", b"FEI2")
+# IMOD's own fields, by their byte offsets in the header.
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
+_IMOD_NINT_NREAL_IDTYPE, _IMOD_TILT_SERIES = (128, 130, 160), 1
+_LABELS, _LABEL_LENGTH = 10, 80
 
 
 @dataclass(frozen=True)
 class MrcLayout:
-    """The source's headers, which an output of the same axes and type keeps."""
+    """The source's headers, which an output of the same shape keeps, and how they were read."""
 
     axes: str
+    shape: Shape
+    spacing: Mapping[str, float]
     header: Any
     extended: bytes
 
@@ -40,21 +51,47 @@ def open_mrc(path: str) -> Stack:
         offset = header.nbytes + int(header.nsymbt)
         array = RawArray(str(Path(path).absolute()), offset, shape, _stored_type(header)).checked()
         extended = file.read(int(header.nsymbt))
-    is_image_stack = header.ispg == 0 and header.mz == 1
-    if len(shape) == 3 and (is_image_stack or Path(path).suffix.lower() in _IMAGE_STACK_SUFFIXES):
-        axes = "TYX"
-    else:
-        axes = "TZYX"[-len(shape) :]
-    spacing = {letter: size for letter, size in _spacing(header).items() if letter in axes}
+    is_images = len(shape) == 3 and _holds_images(header, Path(path))
+    axes = "TYX" if is_images else "TZYX"[-len(shape) :]
+    # A cell as deep as the stack gives a step, which `--axes ZYX` may need.
+    spacing = {a: size for a, size in _spacing(header).items() if a in axes or header.mz > 1}
     stack = Stack(array, axes, spacing, dict.fromkeys(spacing, "angstrom"), name=path)
-    stack = replace(stack, layout=MrcLayout(axes, header, extended), files=(array.path,))
+    stack = replace(
+        stack, layout=MrcLayout(axes, shape, spacing, header, extended), files=(array.path,)
+    )
     if _says_more(header):
         stack = replace(stack, extras={Extra.MRC_HEADER: None})
     return stack
 
 
+def _holds_images(header: Any, path: Path) -> bool:
+    """Whether anything suggests tilts, particles or movie frames, and not a volume."""
+    shorts = np.frombuffer(header.tobytes(), header.mode.dtype.byteorder + "i2")
+    integers, reals, kind = (shorts[offset // 2] for offset in _IMOD_NINT_NREAL_IDTYPE)
+    # Microscope software keeps a record for each image, with its angle, in the extended header.
+    is_unnamed = not header.exttyp.item().strip() and (integers or reals)
+    has_records = header.nsymbt and (header.exttyp.item() in _PER_IMAGE_HEADERS or is_unnamed)
+    labels = b" ".join(header.label.tolist()).decode("latin-1").lower()
+    suffix = path.suffix.lower()
+    if suffix in _IMAGE_STACK_SUFFIXES or (header.ispg == 0 and header.mz == 1):
+        return True
+    if suffix in _VOLUME_SUFFIXES or re.search(
+        r"reconstruct|(^|[\W_])rec\b", f"{labels} {path.stem}"
+    ):
+        return False
+    sidecars = (Path(f"{path}.mdoc"), path.with_suffix(".rawtlt"))
+    return bool(
+        has_records
+        or header.ispg == 0
+        or kind == _IMOD_TILT_SERIES
+        or re.search("serialem|tilt axis", labels)
+        or NOT_A_VOLUME.search(path.stem)
+        or any(sidecar.exists() for sidecar in sidecars)
+    )
+
+
 def _parse_header(data: bytes, path: str) -> Any:
-    """In the byte order that makes sense of it, since many real files have no machine stamp."""
+    """Tries both byte orders, since many real files have no machine stamp."""
     orders = "<>" if len(data) == HEADER_DTYPE.itemsize else ""
     readings = (np.frombuffer(data, HEADER_DTYPE.newbyteorder(order)) for order in orders)
     headers = (reading.reshape(()).view(np.recarray) for reading in readings)
@@ -105,7 +142,8 @@ class MrcWriter(StackWriter):
         if len(outer) > 1 or "S" in outer:
             raise self._refuse("MRC", "one series of grey images or volumes")
         layout, dtype = stack.layout, stack.array.dtype
-        if isinstance(layout, MrcLayout) and layout.axes == stack.axes:
+        is_same_shape = isinstance(layout, MrcLayout) and layout.shape == stack.array.shape
+        if isinstance(layout, MrcLayout) and is_same_shape and stack.axes.endswith("YX"):
             self._layout: MrcLayout | None = layout
             return
         if dtype.name not in ("bool", "int8", "uint8", "int16", "uint16", "float16", "float32"):
@@ -138,15 +176,29 @@ class MrcWriter(StackWriter):
         if self._layout is None:
             header, extended = self._new_header(location), b""
         else:
-            header, extended = self._layout.header.copy(), self._layout.extended
+            header, extended = self._kept_header(self._layout), self._layout.extended
             if source.dtype != _stored_type(header).newbyteorder("="):
                 header.mode = utils.mode_from_dtype(source.dtype)
+        _add_provenance(header, stack)
         sink = RawArray(location, header.nbytes + len(extended), source.shape, _stored_type(header))
         with Path(location).open("wb") as file:
             file.truncate(sink.end)
         _set_statistics(header, copier("writing", Copy(source, sink, self.unit, _statistics)))
         with Path(location).open("r+b") as file:
             file.write(header.tobytes() + extended)
+
+    def _kept_header(self, layout: MrcLayout) -> Any:
+        """The source's header, changed only where `--axes` or `--spacing` contradict it."""
+        header, sizes = layout.header.copy(), self.stack.sizes
+        is_relabelled = len(sizes) == 3 and ("Z" in sizes) != ("Z" in layout.axes)
+        if is_relabelled:
+            header.ispg, header.mz = "Z" in sizes, sizes.get("Z", 1)
+        for letter, axis in zip("XYZ", _cell_axes(header), strict=True):
+            was, name = layout.spacing.get(letter), "xyz"[axis]
+            if (step := self._angstroms(letter) or was) and (is_relabelled or step != was):
+                header[f"m{name}"] = header[f"m{name}"] or sizes.get(letter, 1)
+                header.cella[name] = step * header[f"m{name}"]
+        return header
 
     def _new_header(self, location: str) -> Any:
         with MrcFile(location, "w+", overwrite=True) as mrc:
@@ -161,9 +213,26 @@ class MrcWriter(StackWriter):
         return header
 
 
+def _add_provenance(header: Any, stack: Stack) -> None:
+    """Continue the labels with the provenance as JSON, if the unused ones can hold all of it."""
+    if not stack.provenance:
+        return
+    text = f"streamlev {json.dumps(dict(stack.provenance), separators=(',', ':'))}"
+    lines = [text[start : start + _LABEL_LENGTH] for start in range(0, len(text), _LABEL_LENGTH)]
+    used = int(header.nlabl)
+    used -= used == 1 and header.label[0] == b"streamlev"
+    if 0 <= used <= _LABELS - len(lines):
+        header.label[used : used + len(lines)] = lines
+        header.nlabl = used + len(lines)
+
+
 def _statistics(box: Box, block: Array) -> tuple[float, ...]:
     """The count, least, greatest, mean, and the squared deviations from that mean."""
     flat = block.reshape(-1)
+    if flat.dtype.kind == "f" and np.isnan(flat.min()):
+        flat = flat[~np.isnan(flat)]
+        if not flat.size:
+            return 0, math.inf, -math.inf, 0, 0
     with np.errstate(all="ignore"):
         mean = flat.mean(dtype=np.float64)
         # In pieces, since the deviations are float64.
@@ -175,7 +244,7 @@ def _statistics(box: Box, block: Array) -> tuple[float, ...]:
 def _set_statistics(header: Any, boxes: list[tuple[float, ...]]) -> None:
     counts, lows, highs, means, squares = np.array(boxes).T
     with np.errstate(all="ignore"):
-        mean = np.average(means, weights=counts)
+        mean = (means * counts).sum() / counts.sum()
         variance = (squares + counts * (means - mean) ** 2).sum() / counts.sum()
         header.dmin, header.dmax, header.dmean = lows.min(), highs.max(), mean
         header.rms = np.sqrt(variance)

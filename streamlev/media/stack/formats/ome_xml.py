@@ -1,12 +1,16 @@
 """What OME-XML says beyond the layout of planes, which tifffile reads."""
 
-from collections.abc import Collection, Iterator
+import json
+import math
+import re
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
-from streamlev.media.stack.model import Extra, Stack, is_spacing
-from streamlev.media.stack.units import unit_named
+from streamlev.media.stack.formats.record import RECORD_KEY, with_record
+from streamlev.media.stack.model import SPACE, Extra, Stack, is_spacing
+from streamlev.media.stack.units import METRES, unit_named
 
 SPACING_ATTRIBUTES = {
     "X": "PhysicalSizeX",
@@ -14,14 +18,15 @@ SPACING_ATTRIBUTES = {
     "Z": "PhysicalSizeZ",
     "T": "TimeIncrement",
 }
-_DETAILS = ("Plane", "InstrumentRef", "AnnotationRef", "ROIRef", "AcquisitionDate")
+_DETAILS = ("InstrumentRef", "ROIRef", "AcquisitionDate", "StageLabel")
+_PLANE_PLACE = re.compile(r"The[CZT]|Position[XYZ](Unit)?")
 
 
 def parse(text: str | bytes | None) -> Element:
     """The root element; an empty one if there is no XML to read."""
     try:
         return fromstring(text or "<OME/>")
-    except ParseError:
+    except (ParseError, LookupError, ValueError):  # The last two are for a damaged encoding name.
         return Element("OME")
 
 
@@ -56,15 +61,16 @@ def stored_images(root: Element, missing: Collection[str]) -> list[Element]:
 
 
 def is_renumbered(root: Element, missing: Collection[str], series: int | str) -> bool:
-    """Whether that number would mean another image, since tifffile skips those with no files."""
+    """Whether `series` would mean another image, because tifffile skips images with no files."""
     count = int(series) + 1 if str(series).isdecimal() else 0
     return stored_images(root, missing)[:count] != stored_images(root, ())[:count]
 
 
-def described(stack: Stack, image: Element) -> Stack:
-    """`stack` with the calibration and channels of an `Image` element."""
+def described(stack: Stack, image: Element, root: Element) -> Stack:
+    """`stack` with the calibration, position and channels of one `Image` element of `root`."""
     pixels = image.find("{*}Pixels")
-    assert pixels is not None
+    if pixels is None:
+        return stack
     spacing, units = {}, {}
     for letter, attribute in SPACING_ATTRIBUTES.items():
         if is_spacing(size := _number(pixels.get(attribute))):
@@ -73,9 +79,45 @@ def described(stack: Stack, image: Element) -> Stack:
             if unit := unit_named(pixels.get(f"{attribute}Unit", default)):
                 units[letter] = unit
     stack = with_channels(replace(stack, spacing=spacing, units=units), image)
-    if any(image.find(f".//{{*}}{tag}") is not None for tag in _DETAILS):
-        return replace(stack, extras={**stack.extras, Extra.OME_XML: None})
-    return stack
+    planes = pixels.findall("{*}Plane")
+    origin, is_regular = _stage_position(stack, planes)
+    references = {each.get("ID") for each in image.iterfind(".//{*}AnnotationRef")}
+    ours = root.iterfind(f".//{{*}}CommentAnnotation[@Namespace='{RECORD_KEY}']")
+    records = [each.findtext("{*}Value", "") for each in ours if each.get("ID") in references]
+    extras = {**stack.extras, Extra.ORIGIN: origin} if any(origin.values()) else dict(stack.extras)
+    if (
+        not is_regular
+        or len(references) > len(records)
+        or any(image.find(f".//{{*}}{tag}") is not None for tag in _DETAILS)
+        or not all(_PLANE_PLACE.fullmatch(name) for plane in planes for name in plane.attrib)
+    ):
+        extras[Extra.OME_XML] = None
+    stack = replace(stack, extras=extras)
+    return with_record(stack, json.loads(records[0])) if records else stack
+
+
+def _stage_position(stack: Stack, planes: Sequence[Element]) -> tuple[dict[str, float], bool]:
+    """Where the first plane lies, and whether every plane's position follows from that."""
+    origin, is_regular = {}, True
+    for letter in SPACE:
+        name, step = f"Position{letter}", stack.spacing.get(letter, 0)
+        if not (placed := [plane for plane in planes if name in plane.attrib]):
+            continue
+        # The unit of a position defaults to "reference frame", which is no length.
+        sizes = [METRES.get(unit_named(plane.get(f"{name}Unit")) or "", 0) for plane in placed]
+        if not (all(sizes) and (own := METRES.get(stack.units.get(letter, "")))):
+            is_regular = False
+            continue
+        starts = [
+            _number(plane.get(name)) * (size / own) - _number(plane.get(f"The{letter}")) * step
+            for plane, size in zip(placed, sizes, strict=True)
+        ]
+        is_steady = max(starts) - min(starts) <= step / 2
+        # Outputs place slices upward from the origin, which would misplace a downward scan.
+        if math.isfinite(starts[0]) and (is_steady or letter != "Z"):
+            origin[letter] = starts[0]
+        is_regular &= is_steady
+    return origin, is_regular
 
 
 def with_channels(stack: Stack, image: Element) -> Stack:

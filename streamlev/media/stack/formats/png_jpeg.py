@@ -1,6 +1,7 @@
-"""Single PNG and JPEG images. Either is decoded, and a PNG is encoded, as a whole."""
+"""Single PNG, JPEG and BMP images. Each is decoded whole. Only PNG is written."""
 
 import io
+import json
 import struct
 import zlib
 from dataclasses import dataclass, replace
@@ -9,14 +10,22 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import Image, ImageFile, JpegImagePlugin, PngImagePlugin
+from PIL import BmpImagePlugin, Image, ImageFile, JpegImagePlugin, PngImagePlugin
 
 from streamlev.arrays import Array, Box, Shape
 from streamlev.errors import InputError
+from streamlev.media.stack.formats.record import (
+    RECORD_KEY,
+    RECORDABLE,
+    record_of,
+    recorded_only,
+    unheld,
+    with_record,
+)
 from streamlev.media.stack.library_errors import decoding, muted
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.units import METRES, PLACEHOLDER_RESOLUTIONS
-from streamlev.media.stack.writer import Copier, Copy, StackWriter
+from streamlev.media.stack.writer import Copier, Copy, StackWriter, drafted
 
 _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _BIT_DEPTH_AT, _COLOR_TYPE_AT, _HEADER_END = 24, 25, 33
@@ -25,7 +34,7 @@ _SAMPLES_BY_COLOR_TYPE = {0: 1, 2: 3, _PALETTE_TYPE: 3, 4: 2, 6: 4}
 
 
 @dataclass(frozen=True)
-class PictureArray:
+class ImageFileArray:
     path: str
     shape: Shape
     dtype: np.dtype[Any]
@@ -43,7 +52,8 @@ class PictureArray:
                 if len(self.shape) == 2 and samples.ndim == 3:
                     samples = samples[..., 0]  # A palette of greys.
             else:
-                samples = np.array(image.convert("RGB") if image.mode == "CMYK" else image)
+                mode = "L" if len(self.shape) == 2 else "RGB"
+                samples = np.array(image.convert(mode) if image.mode in ("CMYK", "P") else image)
             return np.ascontiguousarray(samples.reshape(self.shape)[box], self.dtype)
 
 
@@ -54,8 +64,11 @@ def _header(path: str) -> bytes:
 
 def _open(path: str) -> ImageFile.ImageFile:
     """By content, and without `Image.open`'s limit on size: `--memory` is the limit here."""
-    is_png = _header(path).startswith(_PNG_SIGNATURE)
-    return PngImagePlugin.PngImageFile(path) if is_png else JpegImagePlugin.JpegImageFile(path)
+    header = _header(path)
+    if header.startswith(_PNG_SIGNATURE):
+        return PngImagePlugin.PngImageFile(path)
+    is_bmp = header.startswith(b"BM")
+    return BmpImagePlugin.BmpImageFile(path) if is_bmp else JpegImagePlugin.JpegImageFile(path)
 
 
 def open_picture(path: str) -> Stack:
@@ -69,8 +82,10 @@ def open_picture(path: str) -> Stack:
     if conversion == "CMYK":
         del found[Extra.ICC_PROFILE]
     extras = {key: value for key, value in found.items() if value}
-    array = PictureArray(str(Path(path).absolute()), shape, dtype)
+    array = ImageFileArray(str(Path(path).absolute()), shape, dtype)
     stack = Stack(array, "YXS"[: len(shape)], extras=extras, name=path, files=(array.path,))
+    with decoding(path):
+        stack = with_record(stack, json.loads(info.get(RECORD_KEY, "{}")))
     dpi = dict(zip("XY", map(float, info.get("dpi", ())), strict=False))
     if dpi and all(v > 0 and round(v) not in PLACEHOLDER_RESOLUTIONS for v in dpi.values()):
         spacing = {letter: 1 / value for letter, value in dpi.items()}
@@ -81,8 +96,10 @@ def open_picture(path: str) -> Stack:
 def _samples(path: str, image: ImageFile.ImageFile) -> tuple[int, np.dtype[Any], str | None]:
     """The samples in a decoded pixel, their type, and the colour model that decoding leaves."""
     if image.format != "PNG":
-        conversion = "CMYK" if image.mode == "CMYK" else None
-        return (1 if image.mode == "L" else 3), np.dtype(np.uint8), conversion
+        if image.mode in ("1", "L") or (image.mode == "P" and _is_grey(image)):
+            return 1, np.dtype(bool if image.mode == "1" else np.uint8), None
+        conversion = {"CMYK": "CMYK", "P": "palette"}.get(image.mode)
+        return (4 if image.mode == "RGBA" else 3), np.dtype(np.uint8), conversion
     header = _header(path)
     color_type = header[_COLOR_TYPE_AT]
     samples = _SAMPLES_BY_COLOR_TYPE[color_type] + ("transparency" in image.info)
@@ -96,8 +113,8 @@ def _samples(path: str, image: ImageFile.ImageFile) -> tuple[int, np.dtype[Any],
 def _is_grey(image: ImageFile.ImageFile) -> bool:
     """Optimizers store a grey image with few levels as a palette."""
     assert image.palette is not None
-    colors = bytes(image.palette.palette)
-    return colors[0::3] == colors[1::3] == colors[2::3]
+    colors, size = bytes(image.palette.palette), len(image.palette.rawmode or "RGB")
+    return colors[0::size] == colors[1::size] == colors[2::size]
 
 
 @dataclass(frozen=True)
@@ -112,7 +129,7 @@ class _PngFile:
             encoded = buffer.getbuffer()
         else:
             encoded = memoryview(imagecodecs.png_encode(np.ascontiguousarray(block), level=3))
-        with Path(self.path).open("wb") as file:
+        with drafted(self.path, self.path) as draft, draft.open("wb") as file:
             file.writelines([encoded[:_HEADER_END], self.metadata, encoded[_HEADER_END:]])
 
 
@@ -120,7 +137,9 @@ class PngWriter(StackWriter):
     def __init__(self, stack: Stack, name: str) -> None:
         super().__init__(stack, name)
         if Path(name).suffix.lower() != ".png":
-            raise InputError(f"{name}: JPEG is lossy, so it cannot hold a leveling; write .png")
+            is_bmp = Path(name).suffix.lower() == ".bmp"
+            cause = "BMP is only read" if is_bmp else "JPEG is lossy, so it cannot hold a leveling"
+            raise InputError(f"{name}: {cause}; write .png")
         sizes = {letter: size for letter, size in stack.sizes.items() if size > 1}
         if not sizes.keys() <= set("YXS") or sizes.get("S", 1) > 4:
             raise self._refuse("PNG", "one grey or colour plane")
@@ -128,7 +147,9 @@ class PngWriter(StackWriter):
             raise self._refuse("PNG", "uint8 or uint16")
         self._arrange("YXS" if "S" in sizes else "YX")
         lost = [name for name in self._calibration() if name != "spacing" or not self._density()]
-        self._keep_only((Extra.ICC_PROFILE, Extra.EXIF), lost=lost)
+        self._keep_only((Extra.ICC_PROFILE, Extra.EXIF, *RECORDABLE), lost=lost)
+        for note in recorded_only(unheld(stack, ())):
+            self._warn(note)
 
     @property
     def unit(self) -> Shape:
@@ -144,6 +165,8 @@ class PngWriter(StackWriter):
             chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(profile)
         if exif := stack.extras.get(Extra.EXIF):
             chunks[b"eXIf"] = exif.removeprefix(b"Exif\0\0")
+        for key, record in record_of(stack, unheld(stack, ())).items():
+            chunks[b"tEXt"] = f"{key}\0{json.dumps(record)}".encode()
         metadata = b"".join(_png_chunk(kind, data) for kind, data in chunks.items() if data)
         sink = _PngFile(location, self.unit, metadata)
         copier("writing", Copy(stack.arranged(self.stack.axes).array, sink, self.unit))

@@ -22,10 +22,13 @@ from streamlev.media.stack.formats.tiff.file import (
     opened,
 )
 from streamlev.media.stack.formats.tiff.pages import Page, PageArray, key_of
+from streamlev.media.stack.formats.tiff.scanimage import with_scanimage_axes
 from streamlev.media.stack.formats.tiff.tags import described
+from streamlev.media.stack.formats.tiff.vendors import with_vendor_tags
 from streamlev.media.stack.model import UNLABELLED, Stack
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.views import reshaped
+from streamlev.stack_options import ALL_SERIES
 
 _UNLABELLED_CODES = str.maketrans("IQ", UNLABELLED * 2)
 
@@ -47,7 +50,10 @@ def is_part_of_set(path: str) -> bool:
 
 @dataclass(frozen=True)
 class _Reopenable:
-    """Pickled as its path, since an index of pages is large; a worker parses it once."""
+    """Pickled as its path, since an index of pages is large. A worker parses the file once.
+
+    `opening` is unique to each `open_tiff` call, so a worker never reuses a stale index.
+    """
 
     base: Readable
     path: str
@@ -97,30 +103,46 @@ def _parse(path: str, wanted: int | str | None) -> Stack:
         # Micro-Manager's positions are an axis of one series, and alike in calibration.
         images = ome_xml.stored_images(xml, missing) if series.kind in ("ome", "mmstack") else []
         image = images[index] if len(images) >= len(found) else None
-        return described(stack.warn(*notes), tiff, series, image)
+        stack = described(stack.warn(*notes), tiff, series, xml, image)
+        if tiff.is_scanimage and not (tiff.is_ome or tiff.is_imagej) and axes[0] == UNLABELLED:
+            stack = with_scanimage_axes(stack, tiff)
+        elif wanted is None and _are_blocks(tiff.series) and len(pages) > len(tiff.series):
+            stack = stack.doubt(
+                f"joined its {len(tiff.series)} blocks of planes into one run; if they are separate"
+                " images, give --series all, or --shape"
+            )
+        return with_vendor_tags(stack, tiff, is_first_series=index == 0)
 
 
 def _holds(series: TiffPageSeries, path: str) -> bool:
+    """Whether some planes of an OME series are in the file `path`."""
     if series.kind != "ome":
         return False
     return any(page and page.parent.filehandle.name == Path(path).name for page in series)
 
 
 def _series(tiff: TiffFile, path: str, wanted: int | str | None) -> list[TiffPageSeries]:
-    """tifffile's series, except that pages with nothing to say of each other make one stack."""
+    """tifffile's series, except that unlabelled pages and appended blocks make one run."""
     found = list(tiff.series)
     kind = found[0].kind
+    if kind == "scanimage":
+        # tifffile splits these by the planned counts, and cannot tell volumes from slices.
+        frames, key = list(found[0]), found[0].keyframe
+        return [TiffPageSeries(frames, (len(frames), *key.shape), key.dtype, "I" + key.axes)]
     if kind == "shaped":
         found = [series for series in found if not series.keyframe.is_reduced] or found
-    if kind in ("generic", "uniform") and (promised := _promised_planes(tiff)) > len(tiff.pages):
+    if kind in ("generic", "uniform") and (stated := _stated_planes(tiff)) > len(tiff.pages):
         raise InputError(
-            f"{path} is truncated: it lacks some of the {promised} planes that it describes;"
+            f"{path} is truncated: it lacks some of the {stated} planes that it describes;"
             " copy it again"
         )
     one_by_one = kind == "shaped" and len(found) > 1 and all(len(s) == 1 for s in found)
-    if not (kind in ("generic", "uniform") or one_by_one) or found[0].is_pyramidal:
+    is_run = kind in ("generic", "uniform") or one_by_one
+    if not (is_run or _are_blocks(found)) or found[0].is_pyramidal:
         return found
-    if wanted is not None and len(found) > 1:
+    is_alike = len({(series.keyframe.shaped, series.dtype) for series in found}) == 1
+    # A chosen series is one of tifffile's. "all" does not take a run apart page by page.
+    if wanted is not None and len(found) > 1 and not (wanted == ALL_SERIES and is_run and is_alike):
         return found
     pages = list(_full_size_pages(tiff)) or [tiff.pages.first]
     first = key_of(pages[0])
@@ -134,6 +156,18 @@ def _series(tiff: TiffFile, path: str, wanted: int | str | None) -> list[TiffPag
     if len(pages) == 1:
         return [TiffPageSeries(pages, first.shape, first.dtype, first.axes)]
     return [TiffPageSeries(pages, (len(pages), *first.shape), first.dtype, "I" + first.axes)]
+
+
+def _are_blocks(found: Sequence[TiffPageSeries]) -> bool:
+    """Whether the series are unnamed runs of like pages, as `imwrite(append=True)` leaves."""
+    first = found[0].keyframe
+    return len(found) > 1 and all(
+        series.kind == "shaped"
+        and not (series.name or series.is_truncated)
+        and series.axes.removesuffix(first.axes) in ("", "Q", "I")
+        and (series.keyframe.shaped, series.dtype) == (first.shaped, first.dtype)
+        for series in found
+    )
 
 
 def _full_size_pages(tiff: TiffFile) -> Iterator[Page]:
@@ -151,7 +185,7 @@ def _full_size_pages(tiff: TiffFile) -> Iterator[Page]:
             yield TiffFrame(tiff, index, keyframe=key, dataoffsets=offsets, databytecounts=counts)
 
 
-def _promised_planes(tiff: TiffFile) -> int:
+def _stated_planes(tiff: TiffFile) -> int:
     return int((tiff.imagej_metadata or {}).get("images", 0))
 
 

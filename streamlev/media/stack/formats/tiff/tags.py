@@ -1,6 +1,8 @@
 """What a TIFF says about its samples: calibration, channels and colour."""
 
+import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -9,17 +11,22 @@ import numpy as np
 from tifffile import PHOTOMETRIC, RESUNIT, TIFF, TiffFile, TiffPage, TiffPageSeries
 
 from streamlev.media.stack.formats import ome_xml
-from streamlev.media.stack.model import UNLABELLED, Extra, Stack, is_spacing
+from streamlev.media.stack.formats.record import RECORD_KEY, with_record
+from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Scaling, Stack, is_spacing
 from streamlev.media.stack.units import PLACEHOLDER_RESOLUTIONS, unit_named
-from streamlev.media.stack.views import Colored
+from streamlev.media.stack.views import Colored, Signed
 
 RESOLUTION_UNITS: dict[int, str] = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "centimeter"}
 ORIENTATION_TAG = 274
+NO_DATA_TAG = 42113
+# How ImageJ says that uint16 samples are signed: a straight line, with this offset and slope.
+IMAGEJ_SIGNED = {"cf": 0, "c0": -32768.0, "c1": 1.0}
 
-_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844)
+_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 50844)
 # The keys of an ImageJ description that follow from a stack's shape and calibration.
 _IMAGEJ_GEOMETRY = re.compile(
     r"ImageJ|images|channels|slices|frames|hyperstack|order|loop|spacing|finterval|[yzt]?unit"
+    rf"|{RECORD_KEY}"
 )
 
 
@@ -28,23 +35,28 @@ class TiffLayout:
     is_imagej: bool
     photometric: int
     extra_samples: tuple[int, ...]
+    is_offset: bool = False
+    """Whether signed samples were stored as uint16, 32768 higher, as ImageJ does."""
 
 
-def described(stack: Stack, tiff: TiffFile, series: TiffPageSeries, image: Element | None) -> Stack:
-    """`stack` with the metadata of its series, whose OME-XML element is `image`."""
+def described(
+    stack: Stack, tiff: TiffFile, series: TiffPageSeries, xml: Element, image: Element | None
+) -> Stack:
+    """`stack` with the metadata of its series, whose element in the OME-XML is `image`."""
     key = series.keyframe
     layout = TiffLayout(series.kind == "imagej", key.photometric, key.extrasamples)
     stack = replace(stack, layout=layout, extras=_extras(key))
     if image is not None:
-        stack = ome_xml.described(stack, image)
-    elif tiff.imagej_metadata:
-        stack = _from_imagej(stack, key, tiff.imagej_metadata)
-    elif tiff.lsm_metadata:
-        metres = {letter: tiff.lsm_metadata.get(f"VoxelSize{letter}", 0) for letter in "ZYX"}
-        spacing = {letter: size * 1e6 for letter, size in metres.items() if is_spacing(size)}
-        stack = replace(stack, spacing=spacing, units=dict.fromkeys(spacing, "micrometer"))
+        stack = ome_xml.described(stack, image, xml)
+    elif notes := tiff.imagej_metadata:
+        stack = _with_imagej_values(_from_imagej(stack, key, notes), notes)
+        stack = with_record(stack, json.loads(notes.get(RECORD_KEY, "{}")))
     else:
         stack = _from_resolution(stack, key)
+        if key.software == "streamlev" and key.shaped_description:
+            stack = with_record(stack, json.loads(key.shaped_description).get(RECORD_KEY, {}))
+    with suppress(ValueError):
+        stack = stack.with_no_data(key.tags.valueof(NO_DATA_TAG, ""))
     if tiff.is_ome and image is None:
         stack = stack.warn("its OME-XML does not describe its pages, and was ignored; see --axes")
     if series.kind == "shaped" and stack.axes == "SYX":
@@ -101,15 +113,36 @@ def _from_imagej(stack: Stack, key: TiffPage, notes: dict[str, Any]) -> Stack:
     own = {a: unit_named(notes.get(f"{a.lower()}unit")) for a in spacing}
     units = {a: own[a] or ("second" if a == "T" else unit) for a in spacing}
     rest = {name: value for name, value in notes.items() if not _IMAGEJ_GEOMETRY.fullmatch(name)}
-    says_more = rest.keys() - {"mode"}
+    extras = dict(stack.extras)
+    if rest.keys() - {"mode"}:
+        extras[Extra.IMAGEJ] = rest
+    # ImageJ gives the pixel at which each coordinate is 0.
+    zeros = {a: notes.get(f"{a.lower()}origin") for a in SPACE if a in spacing}
+    if origin := {a: -n * spacing[a] for a, n in zeros.items() if isinstance(n, int | float) and n}:
+        extras[Extra.ORIGIN] = origin
     return replace(
         stack,
         spacing=spacing,
         units={letter: name for letter, name in units.items() if name},
         channel_names=_imagej_channel_names(stack, notes.get("Labels")),
         channel_colors=_imagej_channel_colors(stack, notes.get("LUTs")),
-        extras={**stack.extras, Extra.IMAGEJ: rest} if says_more else stack.extras,
+        extras=extras,
     )
+
+
+def _with_imagej_values(stack: Stack, notes: dict[str, Any]) -> Stack:
+    """Follow ImageJ's calibration of the values, whose function 0 is a straight line."""
+    if "cf" not in notes:
+        return stack
+    if notes["cf"] != 0:
+        return replace(stack, extras={**stack.extras, Extra.VALUE_CURVE: None})
+    if stack.array.dtype == np.uint16 and IMAGEJ_SIGNED.items() <= notes.items():
+        assert isinstance(stack.layout, TiffLayout)
+        return replace(
+            stack, array=Signed(stack.array), layout=replace(stack.layout, is_offset=True)
+        )
+    scaling = Scaling(float(notes.get("c1", 1)), float(notes.get("c0", 0)), notes.get("vunit"))
+    return replace(stack, extras={**stack.extras, Extra.SCALING: scaling})
 
 
 def _imagej_channel_names(stack: Stack, labels: object) -> tuple[str, ...]:

@@ -1,22 +1,33 @@
 """Writing TIFF: tifffile lays out an empty, uncompressed file, and workers fill it in."""
 
+import json
 import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
 from streamlev.arrays import Array, Box, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack.formats.ome_xml import SPACING_ATTRIBUTES
-from streamlev.media.stack.formats.tiff.tags import ORIENTATION_TAG, RESOLUTION_UNITS, TiffLayout
+from streamlev.media.stack.formats.record import RECORD_KEY, record_of, recorded_only, unheld
+from streamlev.media.stack.formats.tiff.tags import (
+    NO_DATA_TAG,
+    ORIENTATION_TAG,
+    RESOLUTION_UNITS,
+    TiffLayout,
+)
 from streamlev.media.stack.model import SPACE, Extra, Stack
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.units import METRES, SYMBOLS
-from streamlev.media.stack.writer import Copier, Copy, StackWriter, Writable
+from streamlev.media.stack.views import flip_sign_bit
+from streamlev.media.stack.writer import Copier, Copy, StackWriter, Writable, drafted
+
+OME_AXES = "TCZYXS"
 
 _SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
@@ -38,14 +49,25 @@ class TiffWriter(StackWriter):
             raise InputError(f"{name}: that format is only read; write .tif or .ome.tif")
         self._arrange(_planes_last(stack))
         self._flavor = self._choose_flavor()
-        kept = [*_KEPT, Extra.IMAGEJ] if self._flavor == "imagej" else [*_KEPT]
+        layout = stack.layout if isinstance(stack.layout, TiffLayout) else None
+        self._is_offset = self._flavor == "imagej" and layout is not None and layout.is_offset
+        kept = [*_KEPT, Extra.NO_DATA]
+        if self._flavor == "imagej":
+            kept += [Extra.IMAGEJ, Extra.SCALING, Extra.VALUE_CURVE]
+            has_origin = any(key.endswith("origin") for key in stack.extras.get(Extra.IMAGEJ, ()))
+            kept += [Extra.ORIGIN] * has_origin
+        elif self._flavor == "ome" and _plane_positions(self.stack):
+            kept.append(Extra.ORIGIN)
+        self._recorded = unheld(stack, kept)
         self._color = _color(self.stack)
         if self._holds_color_table():
             kept.append(Extra.COLOR_TABLE)
             self._color["colormap"] = stack.extras[Extra.COLOR_TABLE]
             # For ImageJ, tifffile knows which sample types take which interpretation.
             self._color["photometric"] = None if self._flavor == "imagej" else PHOTOMETRIC.PALETTE
-        self._keep_only(kept, lost=self._lost_calibration())
+        self._keep_only(kept + self._recorded, lost=self._lost_calibration())
+        for note in recorded_only(self._recorded):
+            self._warn(note)
 
     def _holds_color_table(self) -> bool:
         table, dtype = self.stack.extras.get(Extra.COLOR_TABLE), self.stack.array.dtype
@@ -76,9 +98,9 @@ class TiffWriter(StackWriter):
             and re.fullmatch("T?Z?C?YXS" if is_rgb else "T?Z?C?YX", axes)
         ):
             return "imagej"
-        fits_ome = dtype in _OME_TYPES and set(axes) <= set("TCZYXS")
+        fits_ome = dtype in _OME_TYPES and set(axes) <= set(OME_AXES)
         if asks_ome and not fits_ome:
-            raise self._refuse("OME-TIFF", f"the axes TCZYXS and {', '.join(_OME_TYPES)}")
+            raise self._refuse("OME-TIFF", f"the axes {OME_AXES} and {', '.join(_OME_TYPES)}")
         return "ome" if fits_ome else "shaped"
 
     def _is_big(self) -> bool:
@@ -97,42 +119,72 @@ class TiffWriter(StackWriter):
         if source.dtype.kind == "b":
             sink = _WholeFile(self, location, source.shape)
         else:
-            sink = RawArray(location, self.create(location), source.shape, source.dtype)
+            stored = np.dtype(np.uint16) if self._is_offset else source.dtype
+            sink = RawArray(location, self.create(location), source.shape, stored)
+            sink = _OffsetSink(sink, sink.chunks) if self._is_offset else sink
         copier("writing", Copy(source, sink, self.unit))
 
     def create(self, path: str, samples: Array | None = None) -> int:
-        """Write the file, or without `samples` all but them. Returns where they begin."""
-        stack = self.stack
-        shape, dtype = stack.array.shape, stack.array.dtype
+        """Write the file, or without `samples` only leave room for them. Returns their offset."""
         is_imagej, is_ome = self._flavor == "imagej", self._flavor == "ome"
-        metadata = _imagej_metadata(stack) if is_imagej else _ome_metadata(stack) if is_ome else {}
-        row_bytes = math.prod(shape[stack.axes.index("X") :]) * dtype.itemsize
+        if samples is not None and self._is_offset:
+            samples = flip_sign_bit(samples)
         with tifffile.TiffWriter(
             path, bigtiff=self._is_big(), imagej=is_imagej, ome=is_ome
         ) as tiff:
-            place = tiff.write(
-                samples,
-                shape=shape,
-                dtype=dtype,
-                metadata={"axes": stack.axes, **metadata},
-                rowsperstrip=None if is_imagej else max(_STRIP_BYTES // row_bytes, 1),
-                software="streamlev",
-                extratags=_extra_tags(stack),
-                returnoffset=True,
-                **self._color,
-                **_resolution(stack, is_imagej=is_imagej),
-            )
+            return self.add_series(tiff, samples)
+
+    def add_series(self, tiff: tifffile.TiffWriter, samples: Array | None, **metadata: str) -> int:
+        """Like `create`, in a file that is open."""
+        stack, is_imagej = self.stack, self._flavor == "imagej"
+        shape, dtype = stack.array.shape, stack.array.dtype
+        row_bytes = math.prod(shape[stack.axes.index("X") :]) * dtype.itemsize
+        place = tiff.write(
+            samples,
+            shape=shape,
+            dtype=np.uint16 if self._is_offset else dtype,
+            metadata={"axes": stack.axes, **self._metadata(), **metadata},
+            rowsperstrip=None if is_imagej else max(_STRIP_BYTES // row_bytes, 1),
+            software="streamlev",
+            extratags=_extra_tags(stack),
+            returnoffset=True,
+            **self._color,
+            **_resolution(stack, is_imagej=is_imagej),
+        )
         return place[0] if place else 0
+
+    def _metadata(self) -> dict[str, Any]:
+        record = record_of(self.stack, self._recorded)
+        if self._flavor == "shaped":
+            return record
+        # ImageJ splits a line at each "=", and tifffile leaves "&amp;" in XML unescaped.
+        text = json.dumps(record.get(RECORD_KEY)).replace("=", r"\u003d").replace("&", r"\u0026")
+        if self._flavor == "imagej":
+            return _imagej_metadata(self.stack) | dict.fromkeys(record, text)
+        comment = {"CommentAnnotation": {"Namespace": RECORD_KEY, "Value": text}}
+        return _ome_metadata(self.stack) | (comment if record else {})
+
+
+@dataclass(frozen=True)
+class _OffsetSink:
+    """Stores int16 samples as ImageJ does: as uint16, 32768 higher."""
+
+    base: Writable
+    chunks: Shape
+
+    def __setitem__(self, box: Box, block: Array, /) -> None:
+        self.base[box] = flip_sign_bit(block)
 
 
 @dataclass(frozen=True)
 class _WholeFile:
-    target: TiffWriter
+    writer: TiffWriter
     path: str
     chunks: Shape
 
     def __setitem__(self, box: Box, block: Array, /) -> None:
-        self.target.create(self.path, block)
+        with drafted(self.path, self.path) as draft:
+            self.writer.create(str(draft), block)
 
 
 def _planes_last(stack: Stack) -> str:
@@ -160,6 +212,8 @@ def _color(stack: Stack) -> dict[str, Any]:
 
 def _extra_tags(stack: Stack) -> list[Any]:
     tags = [(*tag, True) for tag in stack.extras.get(Extra.GEOTIFF, ())]
+    if stack.no_data is not None:
+        tags.append((NO_DATA_TAG, tifffile.DATATYPE.ASCII, 0, str(stack.no_data), False))
     if orientation := stack.extras.get(Extra.ORIENTATION):
         tags.append((ORIENTATION_TAG, tifffile.DATATYPE.SHORT, 1, orientation, False))
     return tags
@@ -210,6 +264,8 @@ def _ome_metadata(stack: Stack) -> dict[str, Any]:
         if letter in stack.spacing and (symbol or letter in SPACE):
             metadata[attribute] = stack.spacing[letter]
             metadata[f"{attribute}Unit"] = symbol or "pixel"
+    if planes := _plane_positions(stack):
+        metadata["Plane"] = planes
     channels: dict[str, list[Any]] = {}
     if stack.channel_names:
         channels["Name"] = list(stack.channel_names)
@@ -217,3 +273,21 @@ def _ome_metadata(stack: Stack) -> dict[str, Any]:
         rgba = (bytes.fromhex(f"{color}FF") for color in stack.channel_colors)
         channels["Color"] = [int.from_bytes(color, signed=True) for color in rgba]
     return metadata | {"Channel": channels} if channels else metadata
+
+
+def _plane_positions(stack: Stack) -> list[dict[str, Any]]:
+    """The stage position of each page, if the origin can be given that way."""
+    given = stack.extras.get(Extra.ORIGIN, {}).items()
+    origin = {a: start for a, start in given if start or stack.units.get(a) in METRES}
+    if Extra.DIRECTIONS in stack.extras or any(stack.units.get(a) not in METRES for a in origin):
+        return []
+    outer = {letter: size for letter, size in stack.sizes.items() if letter not in "YXS"}
+    planes = []
+    for index in np.ndindex(*outer.values()) if origin else ():
+        depth = dict(zip(outer, index, strict=True)).get("Z", 0) * stack.spacing.get("Z", 0)
+        plane: dict[str, Any] = {}
+        for letter, start in origin.items():
+            plane[f"Position{letter}"] = start + depth if letter == "Z" else start
+            plane[f"Position{letter}Unit"] = SYMBOLS[stack.units[letter]]
+        planes.append(plane)
+    return planes

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from streamlev.arrays import Shape
 from streamlev.media.stack.axes import letters_for
+from streamlev.media.stack.geometry import flipped_axes, flips
 from streamlev.media.stack.model import SPACE, Extra, Stack, is_spacing
 from streamlev.media.stack.units import unit_named
 
@@ -36,8 +37,8 @@ def as_attributes(ome: Json, version: str) -> Json:
     ome = {key: value for key, value in ome.items() if key != "version"}
     if "multiscales" in ome:
         ome["multiscales"] = [stamped(entry) for entry in ome["multiscales"]]
-    if "image-label" in ome:
-        ome["image-label"] = stamped(ome["image-label"])
+    for key in ome.keys() & {"image-label", "plate", "well"}:
+        ome[key] = stamped(ome[key])
     return ome if version == "0.4" else {"ome": {"version": version, **ome}}
 
 
@@ -50,11 +51,12 @@ def described(stack: Stack, ome: Json, dataset: Json) -> Stack:
     letters = letters_for([a["name"] for a in axes], [a.get("type") for a in axes])
     scale, offset = _placement(ndim, dataset, multiscale)
     units = {a: unit_named(axis.get("unit")) for a, axis in zip(letters, axes, strict=True)}
-    spacing = {a: s for a, s in zip(letters, scale, strict=True) if a in "TZYX" and is_spacing(s)}
+    signed = {a: size for a, size in zip(letters, scale, strict=True) if a in "TZYX"}
+    spacing = {a: abs(size) for a, size in signed.items() if is_spacing(abs(size))}
     # A scale is required, so a bare 1 says nothing, unless it stands beside other bare numbers.
     is_relative = any(size != 1 and not units[a] for a, size in spacing.items() if a in SPACE)
     spacing = {a: s for a, s in spacing.items() if units[a] or s != 1 or (is_relative and a != "T")}
-    extras = dict(stack.extras)
+    extras = {**stack.extras, **flips("".join(a for a in spacing if signed[a] < 0))}
     if any(offset):
         extras[Extra.ORIGIN] = dict(zip(letters, offset, strict=True))
     stack = replace(
@@ -75,6 +77,8 @@ def _placement(ndim: int, *holders: Json) -> tuple[list[float], list[float]]:
             factors, shifts = step.get("scale", [1] * ndim), step.get("translation", [0] * ndim)
             scale = [size * factor for size, factor in zip(scale, factors, strict=True)]
             offset = [o * f + s for o, f, s in zip(offset, factors, shifts, strict=True)]
+    if not all(map(math.isfinite, offset)):
+        raise ValueError("its translation is not a finite number")
     return scale, offset
 
 
@@ -82,6 +86,8 @@ def _with_channels(stack: Stack, omero: Json) -> Stack:
     channels = omero.get("channels") or ()
     if len(channels) != stack.sizes.get("C", 1):
         return stack
+    if not all(isinstance(channel.get("window", {}), dict) for channel in channels):
+        raise ValueError("the display window of a channel is damaged")
     names = tuple(str(channel.get("label") or "") for channel in channels)
     colors = tuple(str(channel.get("color")).removeprefix("#").upper() for channel in channels)
     return replace(
@@ -102,7 +108,8 @@ def multiscale(stack: Stack, name: str, factors: Sequence[Shape]) -> Json:
         {"name": name, "type": _TYPES.get(letter), "unit": stack.units.get(letter)}
         for letter, name in zip(stack.axes, axis_names(stack.axes), strict=True)
     ]
-    sizes = [float(stack.spacing.get(letter, 1)) for letter in stack.axes]
+    flipped = flipped_axes(stack) or ""
+    sizes = [stack.spacing.get(a, 1) * (-1.0 if a in flipped else 1.0) for a in stack.axes]
     origin = [stack.extras.get(Extra.ORIGIN, {}).get(letter, 0.0) for letter in stack.axes]
     datasets = []
     for level, factor in enumerate(factors):

@@ -1,4 +1,4 @@
-"""Opening zarr and OME-Zarr stores, and arrays that a caller has opened already."""
+"""Opening zarr and OME-Zarr stores, and choosing among their images."""
 
 import warnings
 from collections.abc import Iterator
@@ -8,24 +8,26 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
-import numpy as np
 import zarr
 from zarr.errors import ZarrUserWarning
-from zarr.storage import LocalStore
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from streamlev.arrays import Array, Box, Shape
+from streamlev.arrays import Shape
 from streamlev.errors import InputError
 from streamlev.media.locations import filesystem, is_url
 from streamlev.media.stack.axes import choose_series, letters_for
 from streamlev.media.stack.formats import ome_xml
-from streamlev.media.stack.formats.zarr import ngff
+from streamlev.media.stack.formats.record import RECORD_KEY, with_record
+from streamlev.media.stack.formats.zarr import dataset, ngff
 from streamlev.media.stack.formats.zarr.array import AnyZarr, Chunking, ZarrArray, store_at
+from streamlev.media.stack.formats.zarr.dataset import DIMENSIONS_KEY, Dataset
 from streamlev.media.stack.library_errors import decoding
-from streamlev.media.stack.model import UNLABELLED, Extra, Stack
-from streamlev.media.stack.views import native
+from streamlev.media.stack.model import Extra, Stack, is_spacing
 
-CALIBRATION_KEY = "streamlev"
-XARRAY_KEY = "_ARRAY_DIMENSIONS"
+ZIPPED = (".ozx", ".zarr.zip")
+
+# A pyramid level may lie this many folders below its image, as in `scale1/image`.
+_DEEPEST_LEVEL = 3
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class ZarrLayout:
 
     axes: str
     names: tuple[str, ...]
-    chunking: Chunking
+    chunking: Chunking | None
     zarr_format: int
     image: str | None = None
     """Where the OME-Zarr image is, if it is one."""
@@ -42,6 +44,8 @@ class ZarrLayout:
     levels: tuple[Shape, ...] = ()
     container: str | None = None
     """The bioformats2raw store whose only image this is."""
+    dataset: Dataset | None = None
+    """The xarray dataset of which this is a variable."""
 
 
 def open_zarr(location: str, series: int | str | None) -> Stack:
@@ -52,8 +56,12 @@ def open_zarr(location: str, series: int | str | None) -> Stack:
         node = _open_node(root, name)
         if isinstance(node, zarr.Array):
             choose_series(name, [""], series)
-            return replace(_level_or_plain(node, root, name), files=(root,))
-        return replace(_chosen_image(node, series, root, name), files=(root,))
+            return replace(_lone_array(node, root, name), files=(root,))
+        stack = replace(_chosen_image(node, series, root, name), files=(root,))
+    if isinstance(node.store, ZipStore) and isinstance(stack.layout, ZarrLayout):
+        # Labels and OME-XML are copied by path, and no path leads into an archive.
+        return replace(stack, layout=replace(stack.layout, image=None, container=None))
+    return stack
 
 
 def _chosen_image(group: zarr.Group, series: int | str | None, root: str, name: str) -> Stack:
@@ -76,7 +84,7 @@ def _chosen_image(group: zarr.Group, series: int | str | None, root: str, name: 
 
 
 def _ome_images(root: str) -> list[Element]:
-    with suppress(FileNotFoundError):
+    with suppress(FileNotFoundError, NotADirectoryError):
         text = filesystem(root).cat_file(f"{root}/OME/METADATA.ome.xml")
         return ome_xml.parse(text).findall("{*}Image")
     return []
@@ -84,6 +92,8 @@ def _ome_images(root: str) -> list[Element]:
 
 def _open_node(location: str, name: str) -> "AnyZarr | zarr.Group":
     try:
+        if location.lower().endswith(ZIPPED) and Path(location).is_file():
+            return zarr.open(ZipStore(location, mode="r"), mode="r")
         return zarr.open(store_at(location, read_only=True), mode="r")
     except FileNotFoundError:
         exists = not is_url(location) and Path(location).exists()
@@ -104,7 +114,7 @@ def _image_paths(group: zarr.Group) -> Iterator[str]:
     else:
         children = sorted(group, key=lambda key: (len(key), key))
     for child in children:
-        member = group.get(child)
+        member = group.get(child) if child else None
         if isinstance(member, zarr.Group):
             yield from (f"{child}/{path}".rstrip("/") for path in _image_paths(member))
         elif member is not None and member.ndim > 1:
@@ -115,7 +125,9 @@ def _open_member(group: zarr.Group, path: str, root: str, name: str) -> Stack:
     member = group[path] if path else group
     location, name = (f"{start}/{path}".rstrip("/") for start in (root, name))
     if isinstance(member, zarr.Array):
-        return _plain(member, name)
+        parent = group[path.rpartition("/")[0]] if "/" in path else group
+        assert isinstance(parent, zarr.Group)
+        return open_plain(member, name, dataset.dataset_around(member, parent))
     return _image(member, location, name)
 
 
@@ -125,11 +137,13 @@ def _image(group: zarr.Group, location: str, name: str) -> Stack:
     if "coordinateSystems" in multiscale:
         raise InputError(f"{name} is OME-Zarr {ome.get('version')}; convert it to 0.5 first")
     datasets = multiscale["datasets"]
-    levels: list[Any] = [group.get(dataset["path"]) for dataset in datasets]
+    levels: list[Any] = [group.get(level["path"]) for level in datasets]
     if not isinstance(levels[0], zarr.Array):
         raise InputError(f"{name} lacks its array {datasets[0]['path']!r}; copy it again")
-    stack = _plain(levels[0], f"{name}/{datasets[0]['path']}")
-    stack = ngff.described(replace(stack, extras=_beside(group, datasets)), ome, datasets[0])
+    stack = open_plain(levels[0], f"{name}/{datasets[0]['path']}", is_ome=True)
+    values = {key: value for key, value in stack.extras.items() if key != Extra.ZARR_ATTRIBUTES}
+    stack = replace(stack, extras=values | _beside(group, datasets))
+    stack = with_record(ngff.described(stack, ome, datasets[0]), _record(group))
     assert isinstance(stack.layout, ZarrLayout)
     layout = replace(
         stack.layout,
@@ -142,89 +156,93 @@ def _image(group: zarr.Group, location: str, name: str) -> Stack:
 
 
 def _beside(group: zarr.Group, datasets: list[ngff.Json]) -> dict[Extra, Any]:
-    known = {"labels", *(dataset["path"].partition("/")[0] for dataset in datasets)}
+    """What an image's group holds besides its pyramid."""
+    known = {"labels", *(level["path"].partition("/")[0] for level in datasets)}
     found = {
         Extra.LABELS: "labels" in group,
         Extra.SIDE_DATA: bool(set(group) - known),
-        Extra.ZARR_ATTRIBUTES: {k: v for k, v in group.attrs.items() if k not in ngff.OME_KEYS},
+        Extra.ZARR_ATTRIBUTES: {
+            k: v for k, v in group.attrs.items() if k not in (*ngff.OME_KEYS, RECORD_KEY)
+        },
     }
     return {key: value for key, value in found.items() if value}
 
 
-def _level_or_plain(array: AnyZarr, location: str, name: str) -> Stack:
-    """One level of a pyramid takes its axes and spacing from the image around it."""
-    stack = _plain(array, name)
-    parent, _, key = location.replace("\\", "/").rpartition("/")
-    with suppress(InputError, OSError, KeyError, ValueError, StopIteration):
-        ome = ngff.ome_part(_open_node(parent, name).attrs)
-        dataset = next(entry for entry in ome["multiscales"][0]["datasets"] if entry["path"] == key)
-        return ngff.described(stack, ome, dataset)
-    return stack
+def _lone_array(array: AnyZarr, location: str, name: str) -> Stack:
+    """An array named by its own path takes its axes and spacing from the group around it."""
+    parts = location.replace("\\", "/").split("/")
+    for depth in range(1, min(_DEEPEST_LEVEL, len(parts) - 1) + 1):
+        with suppress(InputError, OSError, KeyError, ValueError, StopIteration):
+            group = _open_node("/".join(parts[:-depth]), name)
+            ome = ngff.ome_part(group.attrs)
+            if "multiscales" in ome:
+                datasets, path = ome["multiscales"][0]["datasets"], "/".join(parts[-depth:])
+                level = next(entry for entry in datasets if entry["path"] == path)
+                stack = ngff.described(open_plain(array, name, is_ome=True), ome, level)
+                return with_record(stack, _record(group))
+    around = None
+    with suppress(InputError, OSError, KeyError, ValueError):
+        if isinstance(parent := _open_node("/".join(parts[:-1]), name), zarr.Group):
+            around = dataset.dataset_around(array, parent)
+    stack = open_plain(array, name, around)
+    # The output is one array, like the input, so its coordinates go in streamlev's own record.
+    assert isinstance(stack.layout, ZarrLayout)
+    return replace(stack, layout=replace(stack.layout, dataset=None))
 
 
-def _plain(array: AnyZarr, name: str) -> Stack:
+def _record(node: "AnyZarr | zarr.Group") -> Any:
+    return node.attrs.get(RECORD_KEY, {})
+
+
+def open_plain(
+    array: AnyZarr, name: str, around: Dataset | None = None, *, is_ome: bool = False
+) -> Stack:
+    """One array, with what its own attributes and its xarray coordinates say."""
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {array.dtype}, and only real numbers can be leveled")
-    attributes: dict[str, Any] = dict(array.attrs)
-    calibration = attributes.pop(CALIBRATION_KEY, {})
-    labels = attributes.pop(XARRAY_KEY, None) or getattr(array.metadata, "dimension_names", None)
-    names = tuple(label or "" for label in labels or [""] * array.ndim)
+    if 0 in array.chunks:
+        raise InputError(f"{name} has chunks of {array.chunks}; its metadata are damaged")
+    record, names = _record(array), dataset.dimension_names(array)
     axes = letters_for(names, [None] * array.ndim)
-    chunking = Chunking(array.chunks, array.shards)
-    return Stack(
+    chunking, zarr_format = Chunking(array.chunks, array.shards), array.metadata.zarr_format
+    stack = Stack(
         ZarrArray(array, name),
         axes,
-        calibration.get("spacing", {}),
-        calibration.get("units", {}),
-        tuple(calibration.get("channel_names", ())),
-        extras={Extra.ZARR_ATTRIBUTES: attributes} if attributes else {},
-        layout=ZarrLayout(axes, names, chunking, array.metadata.zarr_format),
+        {letter: size for letter, size in record.get("spacing", {}).items() if is_spacing(size)},
+        {letter: str(unit) for letter, unit in record.get("units", {}).items()},
+        tuple(map(str, record.get("channel_names", ()))),
+        layout=ZarrLayout(axes, names, chunking, zarr_format, dataset=around),
         name=name,
     )
+    attributes = {k: v for k, v in array.attrs.items() if k not in (RECORD_KEY, DIMENSIONS_KEY)}
+    # In zarr v2, xarray stores its no-data value as the fill_value. But 0 is other writers'
+    # default, so it counts only beside more signs of xarray.
+    is_xarray = zarr_format == 2 and all(names) and not is_ome
+    is_certain = (around and around.coordinates) or "scale_factor" in attributes
+    fill_value = array.fill_value if is_xarray and (array.fill_value or is_certain) else None
+    stack = with_record(dataset.with_attributes(stack, attributes, fill_value), record)
+    return dataset.with_coordinates(stack, names, around) if around else stack
 
 
-@dataclass(frozen=True)
-class _DaskArray:
-    array: Any
-
-    @property
-    def shape(self) -> Shape:
-        return tuple(map(int, self.array.shape))
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return native(self.array.dtype)
-
-    @property
-    def chunks(self) -> Shape:
-        return tuple(map(int, self.array.chunksize))
-
-    def __getitem__(self, box: Box, /) -> Array:
-        # This runs inside a task, whose thread and memory are all that it may use.
-        block = np.asarray(self.array[box].compute(scheduler="synchronous"))
-        if not np.can_cast(block.dtype, self.dtype):
-            raise InputError(
-                f"the Dask array declares {self.dtype} and computes {block.dtype};"
-                " give it the right dtype"
-            )
-        return np.array(block, self.dtype, order="C")
-
-
-def local_path(source: Any) -> str | None:
-    """Where a zarr array or group lies, if that is on a disk."""
-    if isinstance(source, zarr.Array | zarr.Group) and isinstance(source.store, LocalStore):
-        return str(source.store.root.absolute() / source.path)
+def stored_location(source: Any) -> str | None:
+    """The path of a zarr array or group that a caller has opened, if it is on a local disk."""
+    if not isinstance(source, zarr.Array | zarr.Group):
+        return None
+    store = source.store
+    if isinstance(store, LocalStore):
+        return str(store.root.absolute() / source.path)
+    if isinstance(store, FsspecStore) and "file" in store.fs.protocol:
+        return str(Path(store.path, source.path))
     return None
 
 
-def open_lazy_array(source: Any) -> Stack:
-    """A zarr or Dask array."""
-    if isinstance(source, zarr.Array):
-        return _plain(source, "the zarr array")
-    if not hasattr(source, "chunksize"):
-        raise InputError(
-            f"a stack is a path or a NumPy, zarr or Dask array, not {type(source).__name__}"
-        )
-    if np.isnan(source.shape).any():
-        raise InputError("the Dask array's shape is unknown; call compute_chunk_sizes() first")
-    return Stack(_DaskArray(source), UNLABELLED * source.ndim, name="the Dask array")
+def plate_metadata(location: str) -> dict[str, ngff.Json]:
+    """The OME metadata of a plate and of each of its wells, by path. Empty for any other store."""
+    with decoding(location):
+        root = _open_node(location.rstrip("/"), location)
+        plate = ngff.ome_part(root.attrs).get("plate")
+        if not plate or not isinstance(root, zarr.Group):
+            return {}
+        paths = [well["path"] for well in plate["wells"] if well["path"] in root]
+        wells = {path: {"well": ngff.ome_part(root[path].attrs)["well"]} for path in paths}
+        return {**wells, "": {"plate": plate}}

@@ -3,19 +3,36 @@
 import itertools
 import math
 import operator
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import zarr
 
 from streamlev.arrays import Array, Box, Readable, Shape
-from streamlev.errors import unknown
+from streamlev.errors import InputError, unknown
+from streamlev.media.stack.formats.record import (
+    RECORD_KEY,
+    RECORDABLE,
+    record_of,
+    recorded_only,
+    unheld,
+)
 from streamlev.media.stack.formats.zarr import ngff
-from streamlev.media.stack.formats.zarr.array import Chunking, NewArray, write_group
+from streamlev.media.stack.formats.zarr.array import Chunking, NewArray, store_at, write_group
 from streamlev.media.stack.formats.zarr.carry import carry_container, carry_labels
+from streamlev.media.stack.formats.zarr.dataset import (
+    DIMENSIONS_KEY,
+    Dataset,
+    attributes_for,
+    following,
+    write_coordinates,
+)
 from streamlev.media.stack.formats.zarr.pyramid import Shrunk, halving_levels, levels_shaped
-from streamlev.media.stack.formats.zarr.read import CALIBRATION_KEY, XARRAY_KEY, ZarrLayout
-from streamlev.media.stack.model import SPACE, Extra, Stack
+from streamlev.media.stack.formats.zarr.read import ZIPPED, ZarrLayout
+from streamlev.media.stack.geometry import flipped_axes
+from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack
 from streamlev.media.stack.writer import Copier, Copy, StackWriter
 
 _CHUNK_VOXELS = 1 << 20
@@ -26,8 +43,10 @@ def plan_zarr(stack: Stack, name: str, version: str | None) -> StackWriter:
     """OME-Zarr if the name, the version or the source says so; else one plain array."""
     if version is not None and version not in ngff.ZARR_FORMATS:
         raise unknown("OME-Zarr version", version, ngff.ZARR_FORMATS)
+    if name.lower().endswith(ZIPPED):
+        raise InputError(f"{name}: zipped zarr is only read; write .ome.zarr or .zarr")
     layout = stack.layout
-    if isinstance(layout, ZarrLayout) and layout.image:
+    if isinstance(layout, ZarrLayout) and layout.levels:
         return OmeZarrWriter(stack, name, version or ("0.4" if layout.zarr_format == 2 else "0.5"))
     if version or Path(name).name.lower().endswith(".ome.zarr"):
         return OmeZarrWriter(stack, name, version or "0.5")
@@ -41,8 +60,9 @@ class _ChunkedWriter(StackWriter):
         self._format = zarr_format or (self._layout.zarr_format if self._layout else 3)
         self._arrange(axes)
         self._chunking = self._default_chunking()
-        if self._layout and axes == stack.axes:
-            self._chunking = self._source_chunking(self._layout.chunking) or self._chunking
+        stored = self._layout and self._layout.chunking
+        if stored and axes == stack.axes and len(stored.chunks) == len(axes):
+            self._chunking = self._source_chunking(stored) or self._chunking
 
     def _default_chunking(self) -> Chunking:
         """Near-cubes of space, for one channel and time point."""
@@ -76,29 +96,63 @@ class _ChunkedWriter(StackWriter):
 
 
 class ZarrWriter(_ChunkedWriter):
+    """One array; or, for a variable of an xarray dataset, a group that xarray can open."""
+
     def __init__(self, stack: Stack, name: str) -> None:
         super().__init__(stack, name, stack.axes, None)
-        self._keep_only([Extra.ZARR_ATTRIBUTES])
+        layout, self._names, self._dataset = self._layout, list(stack.axes.lower()), None
+        pairs = zip(layout.axes, stack.axes, strict=False) if layout else ()
+        if layout and all(layout.names) and len(layout.axes) == len(stack.axes):
+            # Coordinates go by the names of their dimensions, whatever letters those were given.
+            if layout.dataset or all(stored in (given, UNLABELLED) for stored, given in pairs):
+                self._names = list(layout.names)
+            if layout.dataset:
+                self._dataset = following(layout.dataset, stack, self._names)
+        kept = [Extra.ZARR_ATTRIBUTES, *RECORDABLE, *[Extra.COORDINATES] * bool(self._dataset)]
+        self._keep_only(kept)
 
     def write(self, stack: Stack, location: str, copier: Copier) -> None:
-        names = list(stack.axes.lower())
-        if self._layout and all(self._layout.names):
-            agrees = all(a in (b, "?") for a, b in zip(self._layout.axes, stack.axes, strict=True))
-            names = list(self._layout.names) if agrees else names
-        attributes = dict(stack.extras.get(Extra.ZARR_ATTRIBUTES, {}))
+        attributes = attributes_for(stack, self._format)
         if self._format == 2:
-            attributes[XARRAY_KEY] = names
-        if stack.spacing or stack.channel_names:
-            attributes[CALIBRATION_KEY] = {
-                "version": 1,
-                "spacing": dict(stack.spacing),
-                "units": dict(stack.units),
-                "channel_names": list(stack.channel_names),
-            }
-        source = stack.array
-        sink = NewArray(location, source, self._chunking, self._format, names, attributes)
-        copier("writing", Copy(source, sink, sink.chunks))
+            attributes[DIMENSIONS_KEY] = self._names
+        calibration = {
+            "spacing": dict(stack.spacing),
+            "units": dict(stack.units),
+            "channel_names": list(stack.channel_names),
+        }
+        has_coordinates = self._dataset and self._dataset.coordinates
+        # xarray finds a coordinate that is not named after a dimension through this attribute.
+        if self._dataset and (others := self._dataset.coordinates.keys() - set(self._names)):
+            attributes.setdefault("coordinates", " ".join(sorted(others)))
+        attributes |= record_of(
+            stack,
+            [] if has_coordinates else unheld(stack, (Extra.NO_DATA, Extra.SCALING)),
+            **(calibration if any(calibration.values()) else {}),
+        )
+        path = f"{location}/{self._dataset.name}" if self._dataset else location
+        # xarray takes a v2 fill_value for "no sample here".
+        fill = stack.no_data if self._format == 2 else stack.no_data or 0
+        sink = NewArray(
+            path,
+            stack.array,
+            self._chunking,
+            self._format,
+            self._names,
+            attributes,
+            fill_value=fill,
+        )
+        copier("writing", Copy(stack.array, sink, sink.chunks))
         sink.finish()
+        if self._dataset:
+            self._write_group(location, self._dataset)
+
+    def _write_group(self, location: str, dataset: Dataset) -> None:
+        record = {RECORD_KEY: {"version": 1, "members": [dataset.name, *dataset.coordinates]}}
+        # zarr warns that v3 has no standard yet for text or consolidation. xarray uses both.
+        with warnings.catch_warnings(action="ignore", category=Warning):
+            write_coordinates(location, dataset, self._format)
+            write_group(location, self._format, {**dataset.attributes, **record})
+            zarr.consolidate_metadata(store_at(location, read_only=False))
 
 
 class OmeZarrWriter(_ChunkedWriter):
@@ -115,8 +169,18 @@ class OmeZarrWriter(_ChunkedWriter):
             levels = levels_shaped(layout.levels)
             if levels or (levels is not None and Extra.LABELS in stack.extras):
                 self._levels = levels
-        kept = [Extra.LABELS, Extra.OMERO, Extra.ORIGIN, Extra.ZARR_ATTRIBUTES]
-        self._keep_only(kept + [Extra.OME_XML] * bool(self._container))
+        origin = stack.extras.get(Extra.ORIGIN, {})
+        holds = {
+            Extra.DIRECTIONS: flipped_axes(stack) is not None,
+            Extra.LABELS: layout and layout.image,
+            Extra.OME_XML: self._container,
+            Extra.ORIGIN: all(letter in self.stack.axes or not at for letter, at in origin.items()),
+        }
+        kept = [Extra.OMERO, Extra.ZARR_ATTRIBUTES, *filter(holds.get, holds)]
+        self._recorded = unheld(stack, kept)
+        self._keep_only(kept + self._recorded)
+        for note in recorded_only(self._recorded):
+            self._warn(note)
 
     def _ngff_order(self) -> str:
         """Time, then one axis of channels or anything else, then space."""
@@ -145,7 +209,7 @@ class OmeZarrWriter(_ChunkedWriter):
             "multiscales": [ngff.multiscale(stack, title, list(sizes))],
             "omero": ngff.omero(stack, ranges),
         }
-        attributes = stack.extras.get(Extra.ZARR_ATTRIBUTES, {})
+        attributes = stack.extras.get(Extra.ZARR_ATTRIBUTES, {}) | record_of(stack, self._recorded)
         write_group(image, self._format, attributes | ngff.as_attributes(ome, self._version))
         if self._container:
             carry_container(self._container, location)
@@ -170,10 +234,16 @@ class OmeZarrWriter(_ChunkedWriter):
         ends: dict[int, list[float]] = {}
         for channel, low, high in itertools.chain.from_iterable(measured):
             ends.setdefault(channel, []).extend((low, high))
-        return [(min(values), max(values)) for _, values in sorted(ends.items())]
+        return [
+            (np.fmin.reduce(ends[n]).item(), np.fmax.reduce(ends[n]).item()) for n in sorted(ends)
+        ]
 
 
 def _channel_ranges(axis: int | None, box: Box, block: Array) -> list[tuple[int, float, float]]:
     channels = [block] if axis is None else np.moveaxis(block, axis, 0)
     numbered = enumerate(channels, 0 if axis is None else box[axis].start)
-    return [(number, float(part.min()), float(part.max())) for number, part in numbered]
+    # fmin and fmax pass over NaN.
+    return [
+        (number, float(np.fmin.reduce(part, None)), float(np.fmax.reduce(part, None)))
+        for number, part in numbered
+    ]
