@@ -142,7 +142,8 @@ def test_a_dask_array_of_another_type_than_it_declares_is_refused(tmp_path):
 def test_overwrite_spares_a_store_with_a_folder_of_other_files(tmp_path):
     store = write_ngff(tmp_path / "a.zarr", [SAMPLES], "zyx")
     (store / "notes").mkdir()
-    with pytest.raises(InputError, match="not one that --overwrite replaces"):
+    (store / "notes/day1.txt").write_text("mine")
+    with pytest.raises(InputError, match="--overwrite"):
         simplify_stack(SAMPLES, store, overwrite=True)
 
 

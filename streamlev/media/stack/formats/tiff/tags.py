@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from tifffile import PHOTOMETRIC, RESUNIT, TIFF, TiffFile, TiffPage, TiffPageSeries
+from tifffile import PHOTOMETRIC, RESUNIT, TIFF, TiffFile, TiffPage, TiffPageSeries, TiffTag
 
 from streamlev.media.stack.formats import ome_xml
 from streamlev.media.stack.formats.record import RECORD_KEY, with_record
@@ -55,13 +55,23 @@ def described(
         stack = _from_resolution(stack, key)
         if key.software == "streamlev" and key.shaped_description:
             stack = with_record(stack, json.loads(key.shaped_description).get(RECORD_KEY, {}))
-    with suppress(ValueError):
-        stack = stack.with_no_data(key.tags.valueof(NO_DATA_TAG, ""))
+    if tag := key.tags.get(NO_DATA_TAG):
+        stack = _with_gdal_no_data(stack, tag)
     if tiff.is_ome and image is None:
         stack = stack.warn("its OME-XML does not describe its pages, and was ignored; see --axes")
     if series.kind == "shaped" and stack.axes == "SYX":
         stack = stack.warn("its tags say colour planes; if they are slices, give --axes ZYX")
     return _with_color(stack, key, is_measurement=series.kind in ("imagej", "ome", "lsm"))
+
+
+def _with_gdal_no_data(stack: Stack, tag: TiffTag) -> Stack:
+    """A value that no sample can have marks nothing, and is only passed on to a TIFF output."""
+    with suppress(ValueError):
+        stack = stack.with_no_data(tag.value)
+    if stack.no_data is not None:
+        return stack
+    tags = [*stack.extras.get(Extra.GEOTIFF, ()), (tag.code, tag.dtype, tag.count, tag.value)]
+    return replace(stack, extras={**stack.extras, Extra.GEOTIFF: tags})
 
 
 def _extras(key: TiffPage) -> dict[Extra, Any]:

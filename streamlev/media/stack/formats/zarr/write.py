@@ -197,8 +197,10 @@ class OmeZarrWriter(_ChunkedWriter):
         stack, layout = stack.arranged(self.stack.axes), self._layout
         image = f"{location}/0" if self._container else location
         ranges = self._write_pyramid(stack, image, copier)
+        copied = {}
         if layout and layout.image and Extra.LABELS in stack.extras:
-            carry_labels(layout.image, image, self._version, copier)
+            # Their digests tell `--overwrite` that no one has edited them since.
+            copied["labels"] = carry_labels(layout.image, image, self._version, copier)
         sizes = itertools.accumulate(
             (level.factors for level in self._levels),
             lambda total, factors: tuple(map(operator.mul, total, factors)),
@@ -209,7 +211,8 @@ class OmeZarrWriter(_ChunkedWriter):
             "multiscales": [ngff.multiscale(stack, title, list(sizes))],
             "omero": ngff.omero(stack, ranges),
         }
-        attributes = stack.extras.get(Extra.ZARR_ATTRIBUTES, {}) | record_of(stack, self._recorded)
+        record = record_of(stack, self._recorded, **copied)
+        attributes = stack.extras.get(Extra.ZARR_ATTRIBUTES, {}) | record
         write_group(image, self._format, attributes | ngff.as_attributes(ome, self._version))
         if self._container:
             carry_container(self._container, location)
