@@ -37,12 +37,14 @@ class FormatRow:
     """Whether a file is in this format, if its suffix names none."""
     library: str | None = None
     """A module that it needs, which only `extra` installs."""
+    package: str | None = None
+    """The package that has that module, if their names differ."""
     extra: str = "formats"
 
     def load(self, part: str, location: str) -> Callable[..., Any]:
         """Import this row's reader or writer, for use on `location`."""
         if self.library:
-            import_extra(self.library, self.extra, f"{location}: {self.label}")
+            import_extra(self.library, self.extra, f"{location}: {self.label}", self.package)
         function: Callable[..., Any] = resolve_name(f"streamlev.media.stack.formats.{part}")
         return function
 
@@ -132,6 +134,7 @@ FORMATS = {
         "medical.nrrd:NrrdWriter",
         (".nrrd",),
         library="nrrd",
+        package="pynrrd",
     ),
     "dicom": FormatRow(
         "DICOM",

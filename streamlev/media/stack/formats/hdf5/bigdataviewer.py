@@ -18,7 +18,7 @@ from streamlev.arrays import Box, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import choose_series
 from streamlev.media.stack.formats.hdf5.array import Hdf5Array, files_of
-from streamlev.media.stack.formats.instruments.planes import PlaneArray, PlaneIndex, Planes
+from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Extra, Stack, is_spacing
 from streamlev.media.stack.units import unit_named

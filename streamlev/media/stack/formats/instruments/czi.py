@@ -3,7 +3,8 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from pylibCZIrw import czi
 from streamlev.arrays import Box, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import choose_series
-from streamlev.media.stack.formats.instruments.planes import PlaneArray, PlaneIndex, Planes
+from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import SPACE, Extra, Stack, is_spacing
 
@@ -41,7 +42,7 @@ def open_czi(path: str, series: int | str | None) -> Stack:
     with decoding(path), Path(path).open("rb") as file:
         if file.read(10) != b"ZISRAWFILE":
             raise InputError(f"{path} does not start with a CZI header; it may be damaged")
-    with decoding(path), czi.open_czi(full) as file:
+    with decoding(path), _opened(full) as file:
         scenes = _scenes(file)
         if not scenes:
             raise InputError(f"{path} holds no image at full resolution; export it from ZEN")
@@ -57,6 +58,15 @@ def open_czi(path: str, series: int | str | None) -> Stack:
     if missing := planes - len({tuple(block.plane.items()) for block in blocks}):
         notes.append(f"{missing} of its {planes} planes were not recorded, and are read as 0")
     return stack.warn(*notes)
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    try:
+        with czi.open_czi(path) as file:
+            yield file
+    except MemoryError as error:
+        raise InputError(f"{path} has a block too large for memory; it may be damaged") from error
 
 
 def _scenes(file: Any) -> dict[int | None, list[_Subblock]]:
@@ -147,7 +157,7 @@ class _CziArray(PlaneArray):
         rows, columns, *colors = window
         left, top = self.corner[0] + columns.start, self.corner[1] + rows.start
         region = (left, top, columns.stop - columns.start, rows.stop - rows.start)
-        with czi.open_czi(self.path) as file:
+        with _opened(self.path) as file:
             for index in indices:
                 numbers = zip(self.coordinates.items(), index, strict=True)
                 plane = self.first_plane | {a: values[i] for (a, values), i in numbers}

@@ -10,7 +10,8 @@ from liffile import LifFile, LifImage
 from streamlev.arrays import Box
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import choose_series, distinct
-from streamlev.media.stack.formats.instruments.planes import PlaneArray, PlaneIndex, Planes
+from streamlev.media.stack.formats.instruments.bounded import BoundedFile
+from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.library_errors import decoding, muted
 from streamlev.media.stack.model import Extra, Stack, is_spacing
 from streamlev.media.stack.views import native
@@ -24,7 +25,7 @@ _COLORS |= {"Cyan": "00FFFF", "Magenta": "FF00FF", "Yellow": "FFFF00"}
 
 def open_lif(path: str, series: int | str | None) -> Stack:
     full = str(Path(path).absolute())
-    with decoding(path), muted("liffile"), LifFile(full) as file:
+    with decoding(path), muted("liffile"), BoundedFile(full) as raw, LifFile(raw) as file:
         images = _images(file)
         if not images:
             raise InputError(f"{path} holds no image; export FLIM data as images from LAS X")
@@ -92,7 +93,7 @@ class _LifArray(PlaneArray):
     series: int
 
     def _read(self, indices: Sequence[PlaneIndex], window: Box) -> Planes:
-        with muted("liffile"), LifFile(self.path) as file:
+        with muted("liffile"), BoundedFile(self.path) as raw, LifFile(raw) as file:
             image = _images(file)[self.series]
             for index in indices:
                 yield image.frame(**dict(zip(image.dims, index, strict=False)))[window]

@@ -12,7 +12,8 @@ import numpy as np
 from streamlev.arrays import Box, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import choose_series
-from streamlev.media.stack.formats.instruments.planes import PlaneArray, PlaneIndex, Planes
+from streamlev.media.stack.formats.instruments.bounded import BoundedFile
+from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Extra, Stack, is_spacing
 
@@ -25,7 +26,7 @@ def open_nd2(path: str, series: int | str | None) -> Stack:
     with decoding(path):
         if not nd2.is_supported_file(full):
             raise InputError(f"{path} does not start with an ND2 header; it may be damaged")
-        with nd2.ND2File(full) as file:
+        with BoundedFile(full) as raw, nd2.ND2File(raw) as file:
             sizes = dict(file.sizes)
             position, notes = choose_series(path, _position_names(file), series)
             loops = {a: size for a, size in sizes.items() if a not in _IN_FRAME}
@@ -70,7 +71,7 @@ def _seconds(period: Any) -> float:
 
 
 def _with_channels(stack: Stack, file: Any) -> Stack:
-    channels = [entry.channel for entry in getattr(file.metadata, "channels", None) or ()]
+    channels = [entry.channel for entry in file.metadata.channels or ()]
     if "S" in stack.axes or len(channels) != stack.sizes.get("C", 1):
         return stack
     colors = (channel.color for channel in channels)
@@ -88,7 +89,7 @@ class _Nd2Array(PlaneArray):
 
     def _read(self, indices: Sequence[PlaneIndex], window: Box) -> Planes:
         lengths: Shape = (1, *self.loops.values())
-        with nd2.ND2File(self.path) as file:
+        with BoundedFile(self.path) as raw, nd2.ND2File(raw) as file:
             for index in indices:
                 rest = iter(index)
                 counters = (self.position if letter == "P" else next(rest) for letter in self.loops)

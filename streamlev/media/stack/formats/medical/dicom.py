@@ -15,13 +15,13 @@ from natsort import natsort_key, natsorted
 from streamlev.arrays import Array, Box
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import choose_series
-from streamlev.media.stack.formats.instruments.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.formats.medical.dicom_frames import (
     DicomFrame,
     FrameKind,
     read_frames,
     read_pixels,
 )
+from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.geometry import with_affine
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Extra, Scaling, Stack

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from pydicom.pixels.utils import pixel_dtype
 
 from streamlev.arrays import Array, Shape
 from streamlev.errors import InputError
+from streamlev.media.stack.formats.instruments.bounded import BoundedFile
 from streamlev.media.stack.formats.medical.dicom_codecs import register_codecs
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Scaling
@@ -69,10 +71,10 @@ class DicomFrame:
 
 def read_frames(path: str) -> list[DicomFrame]:
     """The file's frames. A report, a plan or a DICOMDIR has none."""
-    with decoding(path), warnings.catch_warnings():
+    with decoding(path), BoundedFile(path) as file, warnings.catch_warnings():
         # pydicom warns of every tag that breaks the standard, and scanners write many.
         warnings.filterwarnings("ignore", module="pydicom")
-        dataset = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+        dataset = pydicom.dcmread(file, stop_before_pixels=True, force=True)
         if "BitsAllocated" not in dataset:
             sop_class = dataset.file_meta.get("MediaStorageSOPClassUID", dataset.get("SOPClassUID"))
             if not sop_class or "Image Storage" in sop_class.name:
@@ -182,12 +184,13 @@ def _kind(dataset: Any, tags: _Tags) -> FrameKind:
 def read_pixels(frames: Sequence[DicomFrame]) -> Iterator[Array]:
     """The stored values of some frames of one file, with any colours as RGB."""
     path, numbers = frames[0].path, [frame.number for frame in frames]
-    with decoding(path):
+    with decoding(path), BoundedFile(path) as file:
         if frames[0].is_seekable:
-            source, dataset = path, pydicom.Dataset()
+            source, dataset = file, pydicom.Dataset()
         else:
-            source = dataset = pydicom.dcmread(path, force=True)
+            source = dataset = pydicom.dcmread(file, force=True)
             _fill_in_syntax(dataset)
-        for pixels in iter_pixels(source, indices=numbers, ds_out=dataset):
-            is_indexed = dataset.PhotometricInterpretation == _PALETTE
-            yield apply_color_lut(pixels, dataset) if is_indexed else pixels
+        with closing(iter_pixels(source, indices=numbers, ds_out=dataset)) as planes:
+            for pixels in planes:
+                is_indexed = dataset.PhotometricInterpretation == _PALETTE
+                yield apply_color_lut(pixels, dataset) if is_indexed else pixels

@@ -14,7 +14,7 @@ import numpy as np
 
 from streamlev.arrays import Box, Readable, Shape
 from streamlev.errors import InputError
-from streamlev.media.stack.formats.instruments.planes import PlaneArray, PlaneIndex, Planes
+from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.raw import RawArray, run_shape
 from streamlev.media.stack.views import native
 from streamlev.media.stack.writer import Copier, Copy
