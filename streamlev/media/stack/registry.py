@@ -37,7 +37,7 @@ class FormatRow:
     """Whether a file is in this format, if its suffix names none."""
     library: str | None = None
     """A module that it needs, which only `extra` installs."""
-    package: str | None = None
+    package: str = ""
     """The package that has that module, if their names differ."""
     extra: str = "formats"
 
