@@ -1,0 +1,121 @@
+import json
+
+import h5py
+import hdf5plugin
+import numpy as np
+import pytest
+
+from streamlev.errors import InputError
+from streamlev.media.stack import list_series, open_stack
+from streamlev.media.stack.model import Extra, Scaling
+from tests.support.formats import assert_reads, convert, samples, write_hdf5
+from tests.support.stack_readers import assert_same
+
+VOLUME = samples((5, 6, 7))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"compression": "gzip", "chunks": (2, 3, 4)}, hdf5plugin.Blosc()]
+)
+def test_a_dataset_is_chosen_by_name_or_size(tmp_path, options):
+    datasets = {"dark": VOLUME[:2] + 1, "scan/data": VOLUME.astype(">u2")}
+    path = write_hdf5(tmp_path / "in.h5", datasets, **options)
+    assert list_series(path) == ["dark", "scan/data"]
+    choice, doubt = assert_reads(path, VOLUME, "ZYX").warnings
+    assert "took series 1 of 2" in choice
+    assert "--axes TYX" in doubt
+    for name in ("dark", "/dark", 0, "0"):
+        assert_reads(path, VOLUME[:2] + 1, "ZYX", series=name)
+    with pytest.raises(InputError, match=r"has no series 'scan'; it has 0 \(dark\)"):
+        open_stack(path, series="scan")
+
+
+@pytest.mark.parametrize(
+    ("attributes", "axes"),
+    [
+        ({"axes": "tyx"}, "TYX"),
+        ({"axes": np.bytes_("theta:y:x")}, "AYX"),
+        ({"axes": ["time", "y", "x"]}, "TYX"),
+        ({"DIMENSION_LABELS": ["y", "x", "channel"]}, "YXC"),
+        ({"axistags": json.dumps({"axes": [{"key": key} for key in "xyz"]})}, "XYZ"),
+    ],
+)
+def test_named_axes(tmp_path, attributes, axes):
+    with h5py.File(write_hdf5(tmp_path / "in.h5", {"data": VOLUME}), "r+") as file:
+        file["data"].attrs.update(attributes)
+    assert_reads(tmp_path / "in.h5", VOLUME, axes)
+
+
+def test_spacing_fill_and_packing(tmp_path):
+    with h5py.File(write_hdf5(tmp_path / "in.h5", {"data": VOLUME}), "r+") as file:
+        file["data"].attrs.update(element_size_um=[2, 0.5, 0.25], _FillValue=7, scale_factor=0.5)
+    stack = open_stack(tmp_path / "in.h5")
+    assert (stack.spacing, stack.warnings) == ({"Z": 2, "Y": 0.5, "X": 0.25}, ())
+    assert stack.extras == {Extra.NO_DATA: 7, Extra.SCALING: Scaling(0.5, 0)}
+
+
+def test_linked_files_are_inputs_and_must_exist(tmp_path):
+    part, path = write_hdf5(tmp_path / "part.h5", {"data": VOLUME}), tmp_path / "in.h5"
+    layout = h5py.VirtualLayout(VOLUME.shape, VOLUME.dtype)
+    layout[:] = h5py.VirtualSource("part.h5", "data", VOLUME.shape)
+    with h5py.File(path, "w") as file:
+        file.create_virtual_dataset("virtual", layout)
+        file["link"] = h5py.ExternalLink("part.h5", "data")
+    for name in ("link", "virtual"):
+        assert assert_reads(path, VOLUME, "ZYX", series=name).files == (str(path), str(part))
+    part.unlink()
+    with pytest.raises(InputError, match=r"part\.h5, which is missing"):
+        open_stack(path, series="virtual")
+
+
+@pytest.mark.parametrize(
+    "options", [{"mode": "r"}, {"mode": "r+"}, {"mode": "r", "driver": "core"}]
+)
+def test_an_h5py_dataset_is_a_source(tmp_path, options):
+    with h5py.File(write_hdf5(tmp_path / "in.h5", {"data": VOLUME}), **options) as file:
+        convert(dataset := file["data"], tmp_path / "out.npy")
+    assert_same(np.load(tmp_path / "out.npy"), VOLUME)
+    with pytest.raises(InputError, match="closed file"):
+        open_stack(dataset)
+
+
+def write_project(folder, views):
+    """`views` is time, tile, channel and ZYX. Each tile and channel is a setup."""
+    setups = ""
+    with h5py.File(folder / "data.h5", "w") as file:
+        for number, (tile, channel) in enumerate(np.ndindex(views.shape[1:3])):
+            file[f"s{number:02}/resolutions"] = [[1.0, 1.0, 1.0]]
+            for time, volume in enumerate(views[:, tile, channel]):
+                file[f"t{time:05}/s{number:02}/0/cells"] = volume.view(np.int16)
+            setups += (
+                f"<ViewSetup><id>{number}</id><voxelSize><unit>µm</unit><size>0.25 0.5 2</size>"
+                f"</voxelSize><attributes><channel>{channel}</channel><tile>{tile}</tile>"
+                "</attributes></ViewSetup>"
+            )
+    (folder / "data.xml").write_text(
+        '<SpimData><SequenceDescription><ImageLoader format="bdv.hdf5"><hdf5>data.h5</hdf5>'
+        f"</ImageLoader><ViewSetups>{setups}</ViewSetups></SequenceDescription></SpimData>",
+        encoding="utf-8",
+    )
+
+
+def test_bigdataviewer_has_channels_and_time_as_axes_and_tiles_as_series(tmp_path):
+    # Values above 32767 are negative in the file.
+    views = samples((2, 2, 3, 5, 6, 7)) * np.uint16(500)
+    write_project(tmp_path, views)
+    for name in ("data.h5", "data.xml"):
+        assert list_series(tmp_path / name) == ["tile 0", "tile 1"]
+        stack = assert_reads(tmp_path / name, views[:, 1], "TCZYX", series="tile 1")
+        assert stack.spacing == {"X": 0.25, "Y": 0.5, "Z": 2}
+        assert set(stack.files) == set(map(str, tmp_path.iterdir()))
+    (tmp_path / "data.xml").unlink()
+    alone = assert_reads(tmp_path / "data.h5", views[:, 1, 0], "TZYX", series="s03")
+    assert "data.xml is missing" in alone.warnings[0]
+
+
+def test_a_file_without_an_image_is_refused(tmp_path):
+    path = write_hdf5(tmp_path / "in.h5", {"angles": np.arange(5), "names": [[b"a", b"b"]]})
+    with pytest.raises(InputError, match="no dataset of numbers"):
+        open_stack(path)
+    with pytest.raises(InputError, match="only arrays of real numbers"):
+        open_stack(path, series="names")
