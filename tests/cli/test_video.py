@@ -119,7 +119,7 @@ def test_too_little_memory_names_an_amount_that_works(tmp_path):
     ("recipe", "words"),
     [
         (Recipe(sigma=(0, 1, 1)), "--horizon closed"),
-        (Recipe(sigma=(0, 1, 1), horizon="closed"), "seam"),
+        (Recipe(sigma=(0, 1, 1), horizon="closed"), "false edges"),
         (Recipe(sigma=(0, 1, 1), exact=True), None),
     ],
 )

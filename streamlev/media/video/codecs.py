@@ -8,6 +8,7 @@ from pathlib import Path
 import av
 
 from streamlev.errors import InputError
+from streamlev.media.video.planes import is_float
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Codec:
     only_formats: tuple[str, ...] | None = None
 
     @property
+    def is_h26x(self) -> bool:
+        return self.name in ("x264", "x265")
+
+    @property
     def pixel_formats(self) -> list[str]:
         if self.only_formats or self.encoder is None:
             return list(self.only_formats or ())
@@ -34,7 +39,7 @@ class Codec:
         # Few players show lossy RGB, or alpha in anything but VP9's 4:2:0 and ProRes.
         odd = ("gbr", "yuva") if self.max_crf else ()
         plain = [name for name in names if not name.startswith(("nv", "yuvj", "bayer", *odd))]
-        return [name for name in plain if "f16" not in name and "f32" not in name]
+        return [name for name in plain if not is_float(name)]
 
 
 _Y4M_DEPTHS = ("", "9le", "10le", "12le", "14le", "16le")
@@ -108,14 +113,15 @@ class Container:
     """A kind of file. The first of `codecs` is the default.
 
     `holds` lists the codecs of other streams that players expect here; `None` leaves that to the
-    muxer. Other sound is converted to `audio_codec`, and other text to `subtitle_codec`.
+    muxer. Other sound is converted by the first of `audio_encoders` that has its channel layout,
+    and other text to `subtitle_codec`.
     """
 
     label: str
     muxer: str
     codecs: tuple[str, ...]
     holds: tuple[str, ...] | None = ()
-    audio_codec: str | None = None
+    audio_encoders: tuple[str, ...] = ()
     subtitle_codec: str | None = None
     data: tuple[str, ...] = ()
     """The kinds of data stream that it holds."""
@@ -148,12 +154,16 @@ class Container:
     @property
     def is_bare(self) -> bool:
         """Whether it holds nothing but a picture."""
-        return self.audio_codec is None
+        return not self.audio_encoders
 
     @property
     def is_direct(self) -> bool:
         """Whether it takes frames as they come, and not encoded segments."""
         return CODECS[self.codecs[0]].encoder is None
+
+    def may_hold(self, codec: str) -> bool:
+        """Whether a stream of this codec is worth offering to the muxer."""
+        return self.holds is None or codec in self.holds
 
     def codec(self, name: str) -> Codec:
         if name not in self.codecs:
@@ -172,24 +182,40 @@ _IN_M2TS = ("ac3", "eac3", "dts", "truehd", "pcm_bluray", "hdmv_pgs_subtitle")
 _LOSSY = ("x264", "x265", "av1", "vp9")
 
 _MP4 = Container(
-    "MP4", "mp4", _LOSSY, (*_IN_MP4, "av1", "vp9", "mjpeg", "png"), "aac", "mov_text", ("bin_data",)
+    "MP4",
+    "mp4",
+    _LOSSY,
+    (*_IN_MP4, "av1", "vp9", "mjpeg", "png"),
+    ("aac", "libopus", "alac"),
+    "mov_text",
+    ("bin_data",),
 )
-_TS = Container("MPEG-TS", "mpegts", _LOSSY[:2], _IN_TS, "aac", data=("klv", "timed_id3"))
-_M2TS = Container("M2TS", "mpegts", _LOSSY[:2], _IN_M2TS, "ac3")
+_TS = Container(
+    "MPEG-TS", "mpegts", _LOSSY[:2], _IN_TS, ("aac", "libopus"), data=("klv", "timed_id3")
+)
+_M2TS = Container("M2TS", "mpegts", _LOSSY[:2], _IN_M2TS, ("ac3", "pcm_bluray"))
 _H264, _HEVC = Container("raw H.264", "h264", ("x264",)), Container("raw HEVC", "hevc", ("x265",))
 Y4M = Container("Y4M", "yuv4mpegpipe", ("y4m",))
 
 CONTAINERS = {
-    ".mkv": Container("Matroska", "matroska", (*_LOSSY, "ffv1", "prores"), None, "flac", "ass"),
+    ".mkv": Container(
+        "Matroska", "matroska", (*_LOSSY, "ffv1", "prores"), None, ("flac", "pcm_s24le"), "ass"
+    ),
     ".mp4": _MP4,
     ".mov": Container(
-        "MOV", "mov", ("x264", "x265", "prores"), None, "aac", "mov_text", ("bin_data",)
+        "MOV",
+        "mov",
+        ("x264", "x265", "prores"),
+        None,
+        ("aac", "pcm_s24le"),
+        "mov_text",
+        ("bin_data",),
     ),
-    ".webm": Container("WebM", "webm", ("vp9", "av1"), None, "libopus", "webvtt"),
-    ".avi": Container("AVI", "avi", ("x264", "ffv1"), None, "ac3"),
+    ".webm": Container("WebM", "webm", ("vp9", "av1"), None, ("libopus",), "webvtt"),
+    ".avi": Container("AVI", "avi", ("x264", "ffv1"), None, ("ac3", "pcm_s24le")),
     ".m4v": _MP4,
-    ".3gp": Container("3GP", "3gp", ("x264",), None, "aac", "mov_text"),
-    ".flv": Container("FLV", "flv", ("x264",), ("aac", "mp3"), "aac"),
+    ".3gp": Container("3GP", "3gp", ("x264",), None, ("aac",), "mov_text"),
+    ".flv": Container("FLV", "flv", ("x264",), ("aac", "mp3"), ("aac",)),
     ".ts": _TS,
     ".mts": _M2TS,
     ".m2ts": _M2TS,

@@ -1,6 +1,7 @@
 """Opening files with PyAV safely, and the few places where its versions differ."""
 
 import os
+import re
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -90,19 +91,27 @@ def codec_name(stream: av.stream.Stream) -> str:
 
 
 @contextmanager
-def complaints() -> Iterator[list[str]]:
-    """Collect FFmpeg's warnings and errors: it explains a refusal only in its log."""
+def captured_log(level: int = av.logging.WARNING) -> Iterator[list[str]]:
+    """Collect FFmpeg's log, where alone it explains a refusal. The list is filled on leaving."""
     messages: list[str] = []
     with _log_lock, av.logging.Capture(local=False), av.logging.Capture() as records:
-        level, skips = av.logging.get_level(), av.logging.get_skip_repeated()
-        av.logging.set_level(av.logging.WARNING)
+        old_level, skips = av.logging.get_level(), av.logging.get_skip_repeated()
+        av.logging.set_level(level)
         av.logging.set_skip_repeated(False)
         try:
             yield messages
         finally:
-            av.logging.set_level(level)
+            av.logging.set_level(old_level)
             av.logging.set_skip_repeated(skips)
             messages.extend(" ".join(text.split()).rstrip(".") for _, _, text in records)
+
+
+def late_stream_count(container: InputContainer) -> int:
+    """How many streams the demuxer has met since the file was opened. PyAV drops their packets."""
+    with captured_log(av.logging.INFO):
+        listing = cast(Any, container).dumps_format()
+    numbers = re.findall(r"^ +Stream #0:(\d+)", listing, re.MULTILINE)
+    return len({number for number in numbers if int(number) >= len(container.streams)})
 
 
 class Filters:

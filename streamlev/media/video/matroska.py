@@ -17,6 +17,7 @@ from typing import Self
 import av
 from av.container import InputContainer
 
+from streamlev.errors import StreamlevError
 from streamlev.media.video.hdr import LightLevels, MasteringDisplay
 from streamlev.media.video.libav import open_input, open_output
 
@@ -121,7 +122,7 @@ def store_aspect(path: Path, pixel_aspect: Fraction) -> None:
         header = file.read(_HEADER_BYTES)
         entries = _children(_find(header, _SEGMENT, _TRACKS))
         padding = TITLE_PADDING.encode()
-        old = next(body for _, body in entries if _find(body, _NAME).endswith(padding))
+        old = next((body for _, body in entries if _find(body, _NAME).endswith(padding)), b"")
         video = _without(_find(old, _VIDEO), _DISPLAY_WIDTH, _DISPLAY_HEIGHT, _DISPLAY_UNIT)
         display_aspect = pixel_aspect * _view_shape(video)
         shape = _element(_DISPLAY_WIDTH, display_aspect.numerator)
@@ -130,7 +131,13 @@ def store_aspect(path: Path, pixel_aspect: Fraction) -> None:
         title = _find(old, _NAME).removesuffix(padding)
         new = _without(old, _VIDEO, _NAME) + _element(_VIDEO, video + shape)
         new += _element(_NAME, title) if title else b""
-        new += _element(_VOID, bytes(len(old) - len(new) - len(_element(_VOID, b""))))
+        spare = len(old) - len(new) - len(_element(_VOID, b""))
+        if spare < 0:
+            raise StreamlevError(
+                f"{path}: its header has no room for the pixel aspect ratio {pixel_aspect};"
+                " write .mp4 instead"
+            )
+        new += _element(_VOID, bytes(spare))
         file.seek(header.index(old))
         file.write(new)
 
@@ -141,11 +148,11 @@ def _view_shape(video: bytes) -> Fraction:
     width, height = (_number(_find(video, name)) for name in (_PIXEL_WIDTH, _PIXEL_HEIGHT))
     mode = _number(_find(video, _STEREO_MODE))
     views = Fraction(1 + (mode in _VIEWS_ACROSS), 1 + (mode in _VIEWS_DOWN))
-    return Fraction(width - left - right, height - top - bottom) / views
+    return Fraction(max(width - left - right, 1), max(height - top - bottom, 1)) / views
 
 
 def _element(name: int, body: bytes | int) -> bytes:
-    data = body.to_bytes(4) if isinstance(body, int) else body
+    data = body.to_bytes(max((body.bit_length() + 7) // 8, 4)) if isinstance(body, int) else body
     size = (
         (0x4000 | len(data)).to_bytes(2)
         if len(data) < 0x3FFF

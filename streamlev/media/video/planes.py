@@ -35,6 +35,10 @@ def bit_depth(pixel_format: str) -> int:
     return max(component.bits for component in av.VideoFormat(pixel_format).components)
 
 
+def is_float(pixel_format: str) -> bool:
+    return "f16" in pixel_format or "f32" in pixel_format
+
+
 @cache
 def has_alpha(pixel_format: str) -> bool:
     described = av.VideoFormat(pixel_format)
@@ -204,6 +208,17 @@ def _view(plane: VideoPlane, dtype: np.dtype[np.generic], samples_per_pixel: int
     )
     rows: Array = np.ndarray(shape, dtype, memoryview(plane), strides=strides)
     return rows if plane.line_size > 0 else rows[::-1]
+
+
+def exceeds_unit_range(frame: av.VideoFrame) -> bool:
+    """Whether a frame of floats has samples outside 0 to 1, which integer formats clip."""
+    name = frame.format.name
+    if not is_float(name):
+        return False
+    dtype = np.dtype(f"{'>' if frame.format.is_big_endian else '<'}f{bit_depth(name) // 8}")
+    per_pixel = len(frame.format.components) // len(frame.planes)
+    views = (_view(plane, dtype, per_pixel) for plane in frame.planes)
+    return not all(view.min() >= 0 and view.max() <= 1 for view in views)
 
 
 def is_opaque(alpha: Array | None, layout: PlaneLayout) -> bool:

@@ -1,10 +1,11 @@
 """Everything about a video's picture but its samples."""
 
+import math
 import struct
 from dataclasses import dataclass
 from enum import IntEnum
 from fractions import Fraction
-from typing import Self
+from typing import NamedTuple, Self
 
 import av
 
@@ -15,6 +16,8 @@ from streamlev.media.video.planes import Converter, PlaneLayout, is_opaque, is_r
 
 UNSPECIFIED = 2
 _RESERVED = 3
+# Containers round a display size to whole pixels.
+_ASPECT_TOLERANCE = Fraction(1, 200)
 _UPRIGHT = (1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
 
 CAPTIONS = "closed captions"
@@ -84,6 +87,27 @@ class Colour:
             setattr(target, name, value)
 
 
+class DisplayData(NamedTuple):
+    """What a frame's side data says about showing it. `None` where this frame says nothing."""
+
+    matrix: tuple[int, ...] | None
+    mastering: MasteringDisplay | None
+    light: LightLevels | None
+
+    @classmethod
+    def of(cls, frame: av.VideoFrame) -> "DisplayData":
+        side = side_data(frame)
+        matrix, mastering, light = (
+            bytes(side[kind]) if kind in side else None
+            for kind in ("DISPLAYMATRIX", "MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL")
+        )
+        return cls(
+            struct.unpack("9i", matrix) if matrix else None,
+            MasteringDisplay.from_side_data(mastering) if mastering else None,
+            LightLevels.from_side_data(light) if light else None,
+        )
+
+
 @dataclass(frozen=True)
 class VideoProperties:
     """A video as its stream and its first frame describe it."""
@@ -94,6 +118,8 @@ class VideoProperties:
     is_transparent: bool
     colour: Colour
     field_order: FieldOrder
+    has_interlace_flag: bool
+    """Whether the first frame itself says that it is interlaced, and not just the container."""
     pixel_aspect: Fraction | None
     display_matrix: tuple[int, ...] | None
     mastering: MasteringDisplay | None
@@ -103,9 +129,7 @@ class VideoProperties:
 
     @classmethod
     def of(cls, stream: av.VideoStream, frame: av.VideoFrame) -> Self:
-        side = {kind: bytes(item) for kind, item in side_data(frame).items()}
-        matrix = struct.unpack("9i", side["DISPLAYMATRIX"]) if "DISPLAYMATRIX" in side else _UPRIGHT
-        mastering, light = side.get("MASTERING_DISPLAY_METADATA"), side.get("CONTENT_LIGHT_LEVEL")
+        display = DisplayData.of(frame)
         hidden, layout = HiddenProperties.of(stream), PlaneLayout.of(frame)
         # GIF and PNG decode with alpha whether they use it or not.
         alpha = Converter().split(frame, layout)[1]
@@ -116,13 +140,26 @@ class VideoProperties:
             is_transparent=frame.format.name.startswith("yuva") or not is_opaque(alpha, layout),
             colour=Colour.of(frame),
             field_order=field_order_of(stream, frame),
+            has_interlace_flag=frame.interlaced_frame,
             pixel_aspect=fraction(stream.sample_aspect_ratio),
-            display_matrix=None if matrix == _UPRIGHT else matrix,
-            mastering=MasteringDisplay.from_side_data(mastering) if mastering else None,
-            light=LightLevels.from_side_data(light) if light else None,
+            display_matrix=None if display.matrix == _UPRIGHT else display.matrix,
+            mastering=display.mastering,
+            light=display.light,
             hidden=hidden,
             extras=extras_of(frame) | ({DOLBY_VISION} if hidden.has_dolby_vision else set()),
         )
+
+
+def is_same_aspect(one: Fraction | None, other: Fraction | None) -> bool:
+    """Whether two pixel aspect ratios look the same. `None` is square."""
+    return one == other or abs((one or 1) / (other or Fraction(1)) - 1) < _ASPECT_TOLERANCE
+
+
+def rotation_of(matrix: tuple[int, ...] | None) -> tuple[float, ...]:
+    """The part of a display matrix that turns and flips, without its scale and offset."""
+    a, b, _, c, d, *_ = matrix or _UPRIGHT
+    across, down = math.hypot(a, c) or 1, math.hypot(b, d) or 1
+    return tuple(round(value, 2) for value in (a / across, b / down, c / across, d / down))
 
 
 def describe_loss(extra: str) -> str:
@@ -134,12 +171,17 @@ def extras_of(frame: av.VideoFrame) -> frozenset[str]:
     return frozenset(_EXTRAS[kind] for kind in side_data(frame) if kind in _EXTRAS)
 
 
+def top_field_filter(sample: av.VideoFrame) -> Filters:
+    """Passes only frames whose top field comes first, a flag that PyAV does not show."""
+    return Filters(sample, "select=eq(interlace_type,TOPFIRST)")
+
+
 def field_order_of(stream: av.VideoStream, frame: av.VideoFrame) -> FieldOrder:
     """The stream's field order, unless its first frame says otherwise."""
     declared = FieldOrder(stream.codec_context.field_order)
     if not frame.interlaced_frame:
         return declared if declared.is_interlaced else FieldOrder.PROGRESSIVE
-    is_top_first = Filters(frame, "select=eq(interlace_type,TOPFIRST)")(frame) is not None
+    is_top_first = top_field_filter(frame)(frame) is not None
     if declared.is_interlaced and declared.is_top_first == is_top_first:
         return declared
     return FieldOrder.TT if is_top_first else FieldOrder.BB

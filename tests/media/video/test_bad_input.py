@@ -2,6 +2,7 @@
 
 import re
 import socket
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,10 @@ import pytest
 import tifffile
 
 from streamlev import InputError, StreamlevError
+from streamlev.media.video import matroska
+from streamlev.media.video.properties import VideoProperties
+from streamlev.media.video.read.reader import VideoReader
+from tests.support.mutations import survives_damage
 from tests.support.videos import (
     TONE,
     UNCHANGED,
@@ -75,6 +80,41 @@ def test_a_hole_in_a_file_is_reported(whole, tmp_path):
     assert summary.details["frames"] + summary.details["lost_frames"] == 50
 
 
+@pytest.mark.parametrize("ending", [b"--ffmpeg\r\n", b"--ffmpeg--\r\n", b""])
+def test_the_last_boundary_of_a_multipart_jpeg_stream_is_not_damage(tmp_path, ending):
+    source = make(tmp_path / "in.mjpg", "-pix_fmt", "yuvj420p", "-f", "mpjpeg")
+    data = source.read_bytes().removesuffix(b"--ffmpeg\r\n")
+    source.write_bytes(data + ending)
+    summary = simplify(source, tmp_path / "out.mp4", fps=12)
+    assert (summary.details["frames"], summary.warnings) == (12, ())
+    source.write_bytes(data[:-100])
+    assert simplify(source, tmp_path / "cut.mp4", fps=12).details["damaged"]
+
+
+@pytest.mark.parametrize("whole", ["in.mp4", "in.mkv", "in.ts", "in.avi", "in.gif"], indirect=True)
+def test_any_cut_or_flipped_bit_gives_frames_or_a_clear_error(whole, tmp_path):
+    (source := tmp_path / whole.name).write_bytes(whole.read_bytes())
+
+    def read():
+        with VideoReader(source) as reader:
+            VideoProperties.of(reader.input.stream, reader.first_frame)
+            assert list(reader.stamped())
+
+    assert survives_damage(source, read)["results"]
+
+
+def test_any_cut_or_flipped_bit_in_a_matroska_header_is_patched_or_refused(tmp_path):
+    title = ("-metadata:s:v", f"title=Wide{matroska.TITLE_PADDING}", "-write_crc32", 0)
+    path = make(tmp_path / "in.mkv", *title, frames=1)
+
+    def patch():
+        size = path.stat().st_size
+        matroska.store_aspect(path, Fraction(4, 3))
+        assert path.stat().st_size == size
+
+    assert survives_damage(path, patch, within=range(700))["results"]
+
+
 def test_without_salvage_damage_is_an_error(tmp_path):
     source = make(tmp_path / "in.y4m")
     source.write_bytes(source.read_bytes()[:-100])
@@ -93,6 +133,7 @@ def test_without_salvage_damage_is_an_error(tmp_path):
         ("header.y4m", b"YUV4MPEG2 W64 H48 F25:1\n", "no frame"),
         ("wide.y4m", b"YUV4MPEG2 W16400 H16 F25:1\nFRAME\n", "16400x16 are too large"),
         ("huge.y4m", b"YUV4MPEG2 W12000 H12000 F25:1\nFRAME\n", "too large.*8192x8192"),
+        ("vast.y4m", b"YUV4MPEG2 W60000 H60000 F25:1\nFRAME\n", "60000x60000 .*8192x8192"),
     ],
 )
 def test_what_is_not_a_usable_video_is_refused(tmp_path, name, content, message):

@@ -292,3 +292,20 @@ def test_the_advice_for_an_odd_size_works(tmp_path):
     options = {"codec": "vp9", "encoder_options": {"pix_fmt": "yuv420p"}}
     simplify(source, output := tmp_path / "second.mp4", **options)
     assert video_of(output)["pix_fmt"] == "yuv420p"
+
+
+@pytest.mark.parametrize("depth", ["half", "float"])
+@pytest.mark.parametrize("brightest", [1, 4])
+def test_floats_beyond_white_are_named_as_clipped(tmp_path, depth, brightest):
+    ramp = np.tile(np.linspace(0, brightest, 64, dtype=np.float32), (3, 48, 1))
+    (raw := tmp_path / "in.raw").write_bytes(ramp.tobytes())
+    as_floats = ("-f", "rawvideo", "-pix_fmt", "gbrpf32le", "-s", "64x48", "-i", raw)
+    ffmpeg(*as_floats, "-format", depth, source := tmp_path / "in.exr")
+    for name, codec in (("out.mp4", "x265"), ("out.mkv", "ffv1")):
+        summary = simplify(source, output := tmp_path / name, UNCHANGED, codec=codec, fps=25)
+        assert warned(summary, "above 1", "clipped") == (brightest > 1)
+        assert warned(summary, "cannot hold the pixel format")
+        assert not warned(summary, "odd size")
+        assert not warned(summary, "keeps it")
+    kept = np.frombuffer(ffmpeg("-i", output, "-f", "rawvideo", "-"), "<u2") / 65535
+    assert kept == pytest.approx(ramp.clip(0, 1).ravel(), abs=0.001)

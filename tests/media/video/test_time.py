@@ -1,5 +1,7 @@
 """Timestamps, excerpts and sources that have no clock."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -164,3 +166,37 @@ def test_numbered_images(tmp_path):
 def test_the_clock_mends_only_what_is_broken(claimed, expected):
     clock = Clock()
     assert [clock.tick(stamp, 10) for stamp in claimed] == expected
+
+
+def with_pulldown(stream):
+    """Flag progressive MPEG-2 at 29.97 fps to show its frames for three fields and two in turn."""
+    data, number = bytearray(stream), 0
+    for header in re.finditer(rb"\x00\x00\x01\xb5", stream):
+        at = header.end()
+        if data[at] >> 4 == 1:  # The sequence extension: clear progressive_sequence.
+            data[at + 1] &= ~0x08
+        elif data[at] >> 4 == 8:  # A picture's: set top_field_first and repeat_first_field.
+            data[at + 3] = data[at + 3] & ~0x82 | (0x82, 0x00, 0x02, 0x80)[number % 4]
+            number += 1
+    return data
+
+
+@pytest.mark.parametrize("name", ["in.m2v", "in.vob"])
+def test_soft_telecine_is_shown_for_its_repeated_fields(tmp_path, name):
+    plain = make(tmp_path / "plain.m2v", frames=48, rate="30000/1001")
+    (raw := tmp_path / "raw.m2v").write_bytes(with_pulldown(plain.read_bytes()))
+    ffmpeg("-fflags", "+genpts", "-i", raw, "-c", "copy", source := tmp_path / name)
+    simplify(source, output := tmp_path / "out.mp4", salvage=False)
+    fields = np.diff(times_of(output)) * 60000 / 1001
+    assert fields[:-1] == pytest.approx([3, 2] * 23, abs=0.01)
+    assert float(video_of(output)["duration"]) == pytest.approx(2.002, abs=0.02)
+    if name == "in.m2v":
+        simplify(source, steady := tmp_path / "out.y4m")
+        assert video_of(steady)["r_frame_rate"] == "24000/1001"
+
+
+def test_a_raw_stream_that_changes_its_rate_is_followed(tmp_path):
+    parts = [make(tmp_path / f"{rate}.h264", rate=rate).read_bytes() for rate in (25, 60)]
+    (source := tmp_path / "in.h264").write_bytes(b"".join(parts))
+    assert simplify(source, output := tmp_path / "out.mp4").warnings == ()
+    assert np.diff(times_of(output)) == near([1 / 25] * 12 + [1 / 60] * 11)

@@ -15,6 +15,7 @@ from streamlev.media.video.encode.encoder import EncoderSettings, check_options,
 from streamlev.media.video.planes import (
     bit_depth,
     has_alpha,
+    is_float,
     is_grey,
     is_rgb,
     planar_format,
@@ -51,7 +52,9 @@ def plan_encoding(
     # AVI has no timestamps to put reordered frames back with.
     base = {"bf": "0"} if container.muxer == "avi" and codec.max_crf else {}
     settings = _first_that_opens(picture, rate, codec, [asked] if asked else codec.pixel_formats)
-    settings = replace(settings, options=base | options)
+    # H.264 and HEVC restate the ratio at key frames, but a container's own would overrule it.
+    follows_aspect = codec.is_h26x and container.muxer in ("mpegts", "h264", "hevc")
+    settings = replace(settings, options=base | options, follows_aspect=follows_aspect)
     if options and (reason := _trial(settings)):
         given = ", ".join(f"{key}={value}" for key, value in options.items())
         raise InputError(f"{codec.name} refuses {given}: {reason}")
@@ -162,13 +165,16 @@ def _colour_in(pixel_format: str, picture: VideoProperties, codec: Codec) -> Col
 def _conversion_warnings(picture: VideoProperties, settings: EncoderSettings) -> list[str]:
     source, stored = picture.pixel_format, settings.picture.pixel_format
     before, after = (_without_alpha(planar_format(name)) for name in (source, stored))
-    if before == after and bit_depth(source) <= bit_depth(stored):
+    fits_planes = not is_float(source) and bit_depth(source) <= bit_depth(planar_format(source))
+    if before == after and fits_planes:
         return []
-    is_size = planar_format(source) in settings.codec.pixel_formats
-    cause = f" at the odd size {picture.width}x{picture.height}" * is_size
-    advice = "; --codec ffv1 keeps it" * (settings.codec.name != "ffv1")
+    is_odd = picture.width % 2 or picture.height % 2
+    is_size = fits_planes and is_odd and planar_format(source) in settings.codec.pixel_formats
+    cause = f" at the odd size {picture.width}x{picture.height}" * bool(is_size)
+    advice = ""
+    if settings.codec.name != "ffv1":
+        advice = f"; --codec ffv1 keeps {'it' if fits_planes else '16 bits of it'}"
     if stored == "yuv444p" and settings.codec.max_crf:
-        is_odd = picture.width % 2 or picture.height % 2
         other_codec = "--codec vp9 " * bool(is_odd and settings.codec.name != "vp9")
         advice += f", and {other_codec}--encoder-option pix_fmt=yuv420p plays more widely"
     return [

@@ -15,7 +15,7 @@ from av.video.frame import PictureType
 
 from streamlev.errors import InputError, unknown
 from streamlev.media.video.codecs import Codec
-from streamlev.media.video.libav import Filters, Packet, complaints
+from streamlev.media.video.libav import Filters, Packet, captured_log
 from streamlev.media.video.planes import Converter, PlaneLayout, planar_format, subsampling
 from streamlev.media.video.properties import VideoProperties
 
@@ -51,6 +51,8 @@ class EncoderSettings:
     threads: int = 1
     economies: Mapping[str, str] = field(default_factory=dict)
     """Options that make the encoder fit in memory."""
+    follows_aspect: bool = False
+    """Whether the output can change its pixel aspect ratio in mid-stream."""
 
     @property
     def layout(self) -> PlaneLayout:
@@ -65,7 +67,7 @@ class EncoderSettings:
         first = self.layout
         across, down = subsampling(first.pixel_format)
         is_odd = frame.width % across or frame.height % (down * first.fields)
-        if not self.codec.can_resize or (is_odd and self.codec.name in ("x264", "x265")):
+        if not self.codec.can_resize or (is_odd and self.codec.is_h26x):
             return first
         return replace(first, width=frame.width, height=frame.height)
 
@@ -95,7 +97,7 @@ def refusal(settings: EncoderSettings) -> str | None:
     """Why the encoder will not start with these settings, or would ignore one of them."""
     if settings.codec.encoder is None:
         return None
-    with complaints() as messages:
+    with captured_log() as messages:
         try:
             _open(settings, settings.layout).encode(None)
             failure = None

@@ -1,6 +1,6 @@
-"""What a stretch of frames leaves to remember: their times, and what was wrong or lost."""
+"""The log of a segment or a whole video: each frame's PTS, decode errors and dropped metadata."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from streamlev.media.video.encode.splitter import Remainder, Split
@@ -11,15 +11,21 @@ _RETIMED = "some timestamps were out of order or repeated, and have been put in 
 
 @dataclass
 class Journal:
-    """Times are in the source's ticks. `shifts` are the joins of timelines that start over."""
+    """Times are in the source's ticks. The field names are part of the segment file format."""
 
     pts: list[int] = field(default_factory=list)
     end: int = 0
+    """When the last frame ends."""
     shifts: list[int] = field(default_factory=list)
+    """What `Clock` added to the timestamps from each place where they stepped back."""
     flaws: list[Flaw] = field(default_factory=list)
     losses: list[str] = field(default_factory=list)
+    """Warnings about what the output cannot keep."""
+    changes: dict[str, int] = field(default_factory=dict)
+    """Warnings about changes in mid-stream, each with the PTS of its first frame."""
 
     def noting(self, frames: Iterable[Split]) -> Iterator[Split]:
+        """Pass the frames on, and log each."""
         for planes, remainder in frames:
             self._note(remainder)
             yield planes, remainder
@@ -35,6 +41,7 @@ class Journal:
         if stamp.lost_after or stamp.cut_short:
             self.flaws.append(Flaw(self.end, stamp.lost_after, cut_short=stamp.cut_short))
         self._note_losses([*frame.losses, *[_RETIMED] * stamp.retimed])
+        self._note_changes(dict.fromkeys(frame.changes, stamp.pts))
 
     def extend(self, later: "Journal") -> None:
         self.pts += later.pts
@@ -42,6 +49,11 @@ class Journal:
         self.shifts += later.shifts
         self.flaws += later.flaws
         self._note_losses(later.losses)
+        self._note_changes(later.changes)
+
+    def _note_changes(self, changes: Mapping[str, int]) -> None:
+        for change, pts in changes.items():
+            self.changes.setdefault(change, pts)
 
     def _note_losses(self, losses: Iterable[str]) -> None:
         self.losses += [loss for loss in losses if loss not in self.losses]

@@ -12,7 +12,7 @@ import os
 import secrets
 import struct
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
 from typing import BinaryIO, Final, NamedTuple, Self
@@ -97,8 +97,10 @@ def write_segment(
     segment = Segment(path, bookmark)
     draft = path.with_suffix(f".{secrets.token_hex(4)}")
     with draft.open("wb") as file:
-        for layout, run in groupby(frames, lambda frame: frame[1].layout):
-            _write_run(file, segment, Encoder(settings, layout), run, first)
+        runs = groupby(frames, lambda frame: (frame[1].layout, frame[1].pixel_aspect))
+        for (layout, aspect), run in runs:
+            reshaped = replace(settings, picture=replace(settings.picture, pixel_aspect=aspect))
+            _write_run(file, segment, Encoder(reshaped, layout), run, first)
         start = file.tell()
         file.write(json.dumps(asdict(segment) | {"path": None}).encode() + _TRAILER.pack(start))
         file.flush()

@@ -7,16 +7,15 @@ from itertools import repeat
 from pathlib import Path
 
 from av.container import OutputContainer
-from av.stream import Discard, Stream
+from av.stream import Stream
 
-from streamlev.errors import StreamlevError
 from streamlev.media.video.codecs import Container
 from streamlev.media.video.libav import Packet, open_output
-from streamlev.media.video.mux.other_tracks import Route, Track
 from streamlev.media.video.mux.relay import Relay
+from streamlev.media.video.mux.routes import Route, Track
+from streamlev.media.video.mux.selection import Selection
 from streamlev.media.video.mux.tags import chapters_in, file_tags, needs_free_tags, stream_tags
 from streamlev.media.video.mux.video_track import JoinedVideo
-from streamlev.media.video.read.decoder import packets
 from streamlev.media.video.read.source import Input, Source
 from streamlev.progress import Progress
 
@@ -26,10 +25,11 @@ def assemble(
     container: Container,
     video: JoinedVideo,
     source: Source,
+    selection: Selection,
     routes: Mapping[int, Route],
     progress: Progress,
-) -> list[str]:
-    """Write the file. Returns a warning for each other stream that turned out to be damaged."""
+) -> dict[int, Relay]:
+    """Mux the file. Returns the relays, by stream index, which know how each stream fared."""
     with ExitStack() as stack:
         opened = None if source.is_pipe else stack.enter_context(source.open())
         options = container.options | video.muxer_options()
@@ -43,21 +43,16 @@ def assemble(
         tracks = _add_streams(output, container, video, opened, routes) if opened else {}
         # The muxer settles each stream's time base here.
         output.start_encoding()
-        relays = {
-            stream.index: Relay(stream, track, video.span, video.shifts, container)
-            for stream, track in tracks.items()
-        }
+        relays = {stream.index: Relay(stream, track, container) for stream, track in tracks.items()}
         pictures = ((packet, None) for packet in video.packets(progress))
-        others = (
-            _relayed(opened, relays, source.name, video.is_damaged) if opened and relays else ()
-        )
+        others = _relayed(selection.packets(opened, tracks), relays) if opened else ()
         for packet, relay in heapq.merge(
             pictures, others, key=lambda pair: _decoding_time(pair[0])
         ):
             with relay.skipping_damage() if relay else nullcontext():
                 output.mux(packet)
     video.finish(path)
-    return [relay.loss for relay in relays.values() if relay.loss]
+    return relays
 
 
 def _add_streams(
@@ -78,8 +73,6 @@ def _add_streams(
             track.stream.metadata.update(stream_tags(stream, video.span))
             track.stream.disposition = stream.disposition
             tracks[stream] = track
-        if stream not in tracks:
-            stream.discard = Discard.all
     output.metadata.update(file_tags(opened, video.span))
     output.set_chapters(chapters_in(opened, video.span))
     return tracks
@@ -90,16 +83,10 @@ def _decoding_time(packet: Packet) -> float:
 
 
 def _relayed(
-    opened: Input, relays: Mapping[int, Relay], name: str, is_damaged: bool
+    packets: Iterator[Packet], relays: Mapping[int, Relay]
 ) -> Iterator[tuple[Packet, Relay | None]]:
-    def on_error() -> None:
-        if not is_damaged:
-            raise StreamlevError(f"{name} could not be read a second time, for its other streams")
-
-    for packet in packets(opened.container, on_error):
-        if relay := relays.get(packet.stream_index):
-            yield from zip(relay.carry(packet), repeat(relay))
-            if all(each.is_done for each in relays.values()):
-                break
+    for packet in packets:
+        relay = relays[packet.stream_index]
+        yield from zip(relay.carry(packet), repeat(relay))
     for relay in relays.values():
         yield from zip(relay.carry(None), repeat(relay))

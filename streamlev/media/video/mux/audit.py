@@ -1,6 +1,5 @@
-"""Reading the finished file back, to name whatever of the source did not arrive in it."""
+"""Warnings for the video properties, timestamps and tags that an output does not keep."""
 
-import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from fractions import Fraction
 
@@ -8,15 +7,28 @@ from av.stream import Disposition, Stream
 from av.video.reformatter import ColorRange
 
 from streamlev.media.video.codecs import Container
-from streamlev.media.video.mux.other_tracks import describe, is_cover, printable
-from streamlev.media.video.mux.tags import TimeSpan, chapters_in, file_tags, stream_tags
+from streamlev.media.video.mux.tags import (
+    TimeSpan,
+    chapters_in,
+    describe,
+    file_tags,
+    is_cover,
+    printable,
+    stream_tags,
+)
 from streamlev.media.video.planes import has_alpha
-from streamlev.media.video.properties import CAPTIONS, UNSPECIFIED, VideoProperties, describe_loss
+from streamlev.media.video.properties import (
+    CAPTIONS,
+    UNSPECIFIED,
+    VideoProperties,
+    describe_loss,
+    is_same_aspect,
+    rotation_of,
+)
 from streamlev.media.video.read.source import Input
 
-# Containers round timestamps to milliseconds, and ratios to whole pixels.
+# Containers round timestamps to milliseconds.
 _TIME_TOLERANCE = Fraction(11, 10_000)
-_ASPECT_TOLERANCE = Fraction(1, 200)
 # Tags that muxers fill in with their own names, or that say nothing.
 _UNIMPORTANT = {"handler_name", "language=und", "mimetype"}
 _COLOUR_TAGS = {
@@ -37,9 +49,14 @@ def picture_losses(
 
 
 def _picture_checks(wanted: VideoProperties, found: VideoProperties) -> Iterator[tuple[str, bool]]:
-    ratio = (wanted.pixel_aspect or 1) / (found.pixel_aspect or Fraction(1))
-    yield f"pixel aspect ratio {wanted.pixel_aspect}", abs(ratio - 1) < _ASPECT_TOLERANCE
-    yield "rotation or flip", _turn(wanted) == _turn(found)
+    yield (
+        f"pixel aspect ratio {wanted.pixel_aspect}",
+        is_same_aspect(wanted.pixel_aspect, found.pixel_aspect),
+    )
+    yield (
+        "rotation or flip",
+        rotation_of(wanted.display_matrix) == rotation_of(found.display_matrix),
+    )
     yield (
         "field order",
         str(wanted.field_order) == str(found.field_order) or not wanted.field_order.is_interlaced,
@@ -55,13 +72,6 @@ def _picture_checks(wanted: VideoProperties, found: VideoProperties) -> Iterator
         "cropping, stereo or 360° layout",
         not wanted.hidden.presentation or bool(found.hidden.presentation),
     )
-
-
-def _turn(picture: VideoProperties) -> tuple[float, ...]:
-    """The part of the display matrix that turns and flips."""
-    a, b, _, c, d, *_ = picture.display_matrix or (1, 0, 0, 0, 1)
-    across, down = math.hypot(a, c) or 1, math.hypot(b, d) or 1
-    return tuple(round(value, 2) for value in (a / across, b / down, c / across, d / down))
 
 
 def timing_losses(
@@ -96,7 +106,9 @@ def label_losses(
     if missing := _missing_tags(file_tags(source, span), of_file):
         lost.append(f"the tags {missing}")
     for before, after in _pairs(source, output, kept) if output else ():
-        if missing := _missing_tags(stream_tags(before, span), of_file | after.metadata):
+        if missing := _missing_tags(
+            stream_tags(before, span), of_file | stream_tags(after, TimeSpan())
+        ):
             lost.append(f"the tags {missing} of {describe(before)}")
         if flags := before.disposition & ~after.disposition & ~_implied(before):
             lost.append(f"the disposition {flags.name} of {describe(before)}")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from av.stream import Disposition, Stream
 
-from streamlev.media.video.libav import fraction
+from streamlev.media.video.libav import codec_name, fraction
 from streamlev.media.video.read.source import Input
 
 if TYPE_CHECKING:
@@ -39,6 +39,27 @@ class TimeSpan:
         return not is_early and (self.end is None or time < self.end)
 
 
+def describe(stream: Stream) -> str:
+    """A stream's name in a message, such as `audio stream 2 (ac3, fra)`."""
+    kind = "cover art" if is_cover(stream) else stream.type
+    tags = stream.metadata
+    facts = [codec_name(stream), stream.language, tags.get("title"), tags.get("filename")]
+    facts += [tags.get("handler_name", "").strip()] * (stream.type == "data")
+    known = ", ".join(
+        fact for fact in dict.fromkeys(facts) if fact and fact not in ("und", "unknown", "none")
+    )
+    return f"{kind} stream {stream.index}" + f" ({printable(known)})" * bool(known)
+
+
+def printable(tag: str) -> str:
+    """The tag without control characters, which could drive a terminal."""
+    return "".join(letter for letter in tag if letter.isprintable())
+
+
+def is_cover(stream: Stream) -> bool:
+    return bool(stream.disposition & Disposition.attached_pic)
+
+
 def file_tags(opened: Input, span: TimeSpan) -> dict[str, str]:
     tags = _current(opened.container.metadata, span)
     # Outside QuickTime, the timecode is a tag of the file.
@@ -49,7 +70,11 @@ def file_tags(opened: Input, span: TimeSpan) -> dict[str, str]:
 
 
 def stream_tags(stream: Stream, span: TimeSpan) -> dict[str, str]:
-    return _current(stream.metadata, span)
+    tags = _current(stream.metadata, span)
+    # FFmpeg writes a QuickTime track's name from the tag `title`, but reads it back as `name`.
+    if "name" in tags and "mov" in stream.container.format.name.split(","):
+        tags.setdefault("title", tags.pop("name"))
+    return tags
 
 
 def _current(tags: dict[str, str], span: TimeSpan) -> dict[str, str]:
@@ -61,7 +86,7 @@ def _current(tags: dict[str, str], span: TimeSpan) -> dict[str, str]:
 
 def needs_free_tags(opened: Input) -> bool:
     """Whether QuickTime needs its other layout for a phone's own tags. That one has no cover."""
-    has_cover = any(s.disposition & Disposition.attached_pic for s in opened.container.streams)
+    has_cover = any(map(is_cover, opened.container.streams))
     return not has_cover and not all(map(_QUICKTIME_TAGS.fullmatch, file_tags(opened, TimeSpan())))
 
 

@@ -39,15 +39,14 @@ class JoinedVideo:
         timing: Timing,
         span: TimeSpan,
     ) -> None:
-        self.span, self.is_damaged = span, bool(journal.flaws)
-        self.shifts = [shift * timing.time_base for shift in journal.shifts]
+        self.span = span
         self._segments, self._journal, self._timing = segments, journal, timing
         self._settings, self._container = settings, container
         self._reordering = max(segment.reordering for segment in segments)
         headers = {run.header for segment in segments for run in segment.runs}
         # H.264 and HEVC need their headers at every key frame, unless the file has one for all.
         has_one_for_all = len(headers) == 1 and container.has_codec_header
-        self._repeats_headers = settings.codec.name in ("x264", "x265") and not has_one_for_all
+        self._repeats_headers = settings.codec.is_h26x and not has_one_for_all
         aspect = settings.picture.pixel_aspect
         self._patches_aspect = container.is_matroska and aspect not in (None, 1)
 

@@ -1,12 +1,12 @@
 """One output, planned from its source: how it is written, and what it cannot keep."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
 from streamlev.encoding import Encoding
-from streamlev.errors import InputError, StreamlevError
 from streamlev.media.video.codecs import Y4M, Container
 from streamlev.media.video.encode.configure import plan_encoding
 from streamlev.media.video.encode.journal import Journal
@@ -17,15 +17,20 @@ from streamlev.media.video.libav import has_flag
 from streamlev.media.video.mux import audit
 from streamlev.media.video.mux.assemble import assemble
 from streamlev.media.video.mux.other_tracks import plan_tracks
+from streamlev.media.video.mux.read_back import ReadBack
+from streamlev.media.video.mux.selection import Selection
+from streamlev.media.video.mux.sound_tracks import SoundTracks
 from streamlev.media.video.mux.tags import TimeSpan
 from streamlev.media.video.mux.video_track import JoinedVideo
 from streamlev.media.video.properties import VideoProperties
+from streamlev.media.video.read.clock import format_time
 from streamlev.media.video.read.damage import describe_damage
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.progress import Progress
 
 # A broadcast's clock can stand at any hour. Elsewhere that would be hours of black.
 _LATEST_BROADCAST_START = 10
+_MOST_JUMPS_LISTED = 4
 
 
 class VideoWriter:
@@ -33,7 +38,8 @@ class VideoWriter:
 
     def __init__(self, reader: VideoReader, container: Container, encoding: Encoding) -> None:
         self._reader, self._container = reader, container
-        self.picture = VideoProperties.of(reader.input.stream, reader.first_frame)
+        stated = VideoProperties.of(reader.input.stream, reader.first_frame)
+        self.picture = replace(stated, pixel_aspect=reader.first_stamp.pixel_aspect)
         self.settings, changes = plan_encoding(
             self.picture, reader.timing.rate, container, encoding
         )
@@ -57,7 +63,27 @@ class VideoWriter:
     @property
     def warnings(self) -> list[str]:
         """The damage, and all that could not be kept, each once."""
-        return list(dict.fromkeys(filter(None, [self.damage, *self._losses, *self.journal.losses])))
+        warnings = [self.damage, *self._jumps(), *self._losses, *self.journal.losses]
+        for change, pts in self.journal.changes.items():
+            time = pts * self._reader.timing.time_base - self._reader.origin
+            warnings.append(f"at {format_time(time)}, {change}")
+        return list(dict.fromkeys(filter(None, warnings)))
+
+    def _jumps(self) -> Iterator[str]:
+        reader, shown = self._reader, self.journal.pts
+        jumps = [
+            jump
+            for jump in reader.input.timeline.jumps
+            if shown and shown[0] < round(jump.time / reader.timing.time_base) <= shown[-1]
+        ]
+        for time, size in jumps[:_MOST_JUMPS_LISTED]:
+            yield (
+                f"at {format_time(time - reader.origin)}, the clock jumps"
+                f" {'forward' if size > 0 else 'back'} by {format_time(abs(size))}, as where"
+                " recordings are joined; the output plays straight on"
+            )
+        if len(jumps) > _MOST_JUMPS_LISTED:
+            yield f"the clock jumps {len(jumps)} times in all"
 
     def write_frames(self, file: BinaryIO, frames: Iterable[Split]) -> None:
         timing, picture = self._reader.timing, self.settings.picture
@@ -76,49 +102,48 @@ class VideoWriter:
         )
 
     def write_segments(self, path: Path, segments: Sequence[Segment], progress: Progress) -> None:
-        journal, reader = self.journal, self._reader
+        """Mux the encoded segments with the source's other streams, and read the file back."""
+        journal, reader, container = self.journal, self._reader, self._container
         for segment in segments:
             journal.extend(segment.journal)
-        span = self._span(journal)
-        video = JoinedVideo(segments, journal, self.settings, self._container, reader.timing, span)
-        self._losses += assemble(
-            path, self._container, video, reader.source, self._routes, progress
+        span, tick = self._span(), reader.timing.time_base
+        *times, end = (pts * tick - span.zero for pts in (*journal.pts, journal.end))
+        video = JoinedVideo(segments, journal, self.settings, container, reader.timing, span)
+        selection = Selection(
+            span,
+            shifts=tuple(shift * tick for shift in journal.shifts),
+            keeps_hidden=container.is_quicktime,
+            is_damaged=bool(journal.flaws),
         )
-        self._read_back(path, journal, span)
+        sound = SoundTracks(reader, container, selection, float(end))
+        # Only the file shows whether a copied sound track survives. One that fails is converted.
+        while True:
+            routes = self._routes | sound.routes
+            relays = assemble(path, container, video, reader.source, selection, routes, progress)
+            written = ReadBack(path, container, times)
+            if not (faults := written.sound_faults(sound.plans)):
+                break
+            sound.replan(faults)
+        self._losses += sound.warnings + [relay.loss for relay in relays.values() if relay.loss]
+        self._losses += written.losses(self.settings.picture, reader.input, span, relays)
         self.size = path.stat().st_size
 
-    def _span(self, journal: Journal) -> TimeSpan:
-        reader, container = self._reader, self._container
+    def _span(self) -> TimeSpan:
+        """The part of the source that the output covers. Warns if its clock must start at 0."""
+        reader, container, journal = self._reader, self._container, self.journal
         first, last = (tick * reader.timing.time_base for tick in (journal.pts[0], journal.end))
         end = last if reader.source.duration else None
         if reader.source.start:
             return TimeSpan(zero=first, start=first, end=end)
-        is_broadcast = (
-            has_flag(reader.input.container, "ts_discont") and container.muxer != "mpegts"
-        )
-        is_late = reader.origin > (_LATEST_BROADCAST_START if is_broadcast else math.inf)
-        if first >= 0 and not is_late and not (container.muxer == "avi" and reader.origin > 0):
+        latest_start = 0 if container.muxer == "avi" else math.inf
+        if has_flag(reader.input.container, "ts_discont") and container.muxer != "mpegts":
+            # A clock that jumps means nothing, so its start is not worth keeping either.
+            is_broken = bool(reader.input.timeline.jumps)
+            latest_start = 0 if is_broken else min(latest_start, _LATEST_BROADCAST_START)
+        if first >= 0 and reader.origin <= latest_start:
             return TimeSpan(end=end)
         zero = min(reader.origin, first)
         self._losses.append(
             f"timestamps start at 0 in {container.label}, not at {float(zero):.3f} s"
         )
         return TimeSpan(zero=zero, end=end)
-
-    def _read_back(self, path: Path, journal: Journal, span: TimeSpan) -> None:
-        source, container = self._reader.input, self._container
-        kept = {source.stream.index, *self._routes}
-        try:
-            with VideoReader(path) as written:
-                found = VideoProperties.of(written.input.stream, written.first_frame)
-                self._losses += audit.picture_losses(self.settings.picture, found, container)
-                self._losses += audit.label_losses(source, written.input, kept, span, container)
-                shown = written.packet_times()
-        except InputError as error:
-            raise StreamlevError(f"the output cannot be read back ({error}); try .mkv") from None
-        if len(shown) != len(journal.pts):
-            raise StreamlevError(
-                f"{container.label} kept {len(shown)} of {len(journal.pts)} frames; try .mkv"
-            )
-        wanted = [pts * self._reader.timing.time_base - span.zero for pts in journal.pts]
-        self._losses += audit.timing_losses(wanted, shown, container)

@@ -11,6 +11,7 @@ from streamlev.media.video.libav import Packet, codec_name, time_base_of
 from streamlev.media.video.read import integrity
 from streamlev.media.video.read.clock import format_time
 from streamlev.media.video.read.source import Input
+from streamlev.media.video.read.transport import transport_fault
 
 # In these, each packet of a progressive stream must yield a frame. Others have hidden frames.
 _ONE_FRAME_A_PACKET = {"h264", "hevc", "mpeg1video", "mpeg2video"}
@@ -43,6 +44,8 @@ class DamageWatch:
         self._is_cut = self._has_errors = False
         self._last_stamp = -math.inf
         self._next_stamp: int | None = None
+        tick = time_base_of(opened.stream)
+        self._joins = [round(jump.time / tick) for jump in opened.timeline.jumps]
 
     def saw_packet(self, packet: Packet) -> None:
         if self._trail.follows_a_hole(packet):
@@ -57,6 +60,10 @@ class DamageWatch:
             self._unaccounted += 1
             if packet.pts is not None and self._input.format not in _LOOSELY_TIMED:
                 self._awaited.add(packet.pts)
+
+    def saw_unreadable_bytes(self) -> None:
+        if not integrity.ends_with_boundary(self._input, self._trail.last_byte):
+            self.saw_error()
 
     def saw_error(self) -> None:
         self._refused += 1
@@ -100,7 +107,9 @@ class DamageWatch:
             return 0
         if self._next_stamp is None:
             return len(passed)
-        return max(round((stamp - self._next_stamp) / self._period), 0)
+        # A frame that is held until the next recording starts hides no lost ones.
+        due = max([self._next_stamp, *(join for join in self._joins if join <= stamp)])
+        return max(round((stamp - due) / self._period), 0)
 
     def _unread_frames(self) -> int:
         opened, trail = self._input, self._trail
@@ -173,8 +182,9 @@ class _Trail:
         if packet.stream_index != opened.stream.index or packet.dts is None:
             return False
         late = (packet.dts - (self._video_dts or packet.dts)) / self._period - 1
-        if opened.format == "mpegts" and late > Fraction(3, 4):
-            return integrity.has_transport_error(opened, self._video_position, packet.pos or 0)
+        if opened.format == "mpegts" and opened.path and late > Fraction(3, 4):
+            start, stop = self._video_position, packet.pos or 0
+            return transport_fault(opened.path, opened.stream.id, start, stop) is not None
         # A program stream's rate is steady, but for repeated fields.
         return opened.format == "mpeg" and late > Fraction(3, 2)
 

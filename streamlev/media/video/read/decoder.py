@@ -1,18 +1,19 @@
 """One pass over a video stream, which goes on past damage and takes note of it."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import chain
+from itertools import chain, islice
 
 import av
 from av.codec.context import Flags
-from av.container import InputContainer
 
 from streamlev.media.video.libav import Packet, codec_name, fraction, has_flag, time_base_of
+from streamlev.media.video.properties import is_same_aspect
 from streamlev.media.video.read.clock import Clock
 from streamlev.media.video.read.damage import DamageWatch
+from streamlev.media.video.read.demux import skip_to_key_frame
 from streamlev.media.video.read.source import DEFAULT_RATE, PIXEL_GUARD, Input, Source
 
 # Threads across frames would hide errors and conceal them differently from run to run. Threads
@@ -20,8 +21,11 @@ from streamlev.media.video.read.source import DEFAULT_RATE, PIXEL_GUARD, Input, 
 _SLICE_THREADED = {"av1", "ffv1", "hevc", "vp9"}
 # FFmpeg's own VP8 and VP9 decoders ignore the alpha that WebM stores beside each frame.
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
-# This many bad reads in a row mean that the demuxer cannot get past the damage.
-_MOST_BAD_READS = 100
+# The headers of these codecs can repeat a field or a frame.
+_FIELD_REPEATING = {"h264", "hevc", "mpeg2video"}
+# 3:2 pulldown spreads four frames of film over the ten fields of five frames of video.
+_FILM_SHARE = Fraction(4, 5)
+_PULLDOWN_FRAMES = 24
 _NEARLY = Fraction(99, 100)
 
 
@@ -33,6 +37,9 @@ class Timing:
     rate: Fraction
     has_timestamps: bool
     is_known: bool = True
+    """False if the file does not state its rate, so that `rate` is a default."""
+    has_durations: bool = False
+    """Whether it is a raw stream whose headers say how long each frame is shown."""
 
     @classmethod
     def of(cls, source: Source, opened: Input) -> "Timing":
@@ -41,6 +48,9 @@ class Timing:
         if is_images or has_flag(opened.container, "no_timestamps"):
             known = source.fps or (None if is_images else fraction(stream.codec_context.framerate))
             rate = known or DEFAULT_RATE
+            if known and not source.fps and codec_name(stream) in _FIELD_REPEATING:
+                rate *= _FILM_SHARE if _has_pulldown(source, rate) else 1
+                return cls(time_base_of(stream), rate, has_timestamps=False, has_durations=True)
             return cls(1 / rate, rate, has_timestamps=False, is_known=bool(known))
         # Either figure can be far too high: that of fields, or of the clock's ticks.
         guessed, average = fraction(stream.guessed_rate), fraction(stream.average_rate)
@@ -52,6 +62,14 @@ class Timing:
     @property
     def period(self) -> Fraction:
         return 1 / (self.rate * self.time_base)
+
+
+def _has_pulldown(source: Source, rate: Fraction) -> bool:
+    """Whether about half of a raw stream's first frames are shown for three fields."""
+    with source.open() as opened:
+        packets = islice(opened.packets(), _PULLDOWN_FRAMES)
+        fields = [round((each.duration or 0) * each.time_base * rate * 2) for each in packets]
+    return min(fields.count(2), fields.count(3)) > len(fields) / 3
 
 
 @dataclass(frozen=True)
@@ -67,53 +85,73 @@ class Stamp:
     """If the timeline starts over here, the ticks that are added from now on."""
     lost_after: int = 0
     cut_short: bool = False
+    pixel_aspect: Fraction | None = None
 
 
-def decode(opened: Input, timing: Timing) -> Generator[tuple[av.VideoFrame, Stamp]]:
-    """Frames from the container's position on. The last one's stamp says how the file ends."""
+def decode(
+    opened: Input, timing: Timing, skip_to: int | None = None
+) -> Generator[tuple[av.VideoFrame, Stamp]]:
+    """Frames from the container's position on, or from the last key frame up to `skip_to`.
+
+    The last frame's stamp says how the file ends.
+    """
     watch, clock = DamageWatch(opened, timing.period), Clock()
+    declared = fraction(opened.stream.sample_aspect_ratio)
+    probed = fraction(opened.stream.codec_context.sample_aspect_ratio)
+    # A container that contradicts the video's own pixel aspect ratio overrules it throughout.
+    is_overruled = bool(declared) and not (probed and is_same_aspect(declared, probed))
+    packets = opened.packets(watch.saw_unreadable_bytes)
+    if skip_to is not None:
+        packets = skip_to_key_frame(packets, opened.stream.index, skip_to)
     held = None
-    for frame, claimed in _frames(opened, watch):
+    for frame, claimed, aspect in _frames(opened, packets, watch):
         claimed = claimed if timing.has_timestamps or opened.format == "image2" else None
-        duration = (timing.has_timestamps and frame.duration) or timing.period
+        duration = _duration(frame, timing)
         lost, spoiled = watch.saw_frame(frame, claimed)
         shift = clock.shift
         is_reordered = None not in (claimed, frame.pts) and claimed != frame.pts
         frame.pts, frame.time_base = clock.tick(claimed, duration), timing.time_base
         if held:
             yield held
-        ticks, retimed = max(round(duration), 1), clock.mended or is_reordered
-        jump = clock.shift if clock.shift != shift else None
-        held = frame, Stamp(frame.pts, ticks, lost, spoiled, retimed, jump)
+        is_declared = is_overruled or is_same_aspect(aspect, probed)
+        stamp = Stamp(
+            frame.pts,
+            max(round(duration), 1),
+            lost,
+            spoiled,
+            retimed=clock.mended or is_reordered,
+            jump=clock.shift if clock.shift != shift else None,
+            pixel_aspect=declared if is_declared else aspect,
+        )
+        held = frame, stamp
     if held:
         lost, cut_short = watch.at_end()
         yield held[0], replace(held[1], lost_after=lost, cut_short=cut_short)
 
 
-def packets(
-    container: InputContainer, on_error: Callable[[], None] = lambda: None
-) -> Iterator[Packet]:
-    """Every packet that can be read, of every stream."""
-    bad_reads = 0
-    while bad_reads < _MOST_BAD_READS:
-        try:
-            for packet in container.demux():
-                bad_reads = 0
-                if packet.size:
-                    yield packet
-            return
-        except av.FFmpegError:
-            if not bad_reads:
-                on_error()
-            bad_reads += 1
+def _duration(frame: av.VideoFrame, timing: Timing) -> int | Fraction:
+    """For how many ticks the frame is shown."""
+    if not (frame.duration and (timing.has_timestamps or timing.has_durations)):
+        return timing.period
+    if timing.has_timestamps:
+        return frame.duration
+    # FFmpeg rounds a raw stream's durations to whole ticks, which would add up to a drift.
+    field = timing.period / 2
+    whole_fields = round(frame.duration / field) * field
+    duration = whole_fields if abs(whole_fields - frame.duration) < 2 else frame.duration
+    # A frame that is coded as two fields has the duration of its first.
+    return max(duration, timing.period) if frame.interlaced_frame else duration
 
 
-def _frames(opened: Input, watch: DamageWatch) -> Iterator[tuple[av.VideoFrame, int | None]]:
-    """Each frame with the timestamp that the file means it to have."""
+def _frames(
+    opened: Input, packets: Iterator[Packet], watch: DamageWatch
+) -> Iterator[tuple[av.VideoFrame, int | None, Fraction | None]]:
+    """Each frame, with the timestamp that the file means it to have, and its pixel aspect ratio."""
     decoder = _decoder_for(opened.stream)
-    # Some muxers stamp reordered frames in the order stored. The stamps then go out as they came.
+    aspects = _AspectQueue()
+    # Some muxers stamp B-frames in the order stored. Those timestamps are handed out in that order.
     in_stored_order: deque[int] | None = deque() if decoder.reorder_depth else None
-    for packet in chain(packets(opened.container, watch.saw_error), [None]):
+    for packet in chain(packets, [None]):
         if packet is None:
             watch.saw_last_packet()
         else:
@@ -127,6 +165,7 @@ def _frames(opened: Input, watch: DamageWatch) -> Iterator[tuple[av.VideoFrame, 
                 raise
             watch.saw_error()
             continue
+        aspects.note(decoder, packet.pts if packet else None)
         if packet is not None and in_stored_order is not None:
             is_behind = len(in_stored_order) > decoder.reorder_depth + 1
             if packet.pts is None or packet.pts != packet.dts or is_behind:
@@ -134,10 +173,31 @@ def _frames(opened: Input, watch: DamageWatch) -> Iterator[tuple[av.VideoFrame, 
             elif not packet.is_discard:
                 in_stored_order.append(packet.pts)
         for frame in frames:
-            yield (
-                frame,
-                in_stored_order.popleft() if in_stored_order else frame.best_effort_timestamp,
-            )
+            pts = in_stored_order.popleft() if in_stored_order else frame.best_effort_timestamp
+            yield frame, pts, aspects.of(frame)
+
+
+class _AspectQueue:
+    """Matches pixel aspect ratios to frames.
+
+    PyAV shows the ratio only on the decoder, which is some packets ahead of the frames it gives.
+    """
+
+    def __init__(self) -> None:
+        self._queue: deque[tuple[int | None, Fraction | None]] = deque()
+
+    def note(self, decoder: av.VideoCodecContext, pts: int | None) -> None:
+        aspect = fraction(decoder.sample_aspect_ratio)
+        if not self._queue or aspect != self._queue[-1][1]:
+            self._queue.append((pts, aspect))
+
+    def of(self, frame: av.VideoFrame) -> Fraction | None:
+        while len(self._queue) > 1:
+            pts = self._queue[1][0]
+            if not (frame.key_frame if pts is None or frame.pts is None else frame.pts >= pts):
+                break
+            self._queue.popleft()
+        return self._queue[0][1]
 
 
 def _decoder_for(stream: av.VideoStream) -> av.VideoCodecContext:

@@ -1,21 +1,20 @@
 """Telling from a container's own bytes that some of them are missing."""
 
+import re
 import struct
 from fractions import Fraction
-from itertools import product, takewhile
+from itertools import takewhile
 from pathlib import Path
 
 import av
-import numpy as np
 
 from streamlev.media.video import matroska
 from streamlev.media.video.libav import time_base_of
+from streamlev.media.video.read import transport
 from streamlev.media.video.read.source import Input
 
 _GLANCE_BYTES = 256
-_TS_PACKET_SIZES = (188, 192, 204)
-_TS_SYNC = 0x47
-_MOST_SCANNED_BYTES = 1 << 24
+_MULTIPART_END = re.compile(rb"\n(--[^\r\n]*\s*)?\Z")
 _GIF_TRAILER = b"\0;"
 
 
@@ -32,7 +31,7 @@ def is_truncated(opened: Input, last_byte: int) -> bool:
             # A writer that cannot seek leaves the size as all ones.
             return int.from_bytes(head[4:8], "little", signed=True) > opened.size
         case "mpegts":
-            return all(opened.size % size for size in _TS_PACKET_SIZES)
+            return all(opened.size % size for size in transport.PACKET_SIZES)
         case "gif":
             return _GIF_TRAILER not in _read(
                 opened.path, max(opened.size - _GLANCE_BYTES, 0), _GLANCE_BYTES
@@ -50,20 +49,12 @@ def has_unread_blocks(opened: Input, last_byte: int) -> bool:
     return len(rest) == _GLANCE_BYTES and not matroska.has_closing_element(rest)
 
 
-def has_transport_error(opened: Input, start: int, stop: int) -> bool:
-    """Whether MPEG-TS loses step, or skips a packet of the video, between two of its packets."""
-    if opened.path is None or stop <= start:
+def ends_with_boundary(opened: Input, last_byte: int) -> bool:
+    """Whether only a closing MIME boundary follows the last frame of a multipart JPEG stream."""
+    if opened.path is None or opened.format != "mpjpeg":
         return False
-    data = np.frombuffer(
-        _read(opened.path, start, min(stop - start + 8, _MOST_SCANNED_BYTES)), np.uint8
-    )
-    # Blu-ray puts four bytes before each packet.
-    for size, lead in product(_TS_PACKET_SIZES, (0, 4)):
-        sync, high, low, flags = (data[lead + n : len(data) - 3 + n : size] for n in range(4))
-        if (sync == _TS_SYNC).all():
-            is_video = (high.astype(int) << 8 | low) & 0x1FFF == opened.stream.id
-            return bool((np.diff(flags[is_video]) % 16 > 1).any())
-    return True
+    rest = _read(opened.path, max(opened.size - _GLANCE_BYTES, 0), _GLANCE_BYTES)
+    return opened.size - last_byte < _GLANCE_BYTES and bool(_MULTIPART_END.search(rest))
 
 
 def frames_past_the_end(opened: Input) -> int:

@@ -15,7 +15,7 @@ import av
 from streamlev.errors import InputError
 from streamlev.media.video.libav import has_flag, time_base_of
 from streamlev.media.video.read.clock import format_time
-from streamlev.media.video.read.decoder import Stamp, Timing, decode, packets
+from streamlev.media.video.read.decoder import Stamp, Timing, decode
 from streamlev.media.video.read.source import SIZE_LIMIT, Source
 
 Stamped: TypeAlias = tuple[av.VideoFrame, Stamp]
@@ -64,7 +64,7 @@ class VideoReader:
             first = next(self._unread, None)
             if first is None:
                 raise self._no_frames()
-            self.first_frame = first[0]
+            self.first_frame, self.first_stamp = first
             self._unread = chain([first], self._unread)
             on_failure.pop_all()
         return self
@@ -87,6 +87,8 @@ class VideoReader:
             whole = len(self.source.numbers) / self.timing.rate
         elif not self.timing.has_timestamps or self.source.is_pipe:
             whole = None
+        elif self.input.timeline.end is not None and not self.input.timeline.allows_seeking:
+            whole = self.input.timeline.end - self.origin
         elif self.input.stream.duration:
             whole = self.input.stream.duration * time_base_of(self.input.stream)
         else:
@@ -143,7 +145,7 @@ class VideoReader:
         with self.source.open() as opened:
             return [
                 (packet.pts, packet.dts)
-                for packet in packets(opened.container)
+                for packet in opened.packets()
                 if packet.stream_index == opened.stream.index and not packet.is_discard
             ]
 
@@ -174,12 +176,13 @@ class VideoReader:
         self._is_used = True
         if near is not None and self.source.numbers:
             near = min(max(near, 0), len(self.source.numbers) - 1)
-        if near is not None:
+        if near is not None and self.input.timeline.allows_seeking:
             try:
                 self.input.container.seek(near, stream=self.input.stream)
             except av.FFmpegError:
                 return iter(())
-        frames: Generator[Stamped] = decode(self.input, self.timing)
+            near = None
+        frames: Generator[Stamped] = decode(self.input, self.timing, skip_to=near)
         self._open_files.enter_context(closing(frames))
 
         def next_frame() -> Stamped | None:

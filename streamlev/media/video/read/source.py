@@ -4,13 +4,14 @@ import os
 import re
 import select
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from io import RawIOBase
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import av
 from av.container import InputContainer
@@ -19,7 +20,9 @@ from av.stream import Disposition
 from streamlev.encoding import Excerpt
 from streamlev.errors import InputError
 from streamlev.media.stack.registry import format_by_suffix
-from streamlev.media.video.libav import open_input
+from streamlev.media.video.libav import Packet, has_flag, open_input
+from streamlev.media.video.read.demux import demux
+from streamlev.media.video.read.timeline import Timeline, scan_timeline
 
 MAX_SIDE = 16384
 MAX_PIXELS = 8192 * 8192
@@ -33,6 +36,8 @@ PIXEL_GUARD = {"max_pixels": str(MAX_PIXELS + 256 * MAX_SIDE)}
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
 _NOT_THE_VIDEO = Disposition.attached_pic | Disposition.timed_thumbnails
 _POLL_SECONDS = 0.1
+_Y4M_SIZE = re.compile(rb"YUV4MPEG2(?=.* W(\d+))(?=.* H(\d+))")
+_HEAD_BYTES = 256
 _NUMBER = re.compile(r"%(\d*)d")
 
 
@@ -42,6 +47,7 @@ class CountedPipe:
     def __init__(self, pipe: RawIOBase) -> None:
         self._pipe = pipe
         self.count = 0
+        self.head = b""
         self.is_abandoned = False
         """Set from another thread, this ends a read that waits on a silent writer."""
 
@@ -51,6 +57,7 @@ class CountedPipe:
                 return b""
         data = self._pipe.read(size) or b""
         self.count += len(data)
+        self.head += data[: _HEAD_BYTES - len(self.head)]
         return data
 
     def close(self) -> None:
@@ -66,6 +73,11 @@ class Input:
     pipe: CountedPipe | None
     path: Path | None
     """Set if it is one regular file."""
+    timeline: Timeline
+
+    def packets(self, on_error: Callable[[], None] = lambda: None) -> Iterator[Packet]:
+        """The packets of every stream, with any jumps in the file's clock closed."""
+        return self.timeline.mend(demux(self.container, on_error))
 
     @property
     def format(self) -> str:
@@ -90,12 +102,14 @@ class Source:
     start: Fraction = Fraction(0)
     duration: Fraction | None = None
     fps: Fraction | None = None
+    closes_jumps: bool = True
+    """False for a file that we wrote, in which every pause is meant."""
 
     @classmethod
     def find(cls, source: str | os.PathLike[str], excerpt: Excerpt | None = None) -> Self:
         """Look `source` up. An existing file is never taken for a pattern."""
         name, path = os.fspath(source), Path(source).absolute()
-        timing = {
+        timing: dict[str, Any] = {
             key: Fraction(str(value)) for key, value in (excerpt or Excerpt()).given().items()
         }
         if source == "-":
@@ -135,16 +149,37 @@ class Source:
     @contextmanager
     def open(self) -> Iterator[Input]:
         with ExitStack() as stack:
+            pipe = None
             try:
                 pipe = stack.enter_context(closing(self._open_pipe())) if self.is_pipe else None
                 container = stack.enter_context(self._open_container(pipe))
             except PermissionError as error:
                 raise InputError(f"{self.name}: {error.strerror}") from None
             except av.FFmpegError as error:
+                self._check_y4m_size(pipe)
                 kind = "Y4M" if self.is_pipe else "a video, or is damaged beyond reading"
                 raise InputError(f"{self.name} is not {kind} ({error.strerror})") from None
             path = None if self.is_pipe or self.numbers else self.path
-            yield Input(container, self._main_stream(container), pipe, path)
+            stream = self._main_stream(container)
+            may_jump = self.closes_jumps and has_flag(container, "ts_discont")
+            yield Input(container, stream, pipe, path, self._timeline if may_jump else Timeline())
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        """Scanned once. The result is pickled with the source, so workers do not scan again."""
+        assert self.path
+        with self._open_container(None) as container:
+            seconds = self.start + self.duration if self.duration else None
+            return scan_timeline(container, self._main_stream(container), self.path, seconds)
+
+    def _check_y4m_size(self, pipe: CountedPipe | None) -> None:
+        """FFmpeg refuses a Y4M header with a huge size as "Device or resource busy"."""
+        head = pipe.head if pipe else b""
+        for path in self.files[:1]:
+            with path.open("rb") as file:
+                head = file.read(_HEAD_BYTES)
+        if size := _Y4M_SIZE.match(head):
+            self.check_size(int(size[1]), int(size[2]))
 
     def _open_pipe(self) -> CountedPipe:
         if self.path:

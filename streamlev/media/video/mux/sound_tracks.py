@@ -1,0 +1,189 @@
+"""Deciding whether each sound track can be copied, and if not, how to convert it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
+
+import av
+from av.container import OutputContainer
+from av.stream import Stream
+
+from streamlev.errors import StreamlevError
+from streamlev.media.video.codecs import Container
+from streamlev.media.video.libav import codec_name
+from streamlev.media.video.mux.routes import Route, Track, copy, works
+from streamlev.media.video.mux.selection import Selection
+from streamlev.media.video.mux.tags import describe
+from streamlev.media.video.read.clock import format_time
+from streamlev.media.video.read.reader import VideoReader
+from streamlev.media.video.sound.convert import AudioConverter
+from streamlev.media.video.sound.decode import SYNC_TOLERANCE, SoundSurvey
+from streamlev.media.video.sound.layouts import SoundFormat, sound_formats
+
+# Every packet of these codecs states its own layout.
+_SELF_DESCRIBING = {"aac_latm", "ac3", "dts", "eac3", "mp1", "mp2", "mp3", "truehd"}
+# A recording that was cut out of a broadcast has up to this many broken packets at its ends.
+_USUAL_BAD_PACKETS = 4
+
+
+@dataclass(frozen=True)
+class SoundPlan:
+    """What becomes of one track. It has no `route` if dropped, and a `form` only if converted."""
+
+    survey: SoundSurvey
+    route: Route | None
+    form: SoundFormat | None = None
+    warning: str | None = None
+
+
+class SoundTracks:
+    """Decodes the source's sound once, and fills `plans`, by stream index, from what it finds.
+
+    `video_end` is when the last frame ends in the output, in seconds.
+    """
+
+    def __init__(
+        self, reader: VideoReader, container: Container, selection: Selection, video_end: float
+    ) -> None:
+        self._name, self._streams = reader.source.name, reader.input.container.streams
+        self._container, self._video_end = container, video_end
+        # Messages give times as `--start` counts them.
+        self._to_source_time = float(selection.span.zero - reader.origin)
+        surveys = {}
+        if self._streams.audio and not container.is_bare:
+            with reader.source.open() as opened:
+                surveys = selection.survey_sound(opened)
+        self.plans = {n: self._plan(self._streams[n], survey) for n, survey in surveys.items()}
+
+    @property
+    def routes(self) -> dict[int, Route]:
+        return {index: plan.route for index, plan in self.plans.items() if plan.route}
+
+    @property
+    def warnings(self) -> list[str]:
+        return [plan.warning for plan in self.plans.values() if plan.warning]
+
+    def replan(self, faults: Mapping[int, str]) -> None:
+        """Convert the tracks whose copies read back with these faults. Any other fault is fatal."""
+        for index, fault in faults.items():
+            stream, failed = self._streams[index], self.plans[index]
+            plan = self._conversion(stream, failed.survey, f"in a copy, {fault}")
+            if failed.form or not plan.route:
+                other = ".mov" if self._container.muxer == "matroska" else ".mkv"
+                raise StreamlevError(
+                    f"{self._name}: {describe(stream)} does not survive in"
+                    f" {self._container.label}: {fault}; try {other}"
+                )
+            self.plans[index] = plan
+
+    def _plan(self, stream: Stream, survey: SoundSurvey) -> SoundPlan:
+        container, codec, route = self._container, codec_name(stream), partial(_copy, survey)
+        if not (container.may_hold(codec) and works(route, stream, container)):
+            return self._conversion(stream, survey, self._first_change(survey))
+        if obstacle := self._obstacle_to_copying(stream, survey):
+            # PCM can be written again as it was, with no loss.
+            same_codec = (codec,) if codec.startswith("pcm_") else ()
+            return self._conversion(stream, survey, obstacle, same_codec)
+        warning = None
+        if survey.bad_packets > _USUAL_BAD_PACKETS:
+            warning = f"{survey.bad_packets} of its packets cannot be decoded"
+        elif change := self._first_change(survey):
+            warning = f"{change}, which some players do not follow"
+        return SoundPlan(
+            survey, route, None, warning and f"{describe(stream)} is copied, but {warning}"
+        )
+
+    def _obstacle_to_copying(self, stream: Stream, survey: SoundSurvey) -> str | None:
+        """Why a copy would not play as the source does, though the container has the codec."""
+        if not survey.setups:
+            return None
+        is_broadcast = stream.container.format.name == "mpegts"
+        stated = codec_name(stream), cast(av.AudioStream, stream).rate
+        for setup in survey.setups if is_broadcast else ():
+            # FFmpeg goes on labelling and timing the packets as it did at the start of the file.
+            if (setup.codec, setup.rate) != stated:
+                return self._first_change(survey) or f"it has changed to {setup}"
+        if len(survey.setups) > 1 and not _can_change(stream, survey, self._container):
+            return self._first_change(survey)
+        # AVI, and QuickTime for PCM, store samples end to end with no timestamps between them.
+        is_avi = self._container.muxer == "avi"
+        is_pcm = codec_name(stream).startswith(("pcm_", "adpcm_"))
+        if (is_avi or (self._container.is_quicktime and is_pcm)) and survey.drift > SYNC_TOLERANCE:
+            return "it has gaps or overlaps"
+        if is_avi and abs(survey.start) > SYNC_TOLERANCE:
+            return "it does not start with the picture"
+        return None
+
+    def _first_change(self, survey: SoundSurvey) -> str | None:
+        if len(survey.setups) < 2:
+            return None
+        (old, _), (new, time), *_ = survey.setups.items()
+        return f"at {format_time(time + self._to_source_time)}, it changes from {old} to {new}"
+
+    def _conversion(
+        self, stream: Stream, survey: SoundSurvey, reason: str | None, first: tuple[str, ...] = ()
+    ) -> SoundPlan:
+        """The best conversion that the muxer takes, trying the `first` encoders before its own."""
+        container = self._container
+        cause = f"{container.label} cannot hold {describe(stream)}"
+        encoders = (*first, *container.audio_encoders)
+        for form in sound_formats(survey.speakers, encoders) if survey.setups else ():
+            route = partial(self._convert, survey, form)
+            if works(route, stream, container):
+                cause += f" as it is ({reason})" if reason else " as it is"
+                encoder = form.encoder.removeprefix("lib")
+                action = "written again" if form.encoder in first else f"converted to {encoder}"
+                warning = f"{cause}, so it is {action}{_side_effects(survey, form)}"
+                return SoundPlan(survey, route, form, warning)
+        advice = "; .mkv keeps it" * (container.muxer != "matroska")
+        return SoundPlan(survey, None, None, f"{cause}, so it is dropped{advice}")
+
+    def _convert(
+        self,
+        survey: SoundSurvey,
+        form: SoundFormat,
+        output: OutputContainer,
+        stream: Stream,
+        container: Container,
+    ) -> Track:
+        start = 0 if container.muxer == "avi" else max(survey.start, 0)
+        converter = AudioConverter(output, stream, survey, form, start, self._video_end)
+        return Track(converter.stream, converter.translate)
+
+
+def _copy(
+    survey: SoundSurvey, output: OutputContainer, stream: Stream, container: Container
+) -> Track:
+    """The header gets the first setup that is copied, which in an excerpt may not be the file's."""
+    track = copy(output, stream, container)
+    header = cast(av.AudioCodecContext, track.stream.codec_context)
+    if first := next(iter(survey.setups), None):
+        header.sample_rate = first.rate
+        if header.layout.nb_channels != first.speakers.channels:
+            header.layout = first.speakers.name
+    return track
+
+
+def _can_change(stream: Stream, survey: SoundSurvey, container: Container) -> bool:
+    """Whether a copy in this container can carry the track's changes of setup."""
+    if len({setup.rate for setup in survey.setups}) > 1 or container.muxer == "avi":
+        return False
+    # AAC states its layout in each packet only in MPEG-TS, where it has ADTS headers.
+    has_adts = container.muxer == stream.container.format.name == "mpegts"
+    return codec_name(stream) in _SELF_DESCRIBING | ({"aac"} if has_adts else set())
+
+
+def _side_effects(survey: SoundSurvey, form: SoundFormat) -> str:
+    """What a conversion does besides changing the codec, as the end of a sentence."""
+    source, text = survey.speakers, ""
+    if not form.keeps_positions and source.positions:
+        text += (
+            f"; that has no {source.name} layout, so the channels are remixed: each stays apart and"
+            " in order, but loses its position"
+        )
+    elif form.layout.channels > source.channels:
+        text += f", as {form.layout.name} with silence in the channels that {source.name} lacks"
+    if survey.drift > SYNC_TOLERANCE:
+        text += "; gaps are filled with silence and overlaps are cut, to keep it in sync"
+    return text
