@@ -37,8 +37,8 @@ def stack_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def channel_figures(channel: Mapping[str, Any]) -> list[tuple[str, str]]:
     def of_range(value: float, form: str) -> str:
-        share = f", {value / channel['range']:{form}.1%} of the range" if channel["range"] else ""
-        return f"{_level(value):{form}g}{share}"
+        share = f", {value / channel['range']:{form}z.1%} of the range" if channel["range"] else ""
+        return f"{_level(value):{form}zg}{share}"
 
     def change(name: str, form: str) -> str:
         scores = (channel[name][version] for version in ("source", "result"))
@@ -49,7 +49,7 @@ def channel_figures(channel: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Noise, RMS", of_range(channel["noise"], "")),
         ("Removed, RMS", of_range(channel["removed"], "")),
         ("Change in the mean", of_range(channel["mean_shift"], "+")),
-        ("Slope", f"{_level(channel['slope']):g}"),
+        ("Slope", f"{channel['slope']:g}"),
     ]
     if "psnr" in channel:
         lines += [("PSNR", change("psnr", "{:.2f} dB")), ("SSIM", change("ssim", "{:.3f}"))]
