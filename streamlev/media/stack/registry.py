@@ -71,8 +71,12 @@ def _is_dicom_folder(folder: Path) -> bool:
     return 2 * len(others) >= len(files) and any(map(is_dicom_file, others))
 
 
-def _is_bigdataviewer_xml(path: Path) -> bool:
-    return path.suffix.lower() == ".xml" and b"<SpimData" in _start_of(path, 1 << 14)
+def _is_hdf5_file(path: Path) -> bool:
+    """HDF5 under another name, as netCDF-4 and MATLAB 7.3 are, or BigDataViewer's XML file."""
+    start = _start_of(path, 1 << 14)
+    if path.suffix.lower() == ".xml":
+        return b"<SpimData" in start
+    return b"\x89HDF\r\n\x1a\n" in (start[:8], start[512:520])
 
 
 def _start_of(path: Path, size: int) -> bytes:
@@ -150,7 +154,7 @@ FORMATS = {
         (".h5", ".hdf5", ".hdf", ".he5", ".nxs"),
         "hdf5.read:open_hdf5",
         has_series=True,
-        owns_file=_is_bigdataviewer_xml,
+        owns_file=_is_hdf5_file,
         library="h5py",
     ),
     "czi": FormatRow(

@@ -46,6 +46,10 @@ def test_named_axes(tmp_path, attributes, axes):
     assert_reads(tmp_path / "in.h5", VOLUME, axes)
 
 
+def test_hdf5_is_known_under_another_name(tmp_path):
+    assert_reads(write_hdf5(tmp_path / "in.nc", {"data": VOLUME}), VOLUME, "ZYX")
+
+
 def test_spacing_fill_and_packing(tmp_path):
     with h5py.File(write_hdf5(tmp_path / "in.h5", {"data": VOLUME}), "r+") as file:
         file["data"].attrs.update(element_size_um=[2, 0.5, 0.25], _FillValue=7, scale_factor=0.5)

@@ -209,6 +209,21 @@ measurement frame: (0,1,0) (1,0,0) (0,0,1)\nDWMRI_gradient_0001:=0 1 0"""
     np.testing.assert_allclose(nibabel.load(tmp_path / "out.nii").affine, AFFINE, atol=1e-5)
 
 
+def test_a_sagittal_plane_with_keys_named_like_fields(tmp_path):
+    fields = """dimension: 2\nsizes: 7 6\nencoding: raw\nspace: LPS\ntype:=scout\nEncoding:=none
+space directions: (0,2,0) (0,0,-3)\nspace origin: (1,2,3)"""
+    stack = assert_reads(
+        write_nrrd(tmp_path / "in.nrrd", fields, VOLUME[0].tobytes()), VOLUME[0], "YX"
+    )
+    save_stack(stack, tmp_path / "out.nrrd")
+    assert b"\ntype:=scout\nEncoding:=none\n" in (tmp_path / "out.nrrd").read_bytes()
+    save_stack(stack, tmp_path / "out.nii")
+    expected = [[0, 0, -1, 1], [2, 0, 0, 2], [0, -3, 0, 3], [0, 0, 0, 1]]
+    np.testing.assert_allclose(
+        TO_LPS @ nibabel.load(tmp_path / "out.nii").get_qform(), expected, atol=1e-6
+    )
+
+
 def test_the_fourth_dimension_of_an_itk_nrrd_is_time(tmp_path):
     array = samples((2, 5, 6, 7))
     image = SimpleITK.GetImageFromArray(array, isVector=False)

@@ -35,9 +35,10 @@ _ANATOMICAL = {
 }
 _COLOR_KINDS = {3: "RGB-color", 4: "RGBA-color"}
 _UNKNOWN_KINDS = ("???", "none")
+_RECORD = "streamlev:="
 # Fields on how the samples are stored, which a writer always sets anew.
 _STORAGE = {"type", "endian", "encoding", "datafile", "lineskip", "byteskip", "min", "max"}
-_STORAGE |= {"streamlev"}
+_STORAGE |= {_RECORD}
 _GEOMETRY = {"dimension", "sizes", "kinds", "labels", "spacings", "units", "space"}
 _GEOMETRY |= {"spacedimension", "spacedirections", "spaceorigin", "spaceunits"}
 
@@ -49,7 +50,9 @@ class NrrdLayout(SourceHeader):
 def open_nrrd(path: str) -> Stack:
     with decoding(path), Path(path).open("rb") as file:
         lines = _header_lines(file, path)
-        header = {_key(name): value for name, value in nrrd.read_header(lines).items()}
+        # pynrrd would take a user's key, such as `type:=`, for the field of that name.
+        fields = nrrd.read_header(line for line in lines if not _key(line).endswith(":="))
+        header = {_key(name): value for name, value in fields.items()}
         if missing := {"type", "sizes", "encoding"} - header.keys():
             raise InputError(f"{path} has no {min(missing)!r} in its header; it may be damaged")
         directions = _directions(header)
@@ -59,12 +62,13 @@ def open_nrrd(path: str) -> Stack:
         array = _array(path, header, axes, data, file.tell() if data == full else 0)
         stack = Stack(array, axes, name=path, files=tuple(map(str, dict.fromkeys((full, data)))))
         stack = _calibrated(stack, header, directions)
-        names = tuple(json.loads(header.get("streamlev", "{}")).get("channel_names", ()))
-    if header.keys() - _STORAGE - _GEOMETRY:
+        record = next((line[len(_RECORD) :] for line in lines if _key(line) == _RECORD), "{}")
+        names = tuple(json.loads(record).get("channel_names", ()))
+    kept = [line for line in lines[1:] if _key(line) not in _STORAGE]
+    if any(_key(line) not in _GEOMETRY for line in kept if not line.startswith("#")):
         stack = replace(stack, extras={**stack.extras, Extra.NRRD_HEADER: None})
     if isinstance(array, InMemory):
         stack = stack.warn(f"its encoding, {header['encoding']}, was read whole into memory")
-    kept = [line for line in lines[1:] if _key(line) not in _STORAGE]
     return replace(
         stack,
         channel_names=names if len(names) == stack.sizes.get("C", 1) else (),
@@ -89,7 +93,9 @@ def _header_lines(file: BinaryIO, path: str) -> list[str]:
 
 
 def _key(line: str) -> str:
-    """A field's name, without the spaces that NRRD makes optional."""
+    """A field's name, without the spaces that NRRD makes optional, or a user's key with `:=`."""
+    if ":=" in line.partition(": ")[0]:
+        return line[: line.index(":=") + 2]
     return line.partition(":")[0].replace(" ", "").lower()
 
 
@@ -161,6 +167,10 @@ def _calibrated(stack: Stack, header: Mapping[str, Any], directions: list[Any]) 
     for column, vector in enumerate([*map(vectors.get, "XYZ"), header.get("spaceorigin")]):
         if vector is not None:
             affine[: min(len(vector), 3), column] = np.nan_to_num(vector[:3])
+    if "Z" not in vectors and affine[2, :2].any():
+        # A plane that is turned in space needs its normal, or the affine would be singular.
+        normal = np.cross(affine[:3, 0], affine[:3, 1])
+        affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
     signs = _ANATOMICAL.get(re.sub("(-time|t)$", "", header.get("space", "").lower()))
     affine[:2] *= np.reshape(signs or (1, 1), (2, 1))
     # ITK and 3D Slicer name no unit, and mean millimetres.
@@ -239,7 +249,7 @@ class NrrdWriter(StackWriter):
             "endian": "little",
             "encoding": "raw" if self._is_raw else "gzip",
         }
-        lines = ["NRRD0005", *_lines(storage), *self._lines, f"streamlev:={json.dumps(record)}"]
+        lines = ["NRRD0005", *_lines(storage), *self._lines, _RECORD + json.dumps(record)]
         header = "\n".join([*lines, "\n"]).encode()
         source = with_real_values(stack).arranged(self.stack.axes).array
         gzip_from = None if self._is_raw else len(header)
