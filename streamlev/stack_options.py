@@ -94,13 +94,17 @@ def _spacing(value: Any) -> str:
 class StackOptions(Options):
     """How to read a stack, and which of its axes to level. Each field overrides the file."""
 
+    heading = "Input"
+
     axes: str | None = option(
         text,
         "LETTERS",
         "What each axis is, such as CZYX: Z, Y, X, Time, Channel, or Sample of a colour.",
     )
     series: int | str | None = option(
-        _series, "N|NAME|all", "Which image, if the file holds several; 0 is the first."
+        _series,
+        "N|NAME|all",
+        "Which image, if the file holds several: 0 is the first, and all takes every one.",
     )
     across_time: bool | None = option(switch, "", "Level along time too, as if it were space.")
     pattern: str | None = option(

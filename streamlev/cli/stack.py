@@ -39,6 +39,7 @@ from streamlev.stack_options import StackOptions
     "--ome-zarr-version",
     type=click.Choice(["0.4", "0.5"]),
     help="For an OME-Zarr output; by default the input's version, else 0.5.",
+    heading="Output",
 )
 @flags_for("resources", Resources)
 @overwrite_flag
@@ -56,8 +57,9 @@ def stack(
         source, target, **stack_options.given(), **options, progress=console.progress
     )
     about = summary.details
+    several = f"{len(about['series'])} images, the first " if "series" in about else ""
     text = (
-        f"{target}: {'×'.join(map(str, about['shape']))} {about['axes']} {about['dtype']},"
+        f"{target}: {several}{'×'.join(map(str, about['shape']))} {about['axes']} {about['dtype']},"
         f" leveled over {about['leveled_axes']} in {summary.seconds:.1f} s"
     )
     if noise := about.get("noise"):

@@ -8,8 +8,9 @@ from typing import Any
 from streamlev.jobs.stack.destination import Destination
 from streamlev.jobs.stack.job import StackJob
 from streamlev.jobs.stack.run import run_job
+from streamlev.jobs.stack.series import Part, Parts, simplify_parts
 from streamlev.jobs.summary import Summary
-from streamlev.media.stack import open_stack, plan_writer
+from streamlev.media.stack import plan_writer
 from streamlev.progress import Progress, silent
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
@@ -61,15 +62,24 @@ def simplify_stack(
     """
     began, target = time.perf_counter(), os.fspath(target)
     recipe, resources = Recipe.or_default(recipe), Resources.or_default(resources)
-    layout: dict[str, Any] = {"series": series, "pattern": pattern, "shape": shape}
-    stack = open_stack(source, axes=axes, spacing=spacing, **layout)
-    options = StackOptions(across_time=bool(across_time), **layout)
-    job = StackJob.of(stack, options, marker_from, recipe, resources)
-    job = replace(job, ome_zarr_version=ome_zarr_version)
-    destination = Destination(target, job.files, overwrite)
-    destination.check()
-    output = plan_writer(job.described(), target, ome_zarr_version=ome_zarr_version)
-    work = run_job(job, output, destination, resources, progress)
-    details = {"output": target, **job.figures(), **work}
-    warnings = (*job.warnings, *output.warnings)
-    return Summary(job.resolved_recipe(), time.perf_counter() - began, warnings, details)
+    options = StackOptions(
+        axes=axes,
+        series=series,
+        across_time=bool(across_time),
+        pattern=pattern,
+        shape=shape,
+        spacing=spacing,
+    )
+
+    def level(part: Part, destination: Destination, name: str, version: str | None) -> Summary:
+        job = StackJob.of(part.stack, options, part.marker, recipe, resources)
+        job = replace(job, ome_zarr_version=version)
+        destination.check()
+        output = plan_writer(job.described(), name, ome_zarr_version=version)
+        work = run_job(job, output, destination, resources, progress)
+        details = {"output": name, **job.figures(), **work}
+        return Summary(job.resolved_recipe(), 0, (*job.warnings, *output.warnings), details)
+
+    parts = Parts(source, options, target, ome_zarr_version, marker_from)
+    summary = simplify_parts(parts, level, overwrite=overwrite)
+    return replace(summary, seconds=time.perf_counter() - began)

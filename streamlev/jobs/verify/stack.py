@@ -1,6 +1,7 @@
 """Check, a box at a time, that one stack is a leveling of another."""
 
 import math
+import os
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -28,14 +29,16 @@ from streamlev.jobs.stack.inputs import (
 )
 from streamlev.jobs.stack.masks import Gaps
 from streamlev.jobs.stack.noise import noise_of, slopes_of
-from streamlev.jobs.verify.verdict import Verdict, judge
+from streamlev.jobs.stack.series import Parts
+from streamlev.jobs.verify.verdict import Breaches, Verdict, judge
 from streamlev.media.stack import Stack, open_stack
+from streamlev.media.stack.collection import open_members
 from streamlev.media.stack.formats.medical.real_values import stored_like
 from streamlev.media.stack.open import open_as_stored
 from streamlev.morphology.leveling import Rule
 from streamlev.progress import Progress, silent
 from streamlev.resources import Resources
-from streamlev.stack_options import StackOptions
+from streamlev.stack_options import ALL_SERIES, StackOptions
 
 # Both stacks, and one on its way in.
 _BOX_COPIES = 3
@@ -60,7 +63,52 @@ def verify_stack(
     A `slope` of None is measured on the source, as the `denoise` preset does.
     """
     resources, options = resources or Resources(), StackOptions(**reading)
-    stack, stored = open_stack(source, **options.for_opening()), open_as_stored(result)
+
+    def check(stack: Stack, stored: Stack) -> Verdict:
+        rule = slope, max_error, connectivity
+        return _verify_image(stack, stored, *rule, options, resources, progress)
+
+    count, members = open_members(result)
+    if count == 1 and options.series != ALL_SERIES:
+        return check(open_stack(source, **options.for_opening()), next(members))
+    # An output of several images may have been split from one input because it is OME.
+    name = os.fspath(result) if isinstance(result, str | os.PathLike) else "a.zarr"
+    parts = Parts(source, options, name, "0.5")
+    expected = sum(1 for _ in parts)
+    if expected == 1 and options.series != ALL_SERIES:
+        return check(next(iter(parts)).stack, open_as_stored(result))
+    if expected != count:
+        return Verdict(mismatch=f"the input makes {expected} images, and the output holds {count}")
+    pairs = enumerate(zip(parts, members, strict=True))
+    total = sum((_in_series(check(part.stack, each), n) for n, (part, each) in pairs), Verdict())
+    return replace(total, warnings=tuple(dict.fromkeys(total.warnings)))
+
+
+def _in_series(verdict: Verdict, number: int) -> Verdict:
+    """`verdict`, with the series named in each place that it reports."""
+
+    def placed(found: Breaches) -> Breaches:
+        return Breaches(found.count, found.first and {"series": number, **found.first})
+
+    return replace(
+        verdict,
+        not_leveled=placed(verdict.not_leveled),
+        moved_too_far=placed(verdict.moved_too_far),
+        mask_changed=placed(verdict.mask_changed),
+        mismatch=verdict.mismatch and f"in series {number}, {verdict.mismatch}",
+    )
+
+
+def _verify_image(
+    stack: Stack,
+    stored: Stack,
+    slope: float | None,
+    max_error: float,
+    connectivity: int,
+    options: StackOptions,
+    resources: Resources,
+    progress: Progress,
+) -> Verdict:
     start = Verdict(warnings=stack.warnings)
     other = aligned(stored_like(stored, stack), stack)
     if other is None:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from xml.etree.ElementTree import Element, ParseError, fromstring
+from xml.etree.ElementTree import Element, ParseError, SubElement, fromstring, tostring
 
 from streamlev.media.stack.formats.record import RECORD_KEY, with_record
 from streamlev.media.stack.model import SPACE, Extra, Stack, is_spacing
@@ -18,6 +18,8 @@ SPACING_ATTRIBUTES = {
     "Z": "PhysicalSizeZ",
     "T": "TimeIncrement",
 }
+_NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+_PIXEL_TYPES = {"bool": "bit", "float16": "float", "float32": "float", "float64": "double"}
 _DETAILS = ("InstrumentRef", "ROIRef", "AcquisitionDate", "StageLabel")
 _PLANE_PLACE = re.compile(r"The[CZT]|Position[XYZ](Unit)?")
 
@@ -130,6 +132,28 @@ def with_channels(stack: Stack, image: Element) -> Stack:
         colors = tuple(f"{int(color) >> 8 & 0xFFFFFF:06X}" for color in rgba)
         stack = replace(stack, channel_colors=colors)
     return replace(stack, channel_names=names) if any(names) else stack
+
+
+def add_image(root: Element, name: str, stack: Stack) -> None:
+    """Describe `stack` in `root` as an image whose samples are stored elsewhere."""
+    number, sizes, dtype = len(root), stack.sizes, stack.array.dtype.name
+    lengths = {f"Size{a}": str(sizes.get(a, sizes.get("S", 1) if a == "C" else 1)) for a in "XYZCT"}
+    image = SubElement(root, "Image", ID=f"Image:{number}", Name=printable(name))
+    kind = _PIXEL_TYPES.get(dtype, dtype)
+    pixels = SubElement(
+        image, "Pixels", lengths, ID=f"Pixels:{number}", DimensionOrder="XYZCT", Type=kind
+    )
+    SubElement(pixels, "MetadataOnly")
+
+
+def as_text(root: Element) -> bytes:
+    root.set("xmlns", _NAMESPACE)
+    return bytes(tostring(root, encoding="UTF-8", xml_declaration=True))
+
+
+def printable(name: str) -> str:
+    """`name` without the control characters that XML forbids."""
+    return "".join(filter(str.isprintable, name))
 
 
 def _number(text: str | None) -> float:

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,10 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
-from streamlev.arrays import Array, Box, Shape
+from streamlev.arrays import Array, Box, Shape, whole
 from streamlev.errors import InputError
-from streamlev.media.stack.formats.ome_xml import SPACING_ATTRIBUTES
+from streamlev.grid import pieces
+from streamlev.media.stack.formats.ome_xml import SPACING_ATTRIBUTES, printable
 from streamlev.media.stack.formats.record import RECORD_KEY, record_of, recorded_only, unheld
 from streamlev.media.stack.formats.tiff.tags import (
     NO_DATA_TAG,
@@ -31,7 +33,7 @@ OME_AXES = "TCZYXS"
 
 _SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
-_OME_TYPES = (*_IMAGEJ_TYPES, "int8", "uint32", "int32", "float64")
+OME_TYPES = (*_IMAGEJ_TYPES, "int8", "uint32", "int32", "float64")
 _IMAGEJ_UNITS = {"micrometer": "micron", "second": "sec"}
 _IMAGEJ_UNICODE_KEYS = ("Info", "Labels")
 _KEPT = (Extra.GEOTIFF, Extra.ICC_PROFILE, Extra.ORIENTATION, Extra.INVERTED, Extra.COLOR_MODEL)
@@ -98,15 +100,20 @@ class TiffWriter(StackWriter):
             and re.fullmatch("T?Z?C?YXS" if is_rgb else "T?Z?C?YX", axes)
         ):
             return "imagej"
-        fits_ome = dtype in _OME_TYPES and set(axes) <= set(OME_AXES)
+        fits_ome = dtype in OME_TYPES and set(axes) <= set(OME_AXES)
         if asks_ome and not fits_ome:
-            raise self._refuse("OME-TIFF", f"the axes {OME_AXES} and {', '.join(_OME_TYPES)}")
+            raise self._refuse("OME-TIFF", f"the axes {OME_AXES} and {', '.join(OME_TYPES)}")
         return "ome" if fits_ome else "shaped"
 
-    def _is_big(self) -> bool:
+    @property
+    def file_bytes(self) -> int:
+        """A little more than the size of the file."""
         planes = math.prod(n for letter, n in self.stack.sizes.items() if letter not in "YXS")
         overhead = planes * _PAGE_OVERHEAD + self.stack.nbytes // _STRIP_BYTES * 8
-        return self.stack.nbytes + overhead > _CLASSIC_LIMIT
+        return self.stack.nbytes + overhead
+
+    def _is_big(self) -> bool:
+        return self.file_bytes > _CLASSIC_LIMIT
 
     @property
     def unit(self) -> Shape:
@@ -185,6 +192,24 @@ class _WholeFile:
     def __setitem__(self, box: Box, block: Array, /) -> None:
         with drafted(self.path, self.path) as draft:
             self.writer.create(str(draft), block)
+
+
+def join_ome_tiffs(images: Sequence[tuple[str, Stack]], path: str) -> None:
+    """Write named stacks, each of which OME-TIFF can hold, as the series of one file."""
+    writers = [TiffWriter(stack, "joined.ome.tif") for _, stack in images]
+    is_big = sum(writer.file_bytes for writer in writers) > _CLASSIC_LIMIT
+    with tifffile.TiffWriter(path, bigtiff=is_big, ome=True) as tiff:
+        offsets = [
+            writer.add_series(tiff, None, **({"Name": printable(name)} if name else {}))
+            for writer, (name, _) in zip(writers, images, strict=True)
+        ]
+    for writer, (_, stack), offset in zip(writers, images, offsets, strict=True):
+        source = stack.arranged(writer.stack.axes).array
+        sink = RawArray(path, offset, source.shape, source.dtype)
+        y = writer.stack.axes.index("Y")
+        rows = max(_STRIP_BYTES // (math.prod(source.shape[y + 1 :]) * source.dtype.itemsize), 1)
+        for box, _ in pieces(whole(source.shape), (*[1] * y, rows, *source.shape[y + 1 :])):
+            sink[box] = source[box]
 
 
 def _planes_last(stack: Stack) -> str:

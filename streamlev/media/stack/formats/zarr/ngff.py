@@ -38,7 +38,8 @@ def as_attributes(ome: Json, version: str) -> Json:
     if "multiscales" in ome:
         ome["multiscales"] = [stamped(entry) for entry in ome["multiscales"]]
     for key in ome.keys() & {"image-label", "plate", "well"}:
-        ome[key] = stamped(ome[key])
+        # A plate states its version in 0.5 too.
+        ome[key] = ome[key] | {"version": version} if key == "plate" else stamped(ome[key])
     return ome if version == "0.4" else {"ome": {"version": version, **ome}}
 
 

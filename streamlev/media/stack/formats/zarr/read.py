@@ -65,10 +65,12 @@ def open_zarr(location: str, series: int | str | None) -> Stack:
 
 
 def _chosen_image(group: zarr.Group, series: int | str | None, root: str, name: str) -> Stack:
-    paths = list(_image_paths(group))
+    ome = ngff.ome_part(group.attrs)
+    # Listing a plate opens each of its images, of which there may be thousands.
+    is_field = "plate" in ome and str(series).count("/") == 2 and str(series) in group
+    paths = [str(series)] if is_field else list(_image_paths(group))
     if not paths:
         raise InputError(f"{name} is a zarr group with no image in it")
-    ome = ngff.ome_part(group.attrs)
     is_container = "bioformats2raw.layout" in ome
     # The OME-XML of bioformats2raw has the names of the images, and of their channels.
     images = _ome_images(root) if is_container and "plate" not in ome else []
@@ -78,7 +80,7 @@ def _chosen_image(group: zarr.Group, series: int | str | None, root: str, name: 
     if images and not stack.channel_names:
         stack = ome_xml.with_channels(stack, images[index])
     if is_container and isinstance(stack.layout, ZarrLayout):
-        layout = replace(stack.layout, container=root if len(paths) == 1 else None)
+        layout = replace(stack.layout, container=root if paths == ["0"] else None)
         stack = replace(stack, layout=layout, extras={**stack.extras, Extra.OME_XML: None})
     return stack
 
