@@ -4,10 +4,12 @@ import logging
 
 import numpy as np
 import pytest
+import zarr
 from distributed import Client
 
 from streamlev import InputError, Resources, simplify_stack
 from streamlev.errors import Terminated
+from streamlev.jobs.stack.destination import Destination
 from streamlev.media.locations import filesystem
 from tests.support.jobs import STACK_RECIPE, make_stack, read_stack, run_job, statuses, write_job
 from tests.support.worker_tasks import set_environment
@@ -79,3 +81,94 @@ def test_a_terminated_run_resumes_from_scratch_in_the_store(bucket, stack):
 def test_scratch_in_a_missing_bucket_is_refused(bucket, stack, tmp_path):
     with pytest.raises(InputError, match="s3://missing"):
         simplify_stack(stack.path, tmp_path / "a.zarr", resources=Resources(scratch="s3://missing"))
+
+
+def write(target, value, **options):
+    return simplify_stack(np.full((2, 4, 4), value, np.uint8), target, axes="ZYX", **options)
+
+
+def objects(url):
+    files = filesystem(url)
+    return {path: files.cat_file(path) for path in files.find(url)}
+
+
+@pytest.mark.parametrize("name", ["scan[1]", "scan?", "s*"])
+def test_names_are_not_glob_patterns(bucket, name):
+    folder = f"{bucket}/glob{len(name)}"
+    write(f"{folder}/scan1.zarr", 1)
+    before = objects(folder)
+    scratch = Resources(scratch=f"{folder}/{name}.zarr-scratch")
+    for value in (2, 3):
+        write(f"{folder}/{name}.zarr", value, overwrite=True, resources=scratch)
+    assert read_stack(f"{folder}/{name}.zarr").max() == 3
+    assert objects(folder) == before | objects(f"{folder}/{name}.zarr")
+
+
+def test_a_job_takes_an_input_that_exists_for_its_name(bucket, tmp_path):
+    for name in ("scan[1]", "scan1"):
+        zarr.create_array(f"{bucket}/literal/{name}.zarr", shape=(4, 4), dtype="u1")
+    job = write_job(tmp_path, f"inputs = '{bucket}/literal/scan[1].zarr'\noutput = 'out/{{name}}'")
+    assert statuses(run_job(job, dry_run=True)) == {"scan[1].zarr": "to_do"}
+
+
+def test_overwrite_refuses_a_group_and_what_a_user_added(bucket):
+    zarr.open_group(f"{bucket}/own/group.zarr").create_array("raw", shape=(4, 4), dtype="u1")
+    write(f"{bucket}/own/image.ome.zarr", 1)
+    filesystem(bucket).pipe_file(f"{bucket}/own/image.ome.zarr/tables/cells.csv", b"mine")
+    before = objects(f"{bucket}/own")
+    for name, stranger in [("group.zarr", "raw/zarr.json"), ("image.ome.zarr", "tables/cells.csv")]:
+        with pytest.raises(InputError, match=stranger):
+            write(f"{bucket}/own/{name}", 2, overwrite=True)
+    assert objects(f"{bucket}/own") == before
+
+
+@pytest.mark.parametrize("source", ["s3a://bucket/in/a.zarr", "simplecache::s3://bucket/in/a.zarr"])
+def test_an_input_is_safe_by_any_url(bucket, source):
+    with pytest.raises(InputError, match="overlaps the input"):
+        Destination(f"{bucket}/in/a.zarr/", [source], overwrite=True).check()
+
+
+def test_ctrl_c_while_writing_keeps_the_old_output(bucket):
+    def write_and_stop():
+        with Destination(target, [], overwrite=True).staged() as location:
+            zarr.create_array(location, shape=(4, 4), dtype="u1")
+            raise KeyboardInterrupt
+
+    write(target := f"{bucket}/old/a.zarr", 1)
+    before = objects(f"{bucket}/old")
+    with pytest.raises(KeyboardInterrupt):
+        write_and_stop()
+    assert objects(f"{bucket}/old") == before
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ConnectionError])
+def test_a_stop_while_copying_leaves_the_new_output_whole(bucket, monkeypatch, caplog, error):
+    write(target := f"{bucket}/{error.__name__}/a.zarr", 1)
+    files, errors = filesystem(bucket), [error]
+
+    def copy(*paths, copy=files.cp_file):
+        if errors:
+            raise errors.pop()
+        copy(*paths)
+
+    monkeypatch.setattr("streamlev.media.remote_output.filesystem", lambda _: files)
+    monkeypatch.setattr(files, "cp_file", copy)
+    with pytest.raises(error):
+        write(target, 2, overwrite=True)
+    whole = target if error is KeyboardInterrupt else caplog.messages[-1].split()[-1]
+    assert read_stack(whole).min() == 2
+    write(target, 3, overwrite=error is KeyboardInterrupt)
+    assert objects(target.rpartition("/")[0]) == objects(target)
+
+
+def test_runs_with_different_scratch_do_not_share_an_output(bucket, tmp_path):
+    target, refused = f"{bucket}/busy/a.zarr", []
+
+    def second_run(*_):
+        if not refused:
+            with pytest.raises(InputError, match="another run") as error:
+                write(target, 2, overwrite=True, resources=Resources(scratch=tmp_path / "2"))
+            refused.append(error)
+
+    write(target, 1, resources=Resources(scratch=tmp_path / "1"), progress=second_run)
+    assert (len(refused), read_stack(target).max()) == (1, 1)

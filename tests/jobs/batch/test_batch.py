@@ -95,6 +95,29 @@ def test_an_output_that_no_record_vouches_for_needs_overwrite(run, tmp_path, spo
     assert run("overwrite = true\n" + VIDEOS) == "done"
 
 
+def test_another_input_of_the_same_name_does_not_replace_an_output(tmp_path, scheduler):
+    def scan(day, value):
+        (tmp_path / day).mkdir(exist_ok=True)
+        np.save(tmp_path / day / "scan.npy", np.full((4, 4), value, np.uint8))
+
+    def run(top=""):
+        job = write_job(tmp_path, top + 'inputs = "day*/scan.npy"\noutput = "clean/{stem}.npy"')
+        [outcome] = run_job(job, scheduler).outcomes
+        return outcome.status, np.load(outcome.target).max()
+
+    scan("day0", 0)
+    assert run() == ("done", 0)
+    (tmp_path / "day0").rename(tmp_path / "day1")
+    assert run() == ("up_to_date", 0)
+    scan("day1", 1)
+    assert run() == ("done", 1)
+    shutil.rmtree(tmp_path / "day1")
+    scan("day2", 2)
+    assert run() == ("failed", 1)
+    assert "another input, " in (tmp_path / "clean/job.report.json").read_text()
+    assert run("overwrite = true\n") == ("done", 2)
+
+
 def test_an_output_is_ours_from_the_moment_it_has_its_name(run, monkeypatch):
     def publish_and_stop(*arguments, publish=LocalOutput.publish):
         publish(*arguments)

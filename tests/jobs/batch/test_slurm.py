@@ -1,6 +1,7 @@
 """Jobs on a real Slurm. `tests/support/with_slurm.sh pytest tests/jobs/batch/test_slurm.py`"""
 
 import os
+import shutil
 import subprocess
 
 import numpy as np
@@ -53,6 +54,25 @@ def test_a_cancelled_job_is_replaced_and_changes_nothing(stack, tmp_path):
         simplify_stack(stack.path, target, resources=resources, progress=cancel_the_only_job)
     np.testing.assert_array_equal(read_stack(target), stack.expected)
     assert len(list(tmp_path.glob("logs/*.log"))) == 2
+
+
+@pytest.mark.parametrize("failing", ["job", "sbatch"])
+def test_a_job_that_never_connects_is_submitted_again(stack, tmp_path, failing):
+    fail_once = f"mkdir {tmp_path}/failed 2>/dev/null && exit 1"
+    (wrapper := tmp_path / "sbatch").write_text(
+        f'#!/bin/sh\n[ "$1" = --test-only ] || {{ {fail_once if failing == "sbatch" else ":"}; }}\n'
+        f'exec {shutil.which("sbatch")} "$@"'
+    )
+    wrapper.chmod(0o755)
+    slurm = f"{{ prologue = ['{fail_once}'], wait = 120, logs = 'logs' }}"
+    job = write_job(
+        tmp_path, f"inputs = '{stack.path}'\noutput = 'o.zarr'\ncluster.slurm = {slurm}"
+    )
+    result = run_cli("run", job, env=os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"})
+    assert result.returncode == 0, result.stderr
+    assert "trying again" in result.stderr
+    np.testing.assert_array_equal(read_stack(tmp_path / "o.zarr"), stack.expected)
+    wait_until(lambda: not queued())
 
 
 def test_a_refusal_by_slurm_is_passed_on(stack, tmp_path):

@@ -1,13 +1,18 @@
 """Segments: their joins, seeking to them, resuming, and sending them to a cluster."""
 
+import shutil
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import pytest
 
-from streamlev import Resources
+from streamlev import Resources, simplify_video
+from streamlev.engine.runners.cluster import ClusterRunner
 from streamlev.errors import Terminated
-from streamlev.jobs.batch.launch import start_cluster
 from streamlev.media.video.read.reader import Bookmark, VideoReader
+from tests.support.jobs import VIDEO_RECIPE, pictures
+from tests.support.mutations import COUNT, survives_damage
 from tests.support.videos import (
     QUICK,
     TONE,
@@ -48,7 +53,7 @@ def _joined(folder):
 
 
 def _holed(folder):
-    """Its packets foretell more frames than it has."""
+    """It has more packets than frames that decode."""
     path = make(folder / "in.mov", "-c:v", "mjpeg", frames=50)
     data = bytearray(path.read_bytes())
     packet = probe(path, "-show_packets")["packets"][7]
@@ -89,12 +94,6 @@ def case(request, tmp_path_factory):
     return source, output, simplify(source, output, RECIPE, **LOSSLESS)
 
 
-@pytest.fixture(scope="module")
-def scheduler():
-    with start_cluster(Resources(workers=2), None) as address:
-        yield address
-
-
 def stop_at(frame):
     def progress(stage, done, total, unit):
         if done >= frame:
@@ -103,7 +102,7 @@ def stop_at(frame):
     return progress
 
 
-def test_the_promise_holds_across_joins(case):
+def test_the_output_is_a_leveling_across_joins(case):
     source, whole, _ = case
     verdict = verify(source, whole)
     assert verdict.passed
@@ -152,6 +151,70 @@ def test_another_recipe_or_input_starts_afresh(tmp_path):
             make(source, "-vf", "hflip", frames=24)
         summary = simplify(source, output, **{"recipe": RECIPE, **change}, overwrite=True)
         assert summary.details["resumed_frames"] == 0
+
+
+def test_a_late_task_cannot_change_a_segment_that_was_chosen(
+    long_clip, scheduler, tmp_path, monkeypatch
+):
+    """It may have been given a wrong place to seek to, before the driver knew better."""
+    tasks, submit = [], ClusterRunner.map
+
+    def remember(runner, task, items):
+        tasks.append((task, list(items)))
+        return submit(runner, *tasks[-1])
+
+    def repeat_late(stage, *_):
+        if stage == "joining" and tasks:
+            task, items = tasks.pop()
+            number, bookmark = items[-2]
+            task((number, replace(bookmark, pts=0)))
+
+    options = {"crf": 0, "resources": Resources(scheduler=scheduler)}
+    simplify_video(long_clip.path, tmp_path / "expected.mkv", VIDEO_RECIPE, **options)
+    monkeypatch.setattr(ClusterRunner, "map", remember)
+    simplify_video(
+        long_clip.path, tmp_path / "out.mkv", VIDEO_RECIPE, **options, progress=repeat_late
+    )
+    assert not tasks
+    assert pictures(tmp_path / "out.mkv") == pictures(tmp_path / "expected.mkv")
+
+
+def test_the_driver_never_asks_for_a_segment_that_is_not_there(
+    long_clip, scheduler, tmp_path, monkeypatch
+):
+    """NFS would go on answering "no such file" after a worker has written it."""
+    missing, open_path = set(), Path.open
+
+    def open_as_nfs_does(path, *arguments, **options):
+        if path.suffix == ".segment" and (path in missing or not path.exists()):
+            missing.add(path)
+            raise FileNotFoundError(path)
+        return open_path(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", open_as_nfs_does)
+    resources = Resources(scheduler=scheduler)
+    summary = simplify_video(long_clip.path, tmp_path / "a.mp4", VIDEO_RECIPE, resources=resources)
+    assert (summary.details["frames"], missing) == (45, set())
+
+
+def test_a_damaged_segment_is_encoded_again(tmp_path):
+    source, output = make(tmp_path / "in.y4m", frames=6, size="16x16"), tmp_path / "work/out.mp4"
+    run = partial(simplify, source, output, replace(QUICK, segment=2), overwrite=True)
+    output.parent.mkdir()
+    run()
+    expected = output.read_bytes()
+    with pytest.raises(Terminated):
+        run(progress=stop_at(5))
+    saved = output.parent.rename(tmp_path / "saved")
+
+    def resume():
+        shutil.copytree(saved, output.parent, dirs_exist_ok=True)
+        assert run().details["resumed_frames"] in (2, 4)
+        assert output.read_bytes() == expected
+
+    assert not survives_damage(next(saved.glob("*/*/000001.*segment")), resume, COUNT // 4)[
+        "errors"
+    ]
 
 
 def test_reordered_frames_and_sound_survive_the_joins(tmp_path):
