@@ -36,14 +36,12 @@ def staged_output(
     sources: Iterable[PathLike],
     overwrite: bool,
     replaces_folder: bool = False,
-    is_replaceable_folder: object = None,
 ) -> Iterator[Path]:
     """Give a path to create, as a file or a folder, which becomes `target` if the block succeeds.
 
     With `overwrite`, a file is replaced. With `replaces_folder` too, so is a folder that holds
     nothing but an output. A link is written through.
     """
-    replaces_folder = replaces_folder or is_replaceable_folder is not None
     output = LocalOutput(target, sources, overwrite, replaces_folder)
     with output.claimed():
         try:

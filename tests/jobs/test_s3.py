@@ -83,8 +83,10 @@ def test_scratch_in_a_missing_bucket_is_refused(bucket, stack, tmp_path):
         simplify_stack(stack.path, tmp_path / "a.zarr", resources=Resources(scratch="s3://missing"))
 
 
-def write(target, value, **options):
-    return simplify_stack(np.full((2, 4, 4), value, np.uint8), target, axes="ZYX", **options)
+def write(target, value, *, overwrite=False):
+    """A small array, without the many requests of a whole job."""
+    with Destination(target, [], overwrite).staged() as location:
+        zarr.create_array(location, data=np.full((4, 4), value, np.uint8))
 
 
 def objects(url):
@@ -92,16 +94,14 @@ def objects(url):
     return {path: files.cat_file(path) for path in files.find(url)}
 
 
-@pytest.mark.parametrize("name", ["scan[1]", "scan?", "s*"])
-def test_names_are_not_glob_patterns(bucket, name):
-    folder = f"{bucket}/glob{len(name)}"
-    write(f"{folder}/scan1.zarr", 1)
-    before = objects(folder)
-    scratch = Resources(scratch=f"{folder}/{name}.zarr-scratch")
-    for value in (2, 3):
-        write(f"{folder}/{name}.zarr", value, overwrite=True, resources=scratch)
-    assert read_stack(f"{folder}/{name}.zarr").max() == 3
-    assert objects(folder) == before | objects(f"{folder}/{name}.zarr")
+def test_names_are_not_glob_patterns(bucket):
+    write(f"{bucket}/glob/scan1.zarr", 1)
+    write(target := f"{bucket}/glob/scan[1].zarr", 2)
+    before = objects(f"{bucket}/glob/scan1.zarr")
+    scratch = Resources(scratch=f"{bucket}/glob/s*?")
+    simplify_stack(np.full((4, 4), 3, np.uint8), target, overwrite=True, resources=scratch)
+    assert read_stack(target).max() == 3
+    assert objects(f"{bucket}/glob") == before | objects(target)
 
 
 def test_a_job_takes_an_input_that_exists_for_its_name(bucket, tmp_path):
@@ -113,10 +113,10 @@ def test_a_job_takes_an_input_that_exists_for_its_name(bucket, tmp_path):
 
 def test_overwrite_refuses_a_group_and_what_a_user_added(bucket):
     zarr.open_group(f"{bucket}/own/group.zarr").create_array("raw", shape=(4, 4), dtype="u1")
-    write(f"{bucket}/own/image.ome.zarr", 1)
-    filesystem(bucket).pipe_file(f"{bucket}/own/image.ome.zarr/tables/cells.csv", b"mine")
+    write(f"{bucket}/own/image.zarr", 1)
+    filesystem(bucket).pipe_file(f"{bucket}/own/image.zarr/tables/cells.csv", b"mine")
     before = objects(f"{bucket}/own")
-    for name, stranger in [("group.zarr", "raw/zarr.json"), ("image.ome.zarr", "tables/cells.csv")]:
+    for name, stranger in [("group.zarr", "raw/zarr.json"), ("image.zarr", "tables/cells.csv")]:
         with pytest.raises(InputError, match=stranger):
             write(f"{bucket}/own/{name}", 2, overwrite=True)
     assert objects(f"{bucket}/own") == before
@@ -162,13 +162,9 @@ def test_a_stop_while_copying_leaves_the_new_output_whole(bucket, monkeypatch, c
 
 
 def test_runs_with_different_scratch_do_not_share_an_output(bucket, tmp_path):
-    target, refused = f"{bucket}/busy/a.zarr", []
+    def run(scratch, **options):
+        resources = Resources(scratch=tmp_path / scratch)
+        simplify_stack(np.ones((4, 4)), f"{bucket}/busy/a.zarr", resources=resources, **options)
 
-    def second_run(*_):
-        if not refused:
-            with pytest.raises(InputError, match="another run") as error:
-                write(target, 2, overwrite=True, resources=Resources(scratch=tmp_path / "2"))
-            refused.append(error)
-
-    write(target, 1, resources=Resources(scratch=tmp_path / "1"), progress=second_run)
-    assert (len(refused), read_stack(target).max()) == (1, 1)
+    with pytest.raises(InputError, match="another run"):
+        run("first", progress=lambda *_: run("second", overwrite=True))

@@ -3,7 +3,8 @@
 import json
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from streamlev.errors import InputError, StreamlevError, explain
@@ -19,7 +20,7 @@ from streamlev.media.output import PathLike, before_publishing
 from streamlev.media.remote_output import is_unfinished
 from streamlev.media.stack.registry import source_format, target_format
 from streamlev.progress import Progress
-from streamlev.recipe import Recipe
+from streamlev.recipe import AUTO, Recipe
 from streamlev.resources import Resources
 from streamlev.stack_options import ALL_SERIES
 
@@ -34,11 +35,16 @@ class _Assessment:
     ours: Json | None
     """The record's entry for the output that is there, if a job wrote it."""
     reason: str | None
-    """Why the output must be made, or None if it is up to date."""
+    """Why the output must be made, or None if it need not be."""
+    skipped: str | None = None
+    """Why a run with these inputs and settings wrote nothing."""
 
 
 def recipe_for(job: Job, pair: Pair) -> Recipe:
-    return job.recipe.for_stack() if pair.is_stack else job.recipe.for_video()
+    if pair.is_stack:
+        return job.recipe.for_stack()
+    # The auto preset is resolved only by trying the presets on the video.
+    return job.recipe if job.recipe.preset == AUTO else job.recipe.for_video()
 
 
 def simplifier(is_stack: bool) -> Callable[..., Summary]:
@@ -57,8 +63,8 @@ def assess(job: Job, pair: Pair, *, dry_run: bool) -> Outcome:
     try:
         found = _assess(job, pair)
         if found.reason is None and not dry_run:
-            _follow_move(pair, found)
-        return _pending(pair, found)
+            _follow_move(pair)
+        return _outcome(job, pair, found)
     except Exception as error:
         return _failure(pair, error)
 
@@ -70,14 +76,15 @@ def process(job: Job, pair: Pair, resources: Resources, progress: Progress) -> O
             # Another run may have made it since the plan was drawn up.
             found = _assess(job, pair)
             if found.reason is None:
-                return _pending(pair, found)
-            summary = _make(job, pair, found, resources, progress)
+                return _outcome(job, pair, found)
+            summary, made = _make(job, pair, found, resources, progress)
     except BusyError as error:
         message = str(error).removeprefix(f"{pair.target}: ")
         return Outcome(pair.source, pair.target, Status.BUSY, message)
     except Exception as error:
         return _failure(pair, error)
-    return Outcome(pair.source, pair.target, Status.DONE, summary=summary)
+    outcome = _outcome(job, pair, made)
+    return replace(outcome, status=Status.SKIPPED if made.skipped else Status.DONE, summary=summary)
 
 
 def _assess(job: Job, pair: Pair) -> _Assessment:
@@ -85,6 +92,9 @@ def _assess(job: Job, pair: Pair) -> _Assessment:
         target_format(pair.target)
     wanted = {"inputs": [*map(fingerprint, _files_read(job, pair))], **_settings(job, pair)}
     record = Record(pair.target)
+    for entry in record.skipped_entries():
+        if not _changes(job, pair, entry, wanted):
+            return _Assessment(wanted, None, None, str(entry["skipped"]))
     if not record.output_exists() or (is_url(pair.target) and is_unfinished(pair.target)):
         return _Assessment(wanted, None, "new")
     ours = record.current_entry()
@@ -115,13 +125,12 @@ def _changes(job: Job, pair: Pair, stored: Json, wanted: Json) -> list[str]:
     return [part for part, value in compared.items() if stored[part] != value]
 
 
-def _follow_move(pair: Pair, found: _Assessment) -> None:
+def _follow_move(pair: Pair) -> None:
     """Record where the input lies, or its next edit would make it look like another input."""
     record = Record(pair.target)
     if record.has_other_source(pair.source):
         with suppress(BusyError, OSError), record.claimed():
-            if record.current_entry() == found.ours:
-                record.save(pair.source, found.ours)
+            record.follow(pair.source)
 
 
 def _files_read(job: Job, pair: Pair) -> list[str]:
@@ -150,7 +159,8 @@ def _settings(job: Job, pair: Pair) -> Json:
 
 def _make(
     job: Job, pair: Pair, found: _Assessment, resources: Resources, progress: Progress
-) -> Summary:
+) -> tuple[Summary, _Assessment]:
+    """Returns the summary, and how the output stands afterwards."""
     record, entry = Record(pair.target), dict(found.wanted)
 
     # Recorded first, or a kill just after the rename would leave an output with no record.
@@ -168,15 +178,24 @@ def _make(
             overwrite=job.overwrite or found.ours is not None,
             progress=progress,
         )
+    if skipped := summary.details.get("skipped"):
+        # An output from earlier settings stays, and so does its entry.
+        record.save(pair.source, found.ours, entry | {"output": {}, "skipped": skipped})
+        return summary, _Assessment(found.wanted, None, None, skipped)
     record.save(pair.source, entry)
-    return summary
+    return summary, _Assessment(found.wanted, entry, None)
 
 
-def _pending(pair: Pair, found: _Assessment) -> Outcome:
-    if found.reason is None:
-        return Outcome(pair.source, pair.target, Status.UP_TO_DATE)
-    size = sum(about["bytes"] for about in found.wanted["inputs"])
-    return Outcome(pair.source, pair.target, Status.TO_DO, found.reason, input_bytes=size)
+def _outcome(job: Job, pair: Pair, found: _Assessment) -> Outcome:
+    inputs = found.wanted["inputs"][: -1 if pair.is_stack and job.stack.marker_from else None]
+    outcome = partial(
+        Outcome, pair.source, pair.target, input_bytes=sum(i["bytes"] for i in inputs)
+    )
+    if found.skipped:
+        return outcome(Status.SKIPPED, found.skipped)
+    if found.reason is None and found.ours:
+        return outcome(Status.UP_TO_DATE, output_bytes=found.ours["output"]["bytes"])
+    return outcome(Status.TO_DO, found.reason)
 
 
 def _failure(pair: Pair, error: Exception) -> Outcome:

@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 Table = TypeVar("Table", bound=Options)
 
 _LARGEST_FILE = 1 << 24
+_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u2060\u3000]")
 _TABLES: dict[type[Options], str] = {
     Files: "",
     Recipe: "recipe",
@@ -38,6 +39,7 @@ class Job:
 
     path: Path
     inputs: tuple[str, ...]
+    ignore_case: bool
     output: OutputPattern
     report: str
     overwrite: bool
@@ -87,15 +89,21 @@ def _parse(path: Path) -> dict[str, Any]:
         # Like JSON, a job file begins in ASCII, which gives UTF-16 away even without a BOM.
         source = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not UTF-8 text; save the job file as UTF-8") from None
+        number = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {number} is not UTF-8 text; save the file as UTF-8") from None
     lines = re.split(r"\r*\n|\r", source.replace("\ufeff", ""))
-    try:
-        return tomllib.loads("\n".join(lines))
-    except tomllib.TOMLDecodeError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        shown = f": {lines[int(place[1]) - 1].strip()[:80]!r}" if place else ""
-        raise InputError(f"not valid TOML. {error}{shown}") from None
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError as error:
+            place = re.search(r"at line (\d+), column (\d+)", str(error))
+            row, column = (int(number) - 1 for number in place.groups()) if place else (-1, 0)
+            line = lines[row]
+            # Web pages and word processors put these where a space was typed. Strings keep theirs.
+            if not (place and _ODD_SPACE.match(line, column)):
+                shown = f": {line.strip()[:80]!r}" if place else ""
+                raise InputError(f"not valid TOML. {error}{shown}") from None
+            lines[row] = f"{line[:column]} {line[column + 1 :]}"
 
 
 def _job(path: Path, values: dict[str, Any]) -> Job:
@@ -114,6 +122,7 @@ def _job(path: Path, values: dict[str, Any]) -> Job:
     return Job(
         path=path,
         inputs=tuple(files.inputs),
+        ignore_case=files.ignore_case,
         output=output,
         report=_locate_output(path.parent, files.report or default_report),
         overwrite=files.overwrite,

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
-from streamlev.encoding import Encoding, Excerpt
+from streamlev.encoding import Encoding, Excerpt, Goal
 from streamlev.options import Options, byte_size, choice, number, option, switch, text, whole
 from streamlev.stack_options import StackOptions
+
+_GOAL_KEYS = {setting.name for setting in fields(Goal)}
 
 
 def _path(value: Any) -> str:
@@ -19,11 +21,11 @@ def _path(value: Any) -> str:
 def _paths(value: Any) -> tuple[str, ...]:
     if value == []:
         raise ValueError("a pattern, or a list of them")
-    return tuple(map(_path, value if isinstance(value, list) else [value]))
+    return tuple(map(_path, value if isinstance(value, list | tuple) else [value]))
 
 
 def _lines(value: Any) -> tuple[str, ...]:
-    lines = value if isinstance(value, list) else [value]
+    lines = value if isinstance(value, list | tuple) else [value]
     if not all(isinstance(line, str) and "\n" not in line for line in lines):
         raise ValueError("a list of lines")
     return tuple(lines)
@@ -53,18 +55,20 @@ class Files(Options):
     inputs: Sequence[str] = option(_paths, "GLOB", "The files to read.")
     output: str = option(_path, "PATH", "Where each goes.")
     report: str | None = option(_path, "PATH", "Where the JSON report goes.")
+    ignore_case: bool = option(switch, "", "Let *.mp4 match C0001.MP4.", default=False)
     overwrite: bool = option(switch, "", "Replace outputs that no job wrote.", default=False)
 
 
 @dataclass(frozen=True, kw_only=True)
-class VideoSettings(Encoding, Excerpt):
+class VideoSettings(Encoding, Excerpt, Goal):
     """`[video]`."""
 
     salvage: bool = option(switch, "", "Keep what a damaged input still holds.", default=False)
 
     def keywords(self) -> dict[str, Any]:
         excerpt = {"start": self.start, "duration": self.duration, "fps": self.fps}
-        return super().keywords() | excerpt | {"salvage": self.salvage}
+        goal = {name: value for name, value in self.given().items() if name in _GOAL_KEYS}
+        return super().keywords() | excerpt | goal | {"salvage": self.salvage}
 
 
 @dataclass(frozen=True, kw_only=True)

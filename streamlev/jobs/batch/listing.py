@@ -24,29 +24,38 @@ class Pair:
 
 
 def list_pairs(job: Job) -> tuple[list[Pair], list[str]]:
-    """The job's files in order, and a warning for each pattern that found none."""
+    """The job's files in order, and warnings of what its patterns did not find."""
     pairs: dict[str, Pair] = {}
+    other_case: set[str] = set()
     warnings = []
     for pattern in job.inputs:
-        found = list(_pairs_for(job, pattern))
+        found = list(_pairs_for(job, pattern, ignore_case=job.ignore_case))
         pairs |= {pair.source: pair for pair in found if pair.source not in pairs}
         if not found:
             warnings.append(f"nothing matches {locate(job.folder, pattern)}")
+        if not job.ignore_case:
+            other_case |= {pair.source for pair in _pairs_for(job, pattern, ignore_case=True)}
+    if passed_over := sorted(other_case - pairs.keys()):
+        more = f" and {len(passed_over) - 1} more" if len(passed_over) > 1 else ""
+        warnings.append(
+            f"letter case keeps {passed_over[0]}{more} from matching; set ignore_case = true"
+        )
     if not pairs:
-        raise InputError(f"{warnings[0]}; a relative path starts from the job file's folder")
+        hint = warnings[-1] if passed_over else "a relative path starts from the job file's folder"
+        raise InputError(f"{warnings[0]}; {hint}")
     _refuse_clashes(job, pairs.values())
     return list(pairs.values()), warnings
 
 
-def _pairs_for(job: Job, pattern: str) -> Iterator[Pair]:
-    base, names = _expand(job.folder, pattern)
+def _pairs_for(job: Job, pattern: str, *, ignore_case: bool) -> Iterator[Pair]:
+    base, names = _expand(job.folder, pattern, ignore_case)
     for name in names:
         source = f"{base}/{name}" if is_url(base) else str(Path(base, name))
         if source != job.report and not _is_own_output(job, source, base):
             yield Pair(source, job.output.target_for(PurePath(name)), is_stack(source))
 
 
-def _expand(folder: Path, pattern: str) -> tuple[str, list[str]]:
+def _expand(folder: Path, pattern: str, ignore_case: bool) -> tuple[str, list[str]]:
     """The fixed part of a pattern, and what matches below it.
 
     A name without wildcards is kept even if it is missing. So is one that exists as it is written.
@@ -57,15 +66,23 @@ def _expand(folder: Path, pattern: str) -> tuple[str, list[str]]:
         base, name = os.path.split(whole)
         return base, [name]
     base, rest = locate(folder, pattern[: wildcard.start()]), pattern[wildcard.start() :]
+    if ignore_case:
+        rest = re.sub(r"\[!?.[^]]*]|[^\W\d_]", _in_either_case, rest)
     if is_url(base):
         with reaching(base):
-            matches = filesystem(base).glob(whole)
+            matches = filesystem(base).glob(f"{base.rstrip('/')}/{rest.rstrip('/')}")
         prefix = base.partition("://")[2]
         return base.rstrip("/"), sorted(n.removeprefix(prefix) for n in matches if MARK not in n)
     # Unlike `Path.glob`, this leaves out hidden files, as a shell does.
     names = glob.glob(rest, root_dir=base, recursive=True)  # noqa: PTH207
     wants_folders = rest.endswith(("/", os.sep))
     return base, sorted(name for name in names if _is_input(base, Path(name), wants_folders))
+
+
+def _in_either_case(part: re.Match[str]) -> str:
+    """A letter, or a set such as `[a-c]`, as a set that has both cases."""
+    letters = part[0].removeprefix("[").removesuffix("]")
+    return f"[{letters}{letters.removeprefix('!').swapcase()}]"
 
 
 def _exists(location: str) -> bool:

@@ -46,6 +46,15 @@ class Record:
         output = fingerprint(self.target) if entries else None
         return next((entry for entry in entries if entry["output"] == output), None)
 
+    def skipped_entries(self) -> list[Json]:
+        """The entries of runs that chose to write nothing."""
+        return [entry for entry in self._load().get("entries", ()) if entry.get("skipped")]
+
+    def follow(self, source: str) -> None:
+        """Note that the input has moved."""
+        if entries := self._load().get("entries"):
+            self.save(source, *entries)
+
     def save(self, source: str, *entries: Json | None) -> None:
         """While an output is being replaced, the old one and the new one each have an entry."""
         if not is_url(source) and not is_url(self.target):

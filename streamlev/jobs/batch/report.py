@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from streamlev.jobs.summary import Summary
+from streamlev.options import format_bytes
 from streamlev.recipe import Recipe
 
 FORMAT_VERSION = 1
@@ -18,6 +19,7 @@ class Status(StrEnum):
     """In the table's order, which ends with what needs a look."""
 
     UP_TO_DATE = "up_to_date"
+    SKIPPED = "skipped"
     DONE = "done"
     TO_DO = "to_do"
     BUSY = "busy"
@@ -36,6 +38,7 @@ class Outcome:
     message: str | None = None
     input_bytes: int = 0
     summary: Summary | None = None
+    output_bytes: int | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return {
@@ -43,11 +46,13 @@ class Outcome:
             "output": self.target,
             "status": self.status,
             "message": self.message,
+            "input_bytes": self.input_bytes,
+            "output_bytes": self.output_bytes,
             "summary": self.summary and self.summary.as_dict(),
         }
 
     def row(self) -> tuple[str, ...]:
-        note = f"{self.summary.seconds:.1f} s" if self.summary else self.message or ""
+        note = self.message or (f"{self.summary.seconds:.1f} s" if self.summary else "")
         note = note.removeprefix(f"{self.source}: ")
         return self.status.label, _short(self.source), _short(self.target), note
 
@@ -75,7 +80,7 @@ class Report:
     def exit_status(self) -> int:
         if self.stopped is not None:
             return self.stopped_status
-        fine = {Status.UP_TO_DATE, Status.TO_DO if self.dry_run else Status.DONE}
+        fine = {Status.UP_TO_DATE, Status.SKIPPED, Status.TO_DO if self.dry_run else Status.DONE}
         return int(any(outcome.status not in fine for outcome in self.outcomes))
 
     def as_dict(self) -> dict[str, Any]:
@@ -108,11 +113,19 @@ class Report:
         lines = _aligned([("status", "input", "output", ""), *rows]) if rows else []
         totals = ", ".join(f"{len(group)} {s.label}" for s, group in groups.items() if group)
         if not self.dry_run:
-            return "\n".join([*lines, f"{totals}, in {self.seconds:.1f} s"])
+            return "\n".join([*lines, f"{totals}, in {self.seconds:.1f} s{self._sizes()}"])
         given = self.recipe.given().items()
         recipe = ", ".join(f"{name} {'none' if v == math.inf else v}" for name, v in given)
         plan = [f"recipe: {recipe}", f"cluster: {self.cluster}"]
         return "\n".join([*plan, *lines, f"{totals}; this was a dry run"])
+
+    def _sizes(self) -> str:
+        """The bytes before and after, of the files that have their output."""
+        sizes = [(o.input_bytes, o.output_bytes) for o in self.outcomes if o.output_bytes]
+        if not sizes:
+            return ""
+        before, after = (format_bytes(sum(column)) for column in zip(*sizes, strict=True))
+        return f"; {before} before, {after} after"
 
 
 def _short(location: str) -> str:

@@ -20,7 +20,7 @@ _ATTRIBUTE = "streamlev"
 _FILE_LIST = f"{MARK}-files.json"
 _CHUNK = re.compile(r"c?[\d./]*")
 _SLICE = re.compile(r"[a-z]\d{4,}\.tif")
-_SCALE = re.compile(r"scale-\d+(\.ome)?\.(tif|png|mrc|npy|zarr)")
+_SCALE = re.compile(r"scale-\d+(\.ome)?\.(tif|png|mrc|npy|zarr|nii\.gz|nrrd)")
 # What file browsers and NFS leave behind, and streamlev's own marks.
 _LITTER = re.compile(
     r"(^|/)(\.DS_Store|\._[^/]*|Thumbs\.db|desktop\.ini|\.nfs\w+"
@@ -35,10 +35,6 @@ def find_stranger(location: str, sources: Sequence[str] = ()) -> str | None:
     `sources`.
     """
     return next(_strangers(location, files_in(location), sources), None)
-
-
-def is_image_store(folder: Path) -> bool:
-    return find_stranger(str(folder)) is None
 
 
 def list_files(folder: Path) -> None:

@@ -11,6 +11,7 @@ import pytest
 from streamlev.errors import Terminated
 from streamlev.jobs.batch.records import Record
 from streamlev.media.output import LocalOutput
+from streamlev.options import format_bytes
 from tests.support.command import COMMAND, run_cli
 from tests.support.jobs import (
     make_clip,
@@ -116,6 +117,17 @@ def test_another_input_of_the_same_name_does_not_replace_an_output(tmp_path, sch
     assert run() == ("failed", 1)
     assert "another input, " in (tmp_path / "clean/job.report.json").read_text()
     assert run("overwrite = true\n") == ("done", 2)
+
+
+def test_the_table_ends_with_the_bytes_before_and_after(tmp_path, scheduler):
+    fill(tmp_path / "in", 2)
+    for _ in ("done", "up to date"):
+        text = run_job(write_job(tmp_path, VIDEOS), scheduler).as_text()
+        before, after = (
+            format_bytes(sum(path.stat().st_size for path in tmp_path.glob(f"{folder}/*.mp4")))
+            for folder in ("in", "out")
+        )
+        assert text.endswith(f"; {before} before, {after} after")
 
 
 def test_an_output_is_ours_from_the_moment_it_has_its_name(run, monkeypatch):

@@ -112,3 +112,29 @@ def test_each_example_finds_its_samples(example):
     report = run_job(example, dry_run=True)
     assert report.exit_status == 0
     assert all(Path(o.target).is_relative_to(ROOT / "output") for o in report.outcomes)
+
+
+def test_odd_spaces_are_spaces_outside_strings(tmp_path):
+    text = "inputs\u00a0=\u202f[\u00a0'a\u00a0b']\u200b\n\u00a0output = 'out/{name}'"
+    assert read_job(write_job(tmp_path, text)).inputs == ("a\u00a0b",)
+
+
+def test_lists_of_lines_go_with_a_log_folder(tmp_path):
+    text = FILES + "[cluster.slurm]\nlogs = 'logs'\nprologue = ['module load python']"
+    assert read_job(write_job(tmp_path, text)).slurm.prologue == ("module load python",)
+
+
+@pytest.mark.parametrize("pattern", ["in/*.mp4", "in/[a-c]*.mp4", "in/[!x]*.mp[34]"])
+def test_another_letter_case_is_pointed_out_or_taken(tmp_path, pattern):
+    def plan(top):
+        job = write_job(tmp_path, f"{top}\ninputs = '{pattern}'\noutput = 'out/{{name}}'")
+        pairs, warnings = list_pairs(read_job(job))
+        return [Path(pair.source).name for pair in pairs], warnings
+
+    touch(tmp_path, "in/C0001.MP4", "in/X.mp41")
+    with pytest.raises(InputError, match="ignore_case = true"):
+        plan("")
+    touch(tmp_path, "in/a.mp4")
+    names, [warning] = plan("")
+    assert (names, "C0001.MP4" in warning) == (["a.mp4"], True)
+    assert plan("ignore_case = true") == (["C0001.MP4", "a.mp4"], [])

@@ -18,7 +18,7 @@ def write(target, source=VOLUME, **options):
 def add_label(image, name):
     write(image.with_name("label.ome.zarr"))
     labels = zarr.open_group(image / "labels", mode="a")
-    labels.attrs["ome"] = {"labels": [*labels.attrs.get("ome", {}).get("labels", []), name]}
+    labels.attrs["ome"] = {"labels": [name]}
     return image.with_name("label.ome.zarr").rename(image / "labels" / name)
 
 
@@ -47,7 +47,7 @@ def test_overwrite_refuses_and_names_what_a_user_added(tmp_path, name, added):
     assert (target / added).exists()
 
 
-@pytest.mark.parametrize("version", ["0.5"])
+@pytest.mark.parametrize("version", ["0.4", "0.5"])
 @pytest.mark.parametrize("change", ["added", "edited"])
 def test_copied_labels_are_replaced_and_a_users_own_are_not(tmp_path, version, change):
     write(source := tmp_path / "in.ome.zarr")
