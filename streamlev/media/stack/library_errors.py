@@ -1,4 +1,4 @@
-"""Keeping other libraries' failures and chatter in check."""
+"""Turn other libraries' exceptions into `InputError`, and silence their logging."""
 
 import logging
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ _diverted: ContextVar[list[logging.LogRecord] | None] = ContextVar("diverted", d
 
 @contextmanager
 def decoding(place: str) -> Iterator[None]:
-    """Blame `place` for whatever a decoder raises: on damaged data, that can be anything."""
+    """Report any exception as a failure to read `place`. Damaged data can cause any kind."""
     try:
         yield
     except (StreamlevError, MemoryError):
@@ -24,7 +24,7 @@ def decoding(place: str) -> Iterator[None]:
 
 @contextmanager
 def muted(library: str) -> Iterator[list[logging.LogRecord]]:
-    """Collect what a library logs from this thread, most of which is no concern of the user's."""
+    """Collect what a library logs from this thread, so that the user does not see it."""
     logging.getLogger(library).addFilter(_divert)
     records: list[logging.LogRecord] = []
     token = _diverted.set(records)

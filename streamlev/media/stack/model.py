@@ -1,4 +1,4 @@
-"""A stack: an array, what its axes mean, and what else its file said."""
+"""A stack: an array, what its axes mean, and its file's other metadata."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ UNLABELLED = "?"
 
 
 class Extra(StrEnum):
-    """Metadata that only some formats can hold, by the name that a warning gives it."""
+    """Metadata that only some formats can hold. Each value is its name in a warning."""
 
     ACQUISITION = "the microscope's acquisition details"
     COLOR_MODEL = "colour model (CMYK, Lab or YCbCr)"
@@ -154,7 +154,7 @@ class Stack:
     def derived(
         self, array: Array, axes: str | None = None, *, categorical: bool = False
     ) -> "Stack":
-        """Samples of another kind, such as a mask, that lie where this stack's do."""
+        """Samples of another kind, such as labels, with this stack's spacing and position."""
         placement = {key: value for key, value in self.extras.items() if key in _PLACEMENT}
         stack = Stack(
             InMemory(array), axes or self.axes, self.spacing, self.units, extras=placement

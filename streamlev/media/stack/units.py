@@ -24,7 +24,7 @@ _TIMES = {
     "hour": ("h", 3600.0),
     "day": ("d", 86400.0),
 }
-# What writers give as the resolution when they have nothing to say.
+# The default resolutions of image writers, which are no calibration.
 PLACEHOLDER_RESOLUTIONS = (1, 72, 96)
 METRES = {name: size for name, (_, size) in _LENGTHS.items()}
 SECONDS = {name: size for name, (_, size) in _TIMES.items()}

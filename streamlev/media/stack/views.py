@@ -1,4 +1,4 @@
-"""Readables that show another array in another way."""
+"""Lazy views of an array: transposed, regrouped, sliced, or with its values mapped."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ from streamlev.arrays import Array, Box, Readable, Shape, extent
 
 
 def native(dtype: Any) -> np.dtype[Any]:
-    """In this machine's byte order, and by its usual name: zarr does not know C's `long long`."""
+    """`dtype` in native byte order, under its usual name: zarr does not know C's `long long`."""
     name: str = np.dtype(dtype).newbyteorder("=").str
     return np.dtype(name)
 

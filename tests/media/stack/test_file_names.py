@@ -28,7 +28,7 @@ NAMINGS = {
     ),
     "Opera fields": ("PC", lambda p, c: f"r02c03f{p + 1:02}p01-ch{c + 1}sk1fk1fl1"),
     "Opera wells": ("PZT", lambda p, z, t: f"r0{p // 2}c0{p}f01p0{z + 1}-ch1sk{t + 1}fk1fl1"),
-    "Yokogawa": ("ZC", lambda z, c: f"plate_B03_T0001F001L01A0{c + 1}Z0{z + 1}C0{c + 1}"),
+    "Yokogawa": ("CZ", lambda c, z: f"plate_B03_T0001F001L01A0{c + 1}Z0{z + 1}C0{c + 1}"),
     "Yokogawa wells": ("PZ", lambda p, z: f"plate_{WELLS[p]}_T0001F001L01A01Z0{z + 1}C01"),
     "ImageXpress": ("PC", lambda p, c: f"plate_A01_s{p + 1}_w{c + 1}"),
     "MetaMorph": ("CPT", lambda c, p, t: f"a_w{c}{('Cy5', 'DAPI', 'GFP', 'RFP')[c]}_s{p}_t{t}"),
@@ -51,6 +51,7 @@ NAMINGS = {
     "projections": ("T", lambda t: f"proj_{t:04}"),
     "a serial number": ("ZC", lambda z, c: f"{2 * z + c + 10 * z:04}_z{z}_ch{c}"),
     "slices numbered on": ("PZ", lambda p, z: f"pos{p}_z{10 * p + z:03}"),
+    "slices with the minute": ("Z", lambda z: f"slice{z}_{1200 + z // 2}"),
     "slices": ("Z", lambda z: f"sample_{z:04}"),
     "depths": ("Z", lambda z: f"z{z / 4:g}"),
     "sections": ("Z", lambda z: f"section_{400 + 50 * z}nm"),
@@ -61,8 +62,8 @@ NAMINGS = {
 def test_makers_names(tmp_path, axes, name_of):
     samples = write_folder(tmp_path, name_of, (4, 3, 2)[: len(axes)])
     stack = open_stack(tmp_path)
-    assert sorted(stack.axes) == sorted(f"{axes}YX")
-    assert_same(stack.arranged(f"{axes}YX").read(), samples)
+    assert stack.axes == f"{axes}YX"
+    assert_same(stack.read(), samples)
     if "Z" not in axes and set(axes) & set("PA"):
         assert "give --axes" in stack.warnings[-1]
 

@@ -59,7 +59,7 @@ def open_mrc(path: str) -> Stack:
     stack = replace(
         stack, layout=MrcLayout(axes, shape, spacing, header, extended), files=(array.path,)
     )
-    if _says_more(header):
+    if _has_more_than_spacing(header):
         stack = replace(stack, extras={Extra.MRC_HEADER: None})
     return stack
 
@@ -72,6 +72,7 @@ def _holds_images(header: Any, path: Path) -> bool:
     is_unnamed = not header.exttyp.item().strip() and (integers or reals)
     has_records = header.nsymbt and (header.exttyp.item() in _PER_IMAGE_HEADERS or is_unnamed)
     labels = b" ".join(header.label.tolist()).decode("latin-1").lower()
+    labels = labels.partition("streamlev {")[0]  # The provenance says nothing of the axes.
     suffix = path.suffix.lower()
     if suffix in _IMAGE_STACK_SUFFIXES or (header.ispg == 0 and header.mz == 1):
         return True
@@ -129,7 +130,7 @@ def _spacing(header: Any) -> dict[str, float]:
     }
 
 
-def _says_more(header: Any) -> bool:
+def _has_more_than_spacing(header: Any) -> bool:
     offsets = (*header.origin.item(), header.nxstart, header.nystart, header.nzstart)
     is_skewed = not set(header.cellb.item()) <= {0, 90}
     return bool(any(offsets) or is_skewed or header.nsymbt or _cell_axes(header) != [0, 1, 2])

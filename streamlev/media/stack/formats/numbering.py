@@ -9,7 +9,7 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from streamlev.arrays import Shape
@@ -263,21 +263,29 @@ def _merged(counters: Sequence[_Counter]) -> list[_Counter]:
 def _independent(counters: Sequence[_Counter]) -> list[_Counter]:
     """`counters` without those that only repeat the others, such as a serial number or a clock."""
     count = len(counters[0].values)
-    kept: dict[int, _Counter] = {}
+    named = [counter for counter in counters if counter.letter != UNLABELLED]
+    if len(named) == 1 and len(named[0].steps) == count:
+        return named
 
-    def urgency(number: int) -> tuple[bool, int]:
-        counter = counters[number]
+    def priority(counter: _Counter) -> tuple[bool, int]:
         return len(counter.steps) == count, _PRIORITY.find(counter.letter) % len(_PRIORITY)
 
-    for number in sorted(range(len(counters)), key=urgency):
-        counter = counters[number]
+    kept: dict[int, _Counter] = {}
+    for counter in sorted(counters, key=priority):
         places = list(zip(*(each.values for each in kept.values()), strict=True)) or [()] * count
         if len(set(zip(places, counter.values, strict=True))) == len(set(places)):
             continue
-        if kept and len(counter.steps) == count:
-            counter = replace(counter, values=_ranks(counter.values, places), labels=())
-        kept[number] = counter
-    return [kept[number] for number in sorted(kept)]
+        # The axis goes where the names first count it: Yokogawa's `A02` is its `C02`.
+        position = next(n for n, each in enumerate(counters) if _are_in_step(each, counter))
+        is_serial = kept and len(counter.steps) == count
+        ranked = _Counter(counter.letter, _ranks(counter.values, places))
+        kept[position] = ranked if is_serial else counter
+    return [kept[position] for position in sorted(kept)]
+
+
+def _are_in_step(one: _Counter, other: _Counter) -> bool:
+    pairs = set(zip(one.values, other.values, strict=True))
+    return len(pairs) == len(one.steps) == len(other.steps)
 
 
 def _ranks(

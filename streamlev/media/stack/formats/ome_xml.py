@@ -1,4 +1,4 @@
-"""What OME-XML says beyond the layout of planes, which tifffile reads."""
+"""Calibration, positions, channels and file sets in OME-XML. tifffile reads the plane order."""
 
 import json
 import math
@@ -9,6 +9,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, SubElement, fromstring, tostring
 
 from streamlev.media.stack.formats.record import RECORD_KEY, with_record
+from streamlev.media.stack.geometry import flipped_axes
 from streamlev.media.stack.model import SPACE, Extra, Stack, is_spacing
 from streamlev.media.stack.units import METRES, unit_named
 
@@ -81,11 +82,13 @@ def described(stack: Stack, image: Element, root: Element) -> Stack:
             if unit := unit_named(pixels.get(f"{attribute}Unit", default)):
                 units[letter] = unit
     stack = with_channels(replace(stack, spacing=spacing, units=units), image)
-    planes = pixels.findall("{*}Plane")
-    origin, is_regular = _stage_position(stack, planes)
     references = {each.get("ID") for each in image.iterfind(".//{*}AnnotationRef")}
     ours = root.iterfind(f".//{{*}}CommentAnnotation[@Namespace='{RECORD_KEY}']")
     records = [each.findtext("{*}Value", "") for each in ours if each.get("ID") in references]
+    if records:
+        stack = with_record(stack, json.loads(records[0]))
+    planes = pixels.findall("{*}Plane")
+    origin, is_regular = _stage_position(stack, planes)
     extras = {**stack.extras, Extra.ORIGIN: origin} if any(origin.values()) else dict(stack.extras)
     if (
         not is_regular
@@ -94,8 +97,7 @@ def described(stack: Stack, image: Element, root: Element) -> Stack:
         or not all(_PLANE_PLACE.fullmatch(name) for plane in planes for name in plane.attrib)
     ):
         extras[Extra.OME_XML] = None
-    stack = replace(stack, extras=extras)
-    return with_record(stack, json.loads(records[0])) if records else stack
+    return replace(stack, extras=extras)
 
 
 def _stage_position(stack: Stack, planes: Sequence[Element]) -> tuple[dict[str, float], bool]:
@@ -110,8 +112,9 @@ def _stage_position(stack: Stack, planes: Sequence[Element]) -> tuple[dict[str, 
         if not (all(sizes) and (own := METRES.get(stack.units.get(letter, "")))):
             is_regular = False
             continue
+        signed = -step if letter in (flipped_axes(stack) or "") else step
         starts = [
-            _number(plane.get(name)) * (size / own) - _number(plane.get(f"The{letter}")) * step
+            _number(plane.get(name)) * (size / own) - _number(plane.get(f"The{letter}")) * signed
             for plane, size in zip(placed, sizes, strict=True)
         ]
         is_steady = max(starts) - min(starts) <= step / 2

@@ -176,7 +176,10 @@ def _stacked(folder: str, outer: Numbering, first: Stack) -> Stack:
     axes = outer.axes
     if axes.count(UNLABELLED) == 1:
         letters = _likely_letters(folder, surveys, first, "Z" in axes)
-        axes = axes.replace(UNLABELLED, next(a for a in letters if a not in axes + first.axes))
+        letter = next(a for a in letters if a not in axes + first.axes)
+        if "Z" in axes:
+            first = first.doubt(f"took the plain number in its names for {letter}; see --pattern")
+        axes = axes.replace(UNLABELLED, letter)
     elif UNLABELLED in axes:
         spare = (letter for letter in "ABDEFGHIJKLMN" if letter not in axes + first.axes)
         axes = "".join(next(spare) if letter == UNLABELLED else letter for letter in axes)

@@ -1,4 +1,4 @@
-"""TIFF files and multi-file sets, known to be whole.
+"""Opening TIFF files and multi-file sets, and checking that they are complete.
 
 tifffile only logs most damage, and then gives zeros or fewer planes. Here it is an error.
 """
@@ -37,7 +37,7 @@ def has_several_planes(path: str) -> bool:
 
 
 def _check_chain(tiff: TiffFile, path: str) -> None:
-    """Each page points to the next, and the last to nothing."""
+    """Each page must point to the next, and the last must have a next offset of 0."""
     count, form = len(tiff.pages), tiff.tiff
     if count and (tiff.is_scanimage or tiff.is_ndpi or tiff.is_lsm):
         return  # Their pointers overflow by design.
@@ -59,8 +59,8 @@ def _check_description(tiff: TiffFile, path: str) -> None:
 
 
 @contextmanager
-def blaming_members(main: str, xml: Element) -> Iterator[None]:
-    """When a multi-file set fails, name the file of it that is damaged."""
+def naming_damaged_file(main: str, xml: Element) -> Iterator[None]:
+    """If reading a multi-file set fails, report which of its files is damaged."""
     try:
         yield
     except Exception:

@@ -26,7 +26,7 @@ def key_of(page: Page) -> TiffPage:
 
 
 class PageArray:
-    """Pages along the `outer` axes, each with tifffile's five: planes, depth, Y, X and samples.
+    """Pages along the `outer` axes, each shaped as tifffile has it: planes, depth, Y, X, samples.
 
     It reads through its own file handles, so threads do not wait for each other.
     """
@@ -36,12 +36,14 @@ class PageArray:
         self._pages, self._outer = pages, outer
         self.shape = (*outer, *key.shaped)
         self.dtype: np.dtype[Any] = native(key.dtype)
-        self.chunks = (1,) * len(outer) + _raw(pages[0]).chunks if key.is_final else self._coded()
+        self.chunks = (
+            (1,) * len(outer) + _raw(pages[0]).chunks if key.is_final else self._segment_chunks()
+        )
         for page in pages:
             _check(page, key)
             _prepare_decoder(key_of(page))
 
-    def _coded(self) -> Shape:
+    def _segment_chunks(self) -> Shape:
         largest = max((_segment(key_of(page)) for page in self._pages), key=math.prod)
         return (1,) * len(self._outer) + tuple(map(min, largest, self.shape[-5:]))
 
@@ -99,7 +101,7 @@ def _check(page: Page, first: TiffPage) -> None:
 
 
 def _prepare_decoder(key: TiffPage) -> None:
-    """A JPEG decoder looks into the file when it is first used, and by then that is closed."""
+    """Build the JPEG decoder now: it reads the file when first used, and that is closed by then."""
     if key.compression in TIFF.IMAGE_COMPRESSIONS:
         handle = key.parent.filehandle
         was_closed = handle.closed

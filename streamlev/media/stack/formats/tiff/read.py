@@ -16,9 +16,9 @@ from streamlev.errors import InputError
 from streamlev.media.stack.axes import choose_series, distinct, listing
 from streamlev.media.stack.formats import ome_xml
 from streamlev.media.stack.formats.tiff.file import (
-    blaming_members,
     find_metadata,
     incomplete_set,
+    naming_damaged_file,
     opened,
 )
 from streamlev.media.stack.formats.tiff.pages import Page, PageArray, key_of
@@ -91,7 +91,7 @@ def _parse(path: str, wanted: int | str | None) -> Stack:
         missing = ome_xml.missing_files(xml, Path(main))
         if missing and (wanted is None or ome_xml.is_renumbered(xml, missing, wanted)):
             raise incomplete_set(path, missing)
-        with blaming_members(main, xml):
+        with naming_damaged_file(main, xml):
             found = _series(tiff, path, wanted)
             holder = next((i for i, series in enumerate(found) if _holds(series, path)), 0)
             index, notes = choose_series(path, [series.name for series in found], wanted, holder)

@@ -171,7 +171,7 @@ def _imagej_channel_colors(stack: Stack, tables: object) -> tuple[str, ...]:
 
 
 def _with_color(stack: Stack, key: TiffPage, *, is_measurement: bool) -> Stack:
-    """A palette either tints measured values, or stands for colours in no order."""
+    """Keep a lookup table over measured values, but expand a palette of arbitrary colours."""
     table = key.colormap
     if table is None or not (is_measurement or key.photometric == PHOTOMETRIC.PALETTE):
         return stack

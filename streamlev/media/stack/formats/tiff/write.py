@@ -23,6 +23,7 @@ from streamlev.media.stack.formats.tiff.tags import (
     RESOLUTION_UNITS,
     TiffLayout,
 )
+from streamlev.media.stack.geometry import flipped_axes
 from streamlev.media.stack.model import SPACE, Extra, Stack
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.units import METRES, SYMBOLS
@@ -222,7 +223,7 @@ def _planes_last(stack: Stack) -> str:
 
 
 def _color(stack: Stack) -> dict[str, Any]:
-    """Always explicit, or 3 and 4 slices or columns would be taken for colour."""
+    """The colour tags. Left to itself, tifffile would take 3 or 4 slices for RGB."""
     samples, extras = stack.sizes.get("S", 1), stack.extras
     was = stack.layout if isinstance(stack.layout, TiffLayout) else None
     grey = PHOTOMETRIC.MINISWHITE if Extra.INVERTED in extras else PHOTOMETRIC.MINISBLACK
@@ -245,7 +246,7 @@ def _extra_tags(stack: Stack) -> list[Any]:
 
 
 def _resolution(stack: Stack, *, is_imagej: bool) -> dict[str, Any]:
-    """The pixel size as every TIFF reader knows it. ImageJ names the unit in its description."""
+    """The pixel size in the standard resolution tags. ImageJ names the unit in its description."""
     if not {"X", "Y"} <= stack.spacing.keys():
         return {}
     sizes, units = [stack.spacing[a] for a in "XY"], [stack.units.get(a, "") for a in "XY"]
@@ -304,12 +305,13 @@ def _plane_positions(stack: Stack) -> list[dict[str, Any]]:
     """The stage position of each page, if the origin can be given that way."""
     given = stack.extras.get(Extra.ORIGIN, {}).items()
     origin = {a: start for a, start in given if start or stack.units.get(a) in METRES}
-    if Extra.DIRECTIONS in stack.extras or any(stack.units.get(a) not in METRES for a in origin):
+    flipped = flipped_axes(stack)
+    if flipped is None or any(stack.units.get(a) not in METRES for a in origin):
         return []
     outer = {letter: size for letter, size in stack.sizes.items() if letter not in "YXS"}
-    planes = []
+    planes, step = [], stack.spacing.get("Z", 0) * (-1 if "Z" in flipped else 1)
     for index in np.ndindex(*outer.values()) if origin else ():
-        depth = dict(zip(outer, index, strict=True)).get("Z", 0) * stack.spacing.get("Z", 0)
+        depth = dict(zip(outer, index, strict=True)).get("Z", 0) * step
         plane: dict[str, Any] = {}
         for letter, start in origin.items():
             plane[f"Position{letter}"] = start + depth if letter == "Z" else start

@@ -28,7 +28,7 @@ def ome_part(attributes: Mapping[str, Any]) -> Json:
 
 
 def as_attributes(ome: Json, version: str) -> Json:
-    """OME metadata, with the version where that version wants it."""
+    """A group's attributes for `ome`, with the version number where `version` requires it."""
 
     def stamped(entry: Json) -> Json:
         bare = {key: value for key, value in entry.items() if key != "version"}
@@ -54,7 +54,8 @@ def described(stack: Stack, ome: Json, dataset: Json) -> Stack:
     units = {a: unit_named(axis.get("unit")) for a, axis in zip(letters, axes, strict=True)}
     signed = {a: size for a, size in zip(letters, scale, strict=True) if a in "TZYX"}
     spacing = {a: abs(size) for a, size in signed.items() if is_spacing(abs(size))}
-    # A scale is required, so a bare 1 says nothing, unless it stands beside other bare numbers.
+    # The format requires a scale, so a 1 without a unit is a placeholder, unless another axis
+    # without a unit has a different scale.
     is_relative = any(size != 1 and not units[a] for a, size in spacing.items() if a in SPACE)
     spacing = {a: s for a, s in spacing.items() if units[a] or s != 1 or (is_relative and a != "T")}
     extras = {**stack.extras, **flips("".join(a for a in spacing if signed[a] < 0))}
