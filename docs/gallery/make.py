@@ -112,7 +112,7 @@ def local_markers(f, clip):
         "alternating, lines": markers.alternating(f, 8, element="lines"),
         "temporal": markers.temporal(clip)[4],
         "motion": markers.motion(clip)[4],
-        "reference": f,
+        "denoised": markers.denoised(f),
     }
 
 

@@ -52,39 +52,46 @@ def _channel(
     figures: Mapping[str, Any], cuts: Sequence[Cut], suffixes: Iterator[str], is_inverted: bool
 ) -> dict[str, Any]:
     limit = float(f"{_DEVIATIONS * max(figures['noise'], figures['removed']) or 1:.2g}")
-    low, high = value_range(np.hstack([cut.before.ravel() for cut in cuts]))
-    grey = (high, low) if is_inverted else (low, high)
-    slices, side = {}, None
-    for cut in cuts:
-        planes = {"before": (cut.before, grey), "after": (cut.after, grey)}
-        with np.errstate(invalid="ignore", over="ignore"):
-            planes["removed"] = np.nan_to_num(cut.before - cut.after), (-limit, limit)
-        if cut.truth is not None:
-            planes["truth"] = _in_levels_of(cut.before, cut.truth), grey
-        images = {name: _image(*plane, cut.aspect) for name, plane in planes.items()}
-        width, height = images["before"].size
-        label = ", ".join(f"{letter}={index}" for letter, index in cut.place.items())
-        panel = {
-            "images": images,
-            "width": round(_PANEL_WIDTH * min(width / height, 1)),
-            "suffix": next(suffixes),
-            "label": label,
-            "caption": f"{cut.axes} at {label}" if label else cut.axes,
-        }
-        if cut.axes == cuts[0].axes:
-            slices[tuple(cut.place.values())] = panel
-        else:
-            side = panel
-    order = sorted(slices)
+
+    def panel(cut: Cut) -> dict[str, Any]:
+        return _panel(cut, limit, is_inverted) | {"suffix": next(suffixes)}
+
+    # The slice with the most contrast is shown first, and takes the first ids.
+    slices = [cut for cut in cuts if cut.axes == cuts[0].axes]
+    slices.sort(key=lambda cut: -np.ptp(value_range(cut.after)))
+    panels = {tuple(cut.place.values()): panel(cut) for cut in slices}
     return {
         "name": figures["name"],
         "verdict": figures["verdict"],
         "figures": channel_figures(figures),
         "removed_limit": f"{limit:g}",
-        "slices": [slices[place] for place in order],
-        "shown": order.index(tuple(cuts[0].place.values())),
-        "side": side,
+        "slices": [panels[place] for place in sorted(panels)],
+        "shown": sorted(panels).index(next(iter(panels))),
+        "side": next((panel(cut) for cut in cuts if cut.axes != cuts[0].axes), None),
         "chart": _chart(figures["by_brightness"]),
+    }
+
+
+def _panel(cut: Cut, removed_limit: float, is_inverted: bool) -> dict[str, Any]:
+    low, high = value_range(cut.before)
+    grey = (high, low) if is_inverted else (low, high)
+    planes = {"before": (cut.before, grey), "after": (cut.after, grey)}
+    with np.errstate(invalid="ignore", over="ignore"):
+        planes["removed"] = np.nan_to_num(cut.before - cut.after), (-removed_limit, removed_limit)
+    if cut.truth is not None:
+        planes["truth"] = _in_levels_of(cut.before, cut.truth), grey
+    images = {name: _image(*plane, cut.aspect) for name, plane in planes.items()}
+    width, height = images["before"].size
+    lengths = dict(zip(cut.axes.lower(), cut.before.shape[::-1], strict=False))
+    label = ", ".join(
+        f"{letter}={start}" + (f"–{start + lengths[letter] - 1}" if letter in lengths else "")
+        for letter, start in cut.place.items()
+    )
+    return {
+        "images": images,
+        "width": max(round(_PANEL_WIDTH * min(width / height, 1)), 1),
+        "label": label,
+        "caption": f"{cut.axes} at {label}" if label else cut.axes,
     }
 
 

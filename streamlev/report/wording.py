@@ -66,7 +66,7 @@ def job_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     is_flat = not any(channel["slope"] for channel in summary["channels"])
     tried = "all" if summary["sampled"] >= samples else f"{summary['sampled']:,} voxels"
     shape = "×".join(map(str, summary["shape"]))
-    duration = f"{'at least' if is_flat else 'about'} {_time(estimate['seconds'])}"
+    duration = f"{'at least' if is_flat else 'about'} {_time(max(estimate['seconds'], 0.1))}"
     return [
         ("Tried", f"{tried} of {shape} {summary['axes']} {summary['dtype']}"),
         ("Time on this machine", f"{duration} with {workers}"),

@@ -22,6 +22,7 @@ from streamlev.media.stack import Stack, open_stack
 from streamlev.media.stack.model import Extra
 from streamlev.media.stack.registry import format_by_suffix, stem_of
 from streamlev.morphology.markers.build import local_marker, scope_of
+from streamlev.morphology.markers.denoise.noise import NoiseModel, StackNoise
 from streamlev.morphology.support.filtering import complement
 from streamlev.options import format_bytes
 from streamlev.recipe import Recipe
@@ -55,7 +56,11 @@ class WholeStack:
         """The marker's working memory, in bytes a sample. A video marker is refused."""
         if scope_of(recipe) is Scope.WHOLE:
             return _WHOLE_MARKER_BYTES
-        marker = local_marker(recipe, len(self.stack.axes), self.axes, self.spacing)
+        shape = self.stack.array.shape
+        # The noise is not measured yet, and the memory does not depend on it.
+        clean = StackNoise((NoiseModel(),), (1,) * len(shape))
+        known = {"dtype": self.dtype, "shape": shape, "noise": clean}
+        marker = local_marker(recipe, len(shape), self.axes, self.spacing, **known)
         return marker.working_bytes(self.dtype)
 
     def require_memory(self, working: int, resources: Resources, verb: str) -> None:

@@ -24,6 +24,8 @@ _SIGMA_OF_SIZE, _LEAST_SIGMA = 1 / 3.5, 0.8
 _LARGEST_SIGMA, _FALLBACK_SIGMA = 1 / 30, 1 / 100
 # As shares of the blurred image's range. The tolerance is this rise over a distance of sigma.
 _TOLERANCE, _CONTRAST, _LEAST_STEP = 0.015, 0.15, 0.05
+# Larger seeds, as without merging or with a given least size, need a wider tolerance.
+_COARSE_TOLERANCE = 0.01
 # The smallest seed is a square or cube with a side of sigma. Without merging, each seed becomes a
 # region, so the side must rule out noise.
 _LEAST_SIDE, _UNMERGED_SIDE = 1.5, 4
@@ -40,7 +42,9 @@ def find_regions(
         recipe = replace(recipe, sigma=sigma)
     sigmas = MarkerContext(volume.ndim, None, spacing).sigmas(sigma or 0)
     span = float(np.ptp(gaussian(image, sigmas)))
-    options = _with_defaults(options, span * unit.scale, sigmas, volume.shape)
+    # Without a leveling, flat zones are as small as the image's own.
+    zone_sigmas = (0.0,) * volume.ndim if recipe.sigma == 0 else sigmas
+    options = _with_defaults(options, span * unit.scale, zone_sigmas, volume.shape)
 
     # Integers would round away the blur of a dim image, and with it the edges to be measured.
     is_rounded = options.merge and volume.dtype.kind != "f"
@@ -100,8 +104,10 @@ def _with_defaults(
     merges = options.tolerance is None and options.contrast is None
     merge = int(merges) if options.merge is None else options.merge
     sides = [max(sigma, _LEAST_SIDE) if merge else _UNMERGED_SIDE for sigma in sigmas]
+    is_fine = merge and options.min_size is None
+    tolerance = _TOLERANCE / max(*sigmas, _LEAST_SIGMA) if is_fine else _COARSE_TOLERANCE
     defaults = {
-        "tolerance": _TOLERANCE * span / max(*sigmas, _LEAST_SIGMA),
+        "tolerance": tolerance * span,
         "contrast": _CONTRAST * span,
         "min_size": round(math.prod(s for s, size in zip(sides, shape, strict=True) if size > 1)),
         "merge": merge,

@@ -124,6 +124,16 @@ def test_segment_finds_nothing_in_noise(shape):
     assert "one region" in summary["warnings"][0]
 
 
+def test_scales_and_segment_take_the_denoised_marker():
+    image, truth = discs(9)
+    np.save("in.npy", f := image.astype(np.uint8))
+    summary = run("scales", "in.npy", "out.npy", "--marker", "denoised", "--factors", "1,2")
+    assert summary["scales"] == [{"strength": 1}, {"strength": 2}]
+    assert_array_equal(np.load("out.npy")[0], level(f, markers.denoised(f)))
+    run("segment", "in.npy", "labels.npy", "--marker", "denoised")
+    assert matched(np.load("labels.npy"), truth) == 12
+
+
 def test_segment_uses_given_values_as_they_are():
     image = discs(9)[0].astype(np.uint8)
     np.save("in.npy", image)

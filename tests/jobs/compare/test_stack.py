@@ -197,7 +197,8 @@ def test_the_page_in_a_browser(tmp_path):
         assert sizes == [[60, 50]] * 3 + [[60, 30]] * 3
         assert section.locator("button").all_inner_texts() == [f"z={z}" for z in (1, 3, 5, 7, 9)]
         shown = section.locator(".slice:visible")
-        assert "XY at z=5" in shown.inner_text()
-        section.get_by_role("button", name="z=1").click()
-        assert "XY at z=1" in shown.inner_text()
+        assert section.locator("[aria-pressed=true]").inner_text() in shown.inner_text()
+        for place in ("z=1", "z=9"):
+            section.get_by_role("button", name=place).click()
+            assert f"XY at {place}" in shown.inner_text()
         assert drag_divider(page, shown, 0.2) == pytest.approx(0.2, abs=0.02)

@@ -22,7 +22,8 @@ def test_the_gallery_is_what_its_script_writes():
     ("page", "exempt"),
     [
         ("gallery.md", ["pde.distance", "pde.volume"]),  # These give numbers, not pictures.
-        ("toolbox.md", ["markers.motion", "markers.temporal"]),  # These are not from the papers.
+        # These are not from the papers.
+        ("toolbox.md", ["markers.denoised", "markers.motion", "markers.temporal"]),
     ],
 )
 def test_every_operator_is_on_the_page(page, exempt):
