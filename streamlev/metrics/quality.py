@@ -1,4 +1,4 @@
-"""How far luma planes are from their reference: squared error, and VMAF-NEG."""
+"""How far luma planes are from their reference: squared error, and VMAF."""
 
 import gc
 import json
@@ -18,6 +18,10 @@ import numpy as np
 from streamlev.arrays import Array
 from streamlev.media.video.planes import PlaneLayout, to_frame
 
+VMAF = "vmaf_v0.6.1"
+VMAF_NEG = "vmaf_v0.6.1neg"
+"""The model that gives no credit for sharpening or added contrast."""
+
 # VMAF halves the picture four times, and libvmaf reads out of bounds if too little is left.
 _SMALLEST_FOR_VMAF = 64
 # libvmaf accepts only some bit depths above 8, so all of those are converted to this one.
@@ -36,29 +40,28 @@ def can_score_vmaf(layout: PlaneLayout) -> bool:
     return large_enough and "libvmaf" in av.filter.filters_available
 
 
-def vmaf_neg(pairs: Iterable[tuple[Array, Array]], layout: PlaneLayout, every: int) -> float:
-    """The mean score of one in `every` (luma, reference) pairs.
-
-    NEG is the model that gives no credit for sharpening or added contrast.
-    """
+def vmaf(
+    pairs: Iterable[tuple[Array, Array]], layout: PlaneLayout, every: int, model: str
+) -> float:
+    """The mean score of one in `every` (luma, reference) pairs."""
     with tempfile.TemporaryDirectory(prefix="streamlev-") as folder:
         log = Path(folder, "vmaf.json")
-        _run_libvmaf(pairs, layout, every, log)
+        _run_libvmaf(pairs, layout, every, model, log)
         _wait_for(log)
         frames = json.loads(log.read_text(encoding="utf-8"))["frames"]
     return fmean(frame["metrics"]["vmaf"] for frame in frames)
 
 
 def _run_libvmaf(
-    pairs: Iterable[tuple[Array, Array]], layout: PlaneLayout, every: int, log: Path
+    pairs: Iterable[tuple[Array, Array]], layout: PlaneLayout, every: int, model: str, log: Path
 ) -> None:
     pixel_format = "yuv420p" if layout.depth == 8 else f"yuv420p{_SCORED_DEPTH}le"
     shift = 0 if layout.depth == 8 else _SCORED_DEPTH - layout.depth
     scored = PlaneLayout(layout.width, layout.height, pixel_format)
     graph = av.filter.Graph()
     graph.threads = 1
-    options = {"model": "version=vmaf_v0.6.1neg", "n_subsample": str(every)}
-    vmaf = graph.add("libvmaf", None, log_fmt="json", log_path=str(log), **options)
+    options = {"model": f"version={model}", "n_subsample": str(every)}
+    scorer = graph.add("libvmaf", None, log_fmt="json", log_path=str(log), **options)
     form: dict[str, Any] = {
         "width": scored.width,
         "height": scored.height,
@@ -66,8 +69,8 @@ def _run_libvmaf(
     }
     inputs = [graph.add_buffer(**form, time_base=Fraction(1)) for _ in range(2)]
     for number, source in enumerate(inputs):
-        source.link_to(vmaf, 0, number)
-    vmaf.link_to(sink := graph.add("buffersink"))
+        source.link_to(scorer, 0, number)
+    scorer.link_to(sink := graph.add("buffersink"))
     graph.configure()
     no_chroma = np.zeros((1, 1), np.uint8)
     for number, pair in enumerate(pairs):

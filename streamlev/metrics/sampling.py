@@ -41,13 +41,11 @@ class Sampling:
     cropped: PlaneLayout
     samples: tuple[Sample, ...]
 
-    def read(self, frames: Iterable[av.VideoFrame], sample: Sample) -> list[Planes]:
+    def read(self, frames: Iterable[av.VideoFrame], sample: Sample) -> Iterator[Planes]:
         """The sample's cropped planes, from `frames` that begin at its first."""
         converter = Converter()
-        return [
-            tuple(self._crop(converter.split(frame, self.full)[0], sample))
-            for frame in islice(frames, sample.frames)
-        ]
+        for frame in islice(frames, sample.frames):
+            yield tuple(self._crop(converter.split(frame, self.full)[0], sample))
 
     def _crop(self, planes: Planes, sample: Sample) -> Iterator[Array]:
         for number, plane in enumerate(planes):
@@ -82,22 +80,27 @@ def _has_constant_rate(stream: av.VideoStream) -> bool:
     return stream.frames > 0 and abs(seconds * (stream.guessed_rate or 0) - stream.frames) < 2
 
 
-def plan_sampling(layout: PlaneLayout, count: int | None, pixels: int) -> Sampling:
+def plan_sampling(
+    layout: PlaneLayout, count: int | None, pixels: int, fewest: int | None = None
+) -> Sampling:
     """All of a video of at most `pixels`; else samples that share no frame, spread over it.
 
-    A video of unknown length cannot be sought in, so it is sampled from its start.
+    A video of unknown length cannot be sought in, so it is sampled from its start. With `fewest`,
+    the crops shrink until that many samples fit in `pixels`.
     """
     # The count may be an estimate, so the sample has room for more.
     room = min(pixels // (layout.width * layout.height), _MOST_FRAMES)
     if count is not None and count <= room:
         return Sampling(layout, layout, (Sample(0, max(room, count + count // 4 + 1)),))
     # A short clip of large frames spends the budget on larger crops.
-    cropped = _cropped(layout, max(_CROP_AREA, pixels // count if count else 0))
+    area = min(_CROP_AREA, pixels // (fewest * _SHORTEST)) if fewest else _CROP_AREA
+    cropped = _cropped(layout, max(area, pixels // count if count else 0))
     frames = min(pixels // (cropped.width * cropped.height), _MOST_FRAMES)
     if count is None or count < 2 * _SHORTEST:
         middle = _corner(layout, cropped, 0.5, 0.5)
         return Sampling(layout, cropped, (Sample(0, max(frames, _SHORTEST), *middle),))
-    parts = min(max(frames // _LONG_ENOUGH, len(_QUARTERS)), _MOST_SAMPLES, count // _SHORTEST)
+    parts = max(frames // _LONG_ENOUGH, fewest or len(_QUARTERS))
+    parts = min(parts, _MOST_SAMPLES, count // _SHORTEST)
     stride = count // parts
     length = min(max(frames // parts, _SHORTEST), stride)
     samples = []

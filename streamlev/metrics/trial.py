@@ -14,13 +14,15 @@ from streamlev.media.video.codecs import CONTAINERS
 from streamlev.media.video.encode.configure import plan_encoding
 from streamlev.media.video.encode.encoder import Encoder, EncoderSettings
 from streamlev.media.video.libav import Packet
-from streamlev.media.video.planes import to_frame, to_planes, weave
+from streamlev.media.video.planes import PlaneLayout, to_frame, to_planes, weave
 from streamlev.media.video.properties import VideoProperties
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.metrics.curves import Curve, Point
-from streamlev.metrics.quality import can_score_vmaf, squared_error, vmaf_neg
+from streamlev.metrics.quality import VMAF_NEG, can_score_vmaf, squared_error, vmaf
+from streamlev.metrics.samples import StoredSample
 
 METRICS = {"psnr": "PSNR", "vmaf_neg": "VMAF-NEG"}
+_MOST_PIXELS_SCORED = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,12 @@ class CodecTraits:
     crf_step: int
     key_interval: int
     slowness: int
+    finest_crf: float = 1
 
 
 CODEC_TRAITS = {
-    "x264": CodecTraits("h264", 4, 250, 1),
-    "x265": CodecTraits("hevc", 4, 250, 3),
+    "x264": CodecTraits("h264", 4, 250, 1, finest_crf=0.1),
+    "x265": CodecTraits("hevc", 4, 250, 3, finest_crf=0.1),
     "av1": CodecTraits("libdav1d", 7, 161, 2),
     "vp9": CodecTraits("vp9", 7, 128, 4),
 }
@@ -59,8 +62,26 @@ class Score:
         return 10 * math.log10(self.frames / self.error) if self.error else math.inf
 
     @property
-    def vmaf_neg(self) -> float:
+    def mean_vmaf(self) -> float:
         return self.vmaf / self.frames
+
+    vmaf_neg = (
+        mean_vmaf  # The name in `METRICS`, for the model that `try_encoding` takes by default.
+    )
+
+
+def vmaf_interval(sample: StoredSample, layout: PlaneLayout) -> int:
+    """VMAF costs as much as the encode, so a large sample is scored on some frames only."""
+    is_large = len(sample) * layout.width * layout.height > _MOST_PIXELS_SCORED
+    # Odd, so that it does not always land on the same level of the B-frame pyramid.
+    return 3 if is_large else 1
+
+
+def for_crops(settings: EncoderSettings, layout: PlaneLayout) -> EncoderSettings:
+    """The same settings for frames of the samples' size."""
+    return replace(
+        settings, picture=replace(settings.picture, width=layout.width, height=layout.height)
+    )
 
 
 def curve(scores: dict[float, Score], metric: str, scale: float = 1) -> Curve:
@@ -89,13 +110,14 @@ def plan_trials(reader: VideoReader, encoding: Encoding) -> tuple[EncoderSetting
 
 
 def try_encoding(
-    frames: Sequence[Planes],
-    reference: Sequence[Planes],
+    frames: Iterable[Planes],
+    reference: Sequence[Planes] | StoredSample,
     settings: EncoderSettings,
     crf: float,
     *,
     out_of: int = 0,
     vmaf_every: int = 1,
+    model: str | None = VMAF_NEG,
 ) -> Score:
     """Encode `frames` on one thread, and score their luma against that of `reference`.
 
@@ -110,18 +132,20 @@ def try_encoding(
     seconds = time.perf_counter() - began
 
     size: float = sum(packet.size for packet in packets)
-    if out_of > len(frames) > 1:
+    if out_of > len(reference) > 1:
         keys_a_frame = math.ceil(out_of / traits.key_interval) / out_of
-        surplus = packets[0].size - (size - packets[0].size) / (len(frames) - 1)
-        size -= surplus * max(1 - len(frames) * keys_a_frame, 0)
+        surplus = packets[0].size - (size - packets[0].size) / (len(reference) - 1)
+        size -= surplus * max(1 - len(reference) * keys_a_frame, 0)
 
     def pairs() -> Iterator[tuple[Array, Array]]:
         shown = decoded_lumas(packets, traits.decoder, encoder.extradata)
         return zip(shown, (weave(planes, layout)[0] for planes in reference), strict=True)
 
     error = sum(squared_error(*pair, layout.depth) for pair in pairs())
-    vmaf = vmaf_neg(pairs(), layout, vmaf_every) if can_score_vmaf(layout) else math.nan
-    return Score(len(frames), size, error, vmaf * len(frames), seconds)
+    mean = (
+        vmaf(pairs(), layout, vmaf_every, model) if model and can_score_vmaf(layout) else math.nan
+    )
+    return Score(len(reference), size, error, mean * len(reference), seconds)
 
 
 def decoded_lumas(packets: Iterable[Packet], decoder: str, extradata: bytes) -> Iterator[Array]:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from streamlev.jobs.compare.findings import judge
 from streamlev.media.video.planes import PlaneLayout
 from streamlev.metrics.curves import Curve, Point, bd_rate
-from streamlev.metrics.quality import squared_error, vmaf_neg
+from streamlev.metrics.quality import VMAF_NEG, squared_error, vmaf
 from streamlev.metrics.sampling import plan_sampling
 from tests.support.footage import filmed, scene
 
@@ -69,7 +69,9 @@ def test_vmaf_falls_with_noise_and_ignores_depth():
     def score(sigma, depth):
         clean = scene(3, (96, 128))
         pairs = zip(filmed(clean, sigma, depth), filmed(clean, 0, depth), strict=True)
-        return vmaf_neg(pairs, PlaneLayout(128, 96, "gray" if depth == 8 else f"gray{depth}le"), 1)
+        return vmaf(
+            pairs, PlaneLayout(128, 96, "gray" if depth == 8 else f"gray{depth}le"), 1, VMAF_NEG
+        )
 
     assert score(0, 8) > 95 > score(4, 8) > score(12, 8)
     for depth in (9, 10, 12, 14, 16):

@@ -8,8 +8,10 @@ from typing import Any
 from streamlev.jobs.summary import Summary
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.planes import PlaneLayout
+from streamlev.media.video.read.source import Source
 from streamlev.metrics.curves import Curve, bd_rate
 from streamlev.metrics.trial import METRICS, Score, curve
+from streamlev.options import format_bytes
 from streamlev.recipe import Recipe
 
 # In percent. A small change to its input moves an encoder's result by a point or two either way.
@@ -33,11 +35,9 @@ class Findings:
     def __post_init__(self) -> None:
         self.scores = {name: dict.fromkeys(self.crfs, Score()) for name in ("plain", "simplified")}
 
-    def note_sample(self, start: float, frames: int, seconds: float, is_whole: bool) -> None:
+    def note_sample(self, start: float, frames: int, seconds: float) -> None:
         self.samples.append({"start": round(start, 3), "frames": frames})
         self.simplifying_seconds += seconds
-        if is_whole:
-            self.total_frames = frames
 
     def curves(self) -> dict[str, dict[str, Curve]]:
         """For each metric, each version's curve, in kilobits a second of the whole frame."""
@@ -51,11 +51,17 @@ class Findings:
         self,
         recipe: Recipe,
         seconds: float,
+        origin: Source,
         source: str | os.PathLike[str],
         report: str | os.PathLike[str],
     ) -> Summary:
         changes = {metric: bd_rate(*pair.values()) for metric, pair in self.curves().items()}
         verdict, reason = judge(changes["psnr"], changes["vmaf_neg"])
+        # An excerpt has no size of its own to compare with.
+        is_excerpt = origin.start or origin.duration
+        estimate = self._estimate(None if is_excerpt else origin_bytes(origin))
+        if verdict != "not worth it" and (larger := _outgrows_source(estimate)):
+            verdict, reason = "not worth it", larger
         details = {
             "source": os.fspath(source),
             "report": os.fspath(report),
@@ -63,7 +69,7 @@ class Findings:
             "verdict": verdict,
             "reason": reason,
             "bd_rate": {metric: _rounded(change) for metric, change in changes.items()},
-            "estimate": self._estimate(),
+            "estimate": estimate,
             "frames": self.total_frames,
             "samples": self.samples,
             "sample_size": [self.cropped.width, self.cropped.height],
@@ -76,7 +82,7 @@ class Findings:
         full = self.settings.picture
         return full.width * full.height / (self.cropped.width * self.cropped.height)
 
-    def _estimate(self) -> dict[str, Any] | None:
+    def _estimate(self, source_size: int | None) -> dict[str, Any] | None:
         """Size and time for the whole video at the user's CRF, and simplified at equal PSNR."""
         if self.total_frames is None:
             return None
@@ -87,6 +93,7 @@ class Findings:
         simplified_seconds = self.simplifying_seconds + simplified.seconds / self.workers
         return {
             "crf": crf,
+            "source_bytes": source_size,
             "plain_bytes": round(plain.size * scale),
             "simplified_bytes": round(simplified.size * scale),
             "equal_psnr": equal and {"crf": round(equal.crf, 1), "bytes": round(equal.size)},
@@ -106,6 +113,11 @@ class Findings:
         return warnings
 
 
+def origin_bytes(origin: Source) -> int | None:
+    """The size of a source's files. A pipe has none."""
+    return sum(file.stat().st_size for file in origin.files) or None
+
+
 def judge(psnr: float | None, vmaf: float | None) -> tuple[str, str]:
     """A verdict on two BD-rates, and its reason."""
     if psnr is None:
@@ -119,6 +131,19 @@ def judge(psnr: float | None, vmaf: float | None) -> tuple[str, str]:
     if vmaf is not None and vmaf > 0:
         return "marginal", "It saves bytes by PSNR, but costs some by VMAF-NEG."
     return "worth it", f"At equal PSNR, the picture takes {-psnr:.0f}% fewer bytes on average."
+
+
+def _outgrows_source(estimate: dict[str, Any] | None) -> str | None:
+    """Why not to encode at all, if even the simplified video would be no smaller than the input."""
+    if not estimate or not estimate["source_bytes"]:
+        return None
+    size = (estimate["equal_psnr"] or {}).get("bytes", estimate["simplified_bytes"])
+    if size < estimate["source_bytes"]:
+        return None
+    return (
+        f"Even simplified, it would take about {format_bytes(size)}, and the input has"
+        f" {format_bytes(estimate['source_bytes'])}. Keep the input, or try a higher --crf."
+    )
 
 
 def _trials(scores: dict[float, Score]) -> list[dict[str, float | None]]:
