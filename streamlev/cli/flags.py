@@ -14,7 +14,7 @@ from streamlev.stack_options import StackOptions
 
 Verb: TypeAlias = Callable[..., Any]
 
-_WINDOW_FIELDS = ("window", "lookahead", "horizon", "exact", "segment")
+WINDOW_FIELDS = ("window", "lookahead", "horizon", "exact", "segment")
 
 overwrite_flag = flag("--overwrite", is_flag=True, help="Replace the output if it exists.")
 
@@ -76,11 +76,11 @@ def recipe_flags(
     markers = {name: row for name, row in MARKERS.items() if row.scope in scopes}
     presets = [name for name, preset in PRESETS.items() if preset["marker"] in markers]
     unused = MARKER_SETTINGS.difference(*(row.settings for row in markers.values()))
-    overrides = {name: {"heading": "Sliding window"} for name in _WINDOW_FIELDS} | {
+    overrides = {name: {"heading": "Sliding window"} for name in WINDOW_FIELDS} | {
         "preset": {"metavar": "|".join(presets + [AUTO] * with_auto)},
         "marker": {"help": f"The simplified copy to level toward: {', '.join(markers)}."},
     }
-    hidden = {*without, *unused, *(() if Scope.VIDEO in scopes else _WINDOW_FIELDS)}
+    hidden = {*without, *unused, *(() if Scope.VIDEO in scopes else WINDOW_FIELDS)}
     return flags_for("recipe", Recipe, without=hidden, overrides=overrides)
 
 

@@ -1,5 +1,6 @@
 """`streamlev video`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -9,7 +10,7 @@ from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for, overwrite_flag, recipe_flags
 from streamlev.cli.help import verb
 from streamlev.cli.startup import lasting_objects, reuse_freed_memory
-from streamlev.encoding import Encoding, Excerpt
+from streamlev.encoding import Encoding, Excerpt, Goal
 from streamlev.options import format_bytes
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
@@ -17,13 +18,15 @@ from streamlev.resources import Resources
 
 @verb(
     "in.mp4 out.mp4 --crf 26",
+    "in.mp4 out.mp4 --preset auto --min-vmaf 95 --min-saving 10",
     "night.mov night.mkv --preset strong --codec av1",
     "in.mp4 - | x264 --demuxer y4m -o out.264 -",
 )
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
-@recipe_flags(Scope.LOCAL, Scope.VIDEO)
+@recipe_flags(Scope.LOCAL, Scope.VIDEO, with_auto=True)
 @flags_for("encoding", Encoding)
+@flags_for("goal", Goal)
 @flags_for("excerpt", Excerpt)
 @flags_for("resources", Resources)
 @overwrite_flag
@@ -33,6 +36,7 @@ def video(
     target: str,
     recipe: Recipe,
     encoding: Encoding,
+    goal: Goal,
     excerpt: Excerpt,
     resources: Resources,
     overwrite: bool,
@@ -56,6 +60,7 @@ def video(
             target,
             recipe,
             **encoding.keywords(),
+            **goal.given(),
             **excerpt.given(),
             resources=resources,
             overwrite=overwrite,
@@ -70,6 +75,29 @@ def video(
 
 
 def _describe(report: dict[str, Any]) -> str:
+    skipped = report["skipped"] and "{target}: not written: {skipped}".format(**report)
+    return "\n  ".join([skipped or _written(report), *_choices(report)])
+
+
+def _choices(report: dict[str, Any]) -> Iterator[str]:
+    """What the search found, and the figures behind it."""
+    if not (search := report["search"]):
+        return
+    if search["preset"]:
+        yield "chose --preset {preset}: slope {slope:g}, max error {max_error}".format(
+            **report["recipe"]
+        )
+    for name, found in search["candidates"].items():
+        if "bd_rate" not in found:
+            size = f", about {format_bytes(found['bytes'])}" if found["bytes"] else ""
+            yield f"  {name:<7}VMAF {found['vmaf']:.1f} at --crf {found['crf']:g}{size}"
+        elif found["bd_rate"] is not None:
+            yield f"  {name:<7}{found['bd_rate']:+.1f}% bytes at equal PSNR"
+    if search["crf"] is not None:
+        yield f"chose --crf {search['crf']:g}, for a VMAF of about {search['vmaf']:.1f}"
+
+
+def _written(report: dict[str, Any]) -> str:
     size = format_bytes(report["output_bytes"])
     if report["input_bytes"]:
         size += f" (the input has {format_bytes(report['input_bytes'])})"

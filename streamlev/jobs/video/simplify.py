@@ -3,8 +3,8 @@
 import os
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
-from dataclasses import replace
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import asdict, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,20 +12,24 @@ from typing import Any, BinaryIO
 import av
 
 from streamlev.catalog import Scope
-from streamlev.encoding import Encoding, Excerpt
+from streamlev.encoding import Encoding, Excerpt, Goal
 from streamlev.errors import InputError, StreamlevError
+from streamlev.jobs.compare.findings import origin_bytes
 from streamlev.jobs.summary import Summary
+from streamlev.jobs.video.choice import Chooser
 from streamlev.jobs.video.job import VideoJob, counted
+from streamlev.jobs.video.saving import NotWorthWriting, Saving
 from streamlev.jobs.video.segments import encoded_segments
 from streamlev.media.output import staged_output
-from streamlev.media.video.codecs import container_for
+from streamlev.media.video.codecs import Container, container_for
 from streamlev.media.video.encode.configure import check_encoding
+from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.mux.writer import VideoWriter
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
 from streamlev.morphology.markers.build import frame_marker, scope_of
 from streamlev.progress import Progress, silent
-from streamlev.recipe import Recipe
+from streamlev.recipe import AUTO, Recipe
 from streamlev.resources import Resources
 
 
@@ -41,6 +45,9 @@ def simplify_video(
     duration: float | str | None = None,
     fps: Fraction | float | str | None = None,
     salvage: bool = True,
+    min_vmaf: float | None = None,
+    min_saving: float | None = None,
+    keep_mtime: bool = False,
     resources: Resources | None = None,
     overwrite: bool = False,
     progress: Progress = silent,
@@ -54,7 +61,8 @@ def simplify_video(
             standard input.
         target: The file to write, whose suffix chooses the container, or `"-"` for Y4M on
             standard output.
-        recipe: How to simplify; by default the `clean` preset.
+        recipe: How to simplify; by default the `clean` preset. The `auto` preset tries several, and
+            no filter, on samples.
         codec: `"x264"`, `"x265"`, `"av1"`, `"vp9"`, `"ffv1"` or `"prores"`; by default one that
             suits the container.
         crf: The encoder's quality setting. Lower is better and larger.
@@ -64,6 +72,11 @@ def simplify_video(
         fps: The frame rate of a source that has no timestamps.
         salvage: Whether a damaged source gives the frames that can be read, with a warning. If
             false, damage is an error.
+        min_vmaf: In place of `crf`, use the highest CRF that reaches this mean VMAF against the
+            source, as found on samples.
+        min_saving: Write nothing unless the output is this many percent smaller than the source.
+            The summary's `details["skipped"]` then gives the reason.
+        keep_mtime: Give the output the source's modification time.
         resources: The memory, workers, cluster and scratch folder to use.
         overwrite: Whether an existing `target` may be replaced.
         progress: Called with `(stage, done, total, unit)` as the work advances.
@@ -72,36 +85,94 @@ def simplify_video(
         The resolved recipe, the job's figures, and warnings that name what could not be kept.
     """
     began = time.monotonic()
-    recipe, resources = Recipe.or_default(recipe).for_video(), Resources.or_default(resources)
+    recipe, resources = Recipe.or_default(recipe), Resources.or_default(resources)
     encoding = Encoding(codec=codec, crf=crf, encoder_option=encoder_options)
+    goal = Goal(min_vmaf=min_vmaf, min_saving=min_saving, keep_mtime=keep_mtime)
     origin = Source.find(source, Excerpt(start=start, duration=duration, fps=fps))
     container = container_for(target)
     check_encoding(container, encoding)
-
+    _check_goal(goal, encoding, origin, target)
     warnings = _recipe_warnings(recipe)
     if resources.scheduler and (recipe.exact or origin.is_pipe or container.is_direct):
         warnings.append("--scheduler is not used: --exact, pipes, Y4M and GIF have no segments")
         resources = replace(resources, scheduler=None)
 
-    with _staged(target, origin, overwrite) as path, VideoReader(origin) as reader:
-        output, resumed = VideoWriter(reader, container, encoding), 0
-        job = VideoJob(origin, output.picture, output.settings, recipe, resources)
-        if path is None or container.is_direct:
-            with _opened(path) as file, job.leveled(reader.stamped()) as frames:
-                output.write_frames(file, counted(frames, progress, 0, reader.frame_count))
-        else:
-            with encoded_segments(job, reader, target, progress) as (segments, resumed):
-                output.write_segments(path, segments, progress)
-        if output.damage and not salvage:
-            raise StreamlevError(output.damage)
+    saving, skipped, resumed = Saving(origin_bytes(origin), goal.min_saving), None, 0
+    try:
+        with ExitStack() as stack:
+            path = stack.enter_context(_staged(target, origin, overwrite))
+            reader = stack.enter_context(VideoReader(origin))
+            output = VideoWriter(reader, container, encoding)
+            chooser = Chooser(origin, output.settings, recipe, encoding, goal, resources, progress)
+            if choice := stack.enter_context(chooser.chosen(target)):
+                recipe, encoding = choice.applied(recipe, encoding)
+                output = VideoWriter(reader, container, encoding)
+            recipe = recipe.for_video()
+            saving.check_estimate(choice.estimated_bytes if choice else None)
+
+            job = VideoJob(origin, output.picture, output.settings, recipe, resources)
+            resumed = _transcode(job, reader, output, container, path, target, progress)
+
+            if output.damage and not salvage:
+                raise StreamlevError(output.damage)
+            saving.check_result(output.size)
+            if _is_lossy_twice(reader, output.settings):
+                warnings += saving.warnings(output.size)
+            if path and goal.keep_mtime:
+                modified = max(file.stat().st_mtime_ns for file in origin.files)
+                os.utime(path, ns=(time.time_ns(), modified))
+    except NotWorthWriting as reason:
+        skipped = str(reason)
 
     seconds = time.monotonic() - began
-    details = {"source": os.fspath(source), "target": os.fspath(target)}
-    figures = _figures(origin, output, resumed, seconds)
-    return Summary(recipe, seconds, (*warnings, *output.warnings), details | figures)
+    details = {
+        "source": os.fspath(source),
+        "target": os.fspath(target),
+        **_figures(output, resumed, seconds),
+        "input_bytes": saving.source_bytes,
+        "output_bytes": 0 if skipped else output.size,
+        "skipped": skipped,
+        "search": choice and asdict(choice),
+    }
+    # What an output would have lost is of no concern if there is none.
+    losses = filter(None, [output.damage]) if skipped else output.warnings
+    return Summary(recipe, seconds, (*warnings, *losses), details)
 
 
-def _figures(source: Source, output: VideoWriter, resumed: int, seconds: float) -> dict[str, Any]:
+def _transcode(
+    job: VideoJob,
+    reader: VideoReader,
+    output: VideoWriter,
+    container: Container,
+    path: Path | None,
+    target: str | os.PathLike[str],
+    progress: Progress,
+) -> int:
+    """Write the leveled video to `path`. Returns how many frames an earlier run had encoded."""
+    if path is None or container.is_direct:
+        with _opened(path) as file, job.leveled(reader.stamped()) as frames:
+            output.write_frames(file, counted(frames, progress, 0, reader.frame_count))
+        return 0
+    with encoded_segments(job, reader, target, progress) as (segments, resumed):
+        output.write_segments(path, segments, progress)
+    return resumed
+
+
+def _check_goal(goal: Goal, encoding: Encoding, source: Source, target: object) -> None:
+    if goal.min_vmaf is not None and encoding.crf is not None:
+        raise InputError("--min-vmaf chooses the CRF; give it or --crf, not both")
+    if (goal.min_saving is not None or goal.keep_mtime) and (source.is_pipe or target == "-"):
+        raise InputError("--min-saving and --keep-mtime need files, not pipes, for IN and OUT")
+    if goal.min_saving is not None and (source.start or source.duration):
+        raise InputError("--min-saving compares whole files; leave out --start and --duration")
+
+
+def _is_lossy_twice(reader: VideoReader, settings: EncoderSettings) -> bool:
+    """Whether a lossy source is encoded again with a codec that is meant to make it small."""
+    return bool(reader.input.stream.codec_context.codec.lossy and settings.codec.max_crf)
+
+
+def _figures(output: VideoWriter, resumed: int, seconds: float) -> dict[str, Any]:
     frames = len(output.journal.pts)
     return {
         "frames": frames,
@@ -109,8 +180,6 @@ def _figures(source: Source, output: VideoWriter, resumed: int, seconds: float) 
         "height": output.picture.height,
         "codec": output.settings.codec.name,
         "pixel_format": output.settings.picture.pixel_format,
-        "input_bytes": sum(file.stat().st_size for file in source.files) or None,
-        "output_bytes": output.size,
         "frames_per_second": round((frames - resumed) / seconds, 2),
         "resumed_frames": resumed,
         "damaged": output.damage is not None,
@@ -145,7 +214,9 @@ def _opened(path: Path | None) -> BinaryIO:
 
 
 def _recipe_warnings(recipe: Recipe) -> list[str]:
-    if recipe.exact:
+    """This also refuses a wrong recipe before any work."""
+    recipe = (replace(recipe, preset=None) if recipe.preset == AUTO else recipe).for_video()
+    if recipe.exact or recipe.max_error == 0:
         return []
     if recipe.horizon == "closed":
         return [

@@ -1,0 +1,89 @@
+"""Trial encodes of a video's samples, for any recipe at any CRF."""
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+
+from streamlev.arrays import Planes
+from streamlev.engine.memory import BASELINE, machine_memory, thread_count
+from streamlev.jobs.frames import simplify_frames
+from streamlev.media.video.encode.configure import fit_encoder
+from streamlev.media.video.encode.encoder import EncoderSettings
+from streamlev.metrics.samples import Samples, StoredSample
+from streamlev.metrics.trial import Score, for_crops, try_encoding, vmaf_interval
+from streamlev.progress import Progress
+from streamlev.recipe import Recipe
+from streamlev.resources import Resources
+
+
+@dataclass
+class Tally:
+    """The trial encodes of a search, for its progress bar. `expected` grows if it needs more."""
+
+    progress: Progress
+    expected: int
+    done: int = 0
+
+    def add(self, finished: int, left: int) -> None:
+        self.done += finished
+        self.expected = max(self.expected, self.done + left)
+        self.progress("searching", self.done, self.expected, "trials")
+
+
+class Trials:
+    """Each trial runs on one thread, so its score does not depend on the number of workers."""
+
+    def __init__(
+        self,
+        samples: Samples,
+        settings: EncoderSettings,
+        vmaf_model: str | None,
+        resources: Resources,
+        tally: Tally,
+    ) -> None:
+        self.samples, self._model, self._tally = samples, vmaf_model, tally
+        self.codec = settings.codec
+        # Half of the memory is for the encoders, and half for leveling and scoring.
+        room = (int(resources.memory or machine_memory()) - BASELINE) // 2
+        self._settings, held = fit_encoder(for_crops(settings, samples.layout), room, 1)
+        self._at_once = max(min(thread_count(resources), room // held), 1)
+        memory = resources.memory and BASELINE + room // self._at_once
+        self._resources = replace(resources, workers=1, scheduler=None, memory=memory)
+
+    def score(self, attempts: Sequence[tuple[Recipe, float]]) -> list[Score]:
+        """The sum over all samples, for each recipe and CRF."""
+        pool, parts = ThreadPoolExecutor(self._at_once), self.samples.parts
+        try:
+            running = [[pool.submit(self._try, *each, part) for part in parts] for each in attempts]
+            self._tally.add(0, len(running))
+            scores = []
+            for futures in running:
+                scores.append(sum((future.result() for future in futures), Score()))
+                self._tally.add(1, len(running) - len(scores))
+            return scores
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def whole_bytes(self, size: float) -> int | None:
+        """The video stream's size, if the samples take `size` bytes."""
+        return round(size / self.samples.share) if self.samples.share else None
+
+    def _try(self, recipe: Recipe, crf: float, sample: StoredSample) -> Score:
+        layout, recipe = self.samples.layout, recipe.for_video()
+        with ExitStack() as stack:
+            frames: Iterable[Planes] = sample
+            if recipe.max_error:
+                stream = simplify_frames(
+                    frames, recipe, depth=layout.depth, resources=self._resources
+                )
+                frames = stack.enter_context(closing(stream))
+            return try_encoding(
+                frames,
+                sample,
+                self._settings,
+                crf,
+                out_of=self.samples.total_frames or 0,
+                vmaf_every=vmaf_interval(sample, layout),
+                model=self._model,
+            )
