@@ -78,6 +78,11 @@ def within(inner: Box, outer: Box) -> Box:
     )
 
 
+def layer(axis: int, index: int) -> tuple[slice | int, ...]:
+    """The index that picks one layer of an array along `axis`."""
+    return (*[slice(None)] * axis, index)
+
+
 def along(axes: tuple[int, ...], width: int, ndim: int) -> Shape:
     """A halo of `width` along `axes`, and none along the others."""
     return tuple(width * (axis in axes) for axis in range(ndim))

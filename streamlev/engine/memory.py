@@ -82,23 +82,28 @@ def require_memory(
     raise InputError(f"{limit} of memory is too little for {purpose}: give --memory {least}{fewer}")
 
 
-def fit_chunks(shape: Shape, axes: tuple[int, ...], fits: Callable[[Shape], bool]) -> Shape:
-    """The largest even chunks that fit, or single samples if none do.
+def fit_chunks(
+    shape: Shape, axes: tuple[int, ...], fits: Callable[[Shape], bool], unit: Shape | None = None
+) -> Shape:
+    """The largest even chunks that fit and are multiples of `unit`, or `unit` if none do.
 
     Axes that are not leveled are cut first, as that needs no halo.
     """
-    counts = [1] * len(shape)
+    unit = unit or (1,) * len(shape)
+    counts, chunks = [1] * len(shape), [max(size, 1) for size in shape]
 
     def priority(axis: int) -> tuple[bool, float]:
         length = chunks[axis] / (_ROW_PREFERENCE if axis == len(shape) - 1 else 1)
         return axis not in axes, length
 
-    chunks = tuple(max(size, 1) for size in shape)
-    while not fits(chunks) and math.prod(chunks) > 1:
-        axis = max((axis for axis, side in enumerate(chunks) if side > 1), key=priority)
+    while not fits(tuple(chunks)):
+        divisible = [axis for axis, side in enumerate(chunks) if side > unit[axis]]
+        if not divisible:
+            break
+        axis = max(divisible, key=priority)
         counts[axis] += 1 + counts[axis] // 16
-        chunks = tuple(max(-(-size // count), 1) for size, count in zip(shape, counts, strict=True))
-    return chunks
+        chunks[axis] = math.ceil(shape[axis] / (counts[axis] * unit[axis])) * unit[axis]
+    return tuple(chunks)
 
 
 def given_chunks(resources: Resources, shape: Shape, axes: tuple[int, ...]) -> Shape | None:
@@ -164,7 +169,7 @@ def cheapest_box(
         return math.prod(min(b + 2 * h, n) for b, h, n in zip(box, halo, shape, strict=True))
 
     def waste(box: Shape) -> float:
-        return sum(math.prod(map(_overread, box, chunks, halo, shape)) for chunks in chunkings)
+        return sum(times_decoded(shape, box, chunks, halo) for chunks in chunkings)
 
     box = shape
     while samples(box) > most_samples:
@@ -185,8 +190,13 @@ def _halves(side: int, unit: int, chunks: Sequence[int]) -> Iterator[int]:
             yield half
 
 
-def _overread(side: int, chunk: int, halo: int, size: int) -> float:
-    """How many times over one axis is decoded: each cut costs the chunks that both sides touch."""
+def times_decoded(shape: Shape, box: Shape, chunks: Shape, halo: Shape) -> float:
+    """How often, on average, each of an array's `chunks` is decoded if it is read in such boxes."""
+    return math.prod(map(_times_decoded_along, box, chunks, halo, shape))
+
+
+def _times_decoded_along(side: int, chunk: int, halo: int, size: int) -> float:
+    """Each cut between boxes costs the chunks that both sides touch."""
     cuts = -(-size // side) - 1
-    shared = chunk + 2 * halo if side % chunk else 2 * chunk * bool(halo)
+    shared = chunk + 2 * halo if side % chunk else 2 * chunk * -(-halo // chunk)
     return 1 + cuts * min(shared, size) / size

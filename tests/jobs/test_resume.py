@@ -12,8 +12,9 @@ from functools import cache
 
 import numpy as np
 import pytest
+import zarr
 
-from streamlev import Resources, simplify_stack, simplify_video
+from streamlev import Recipe, Resources, simplify, simplify_stack, simplify_video
 from streamlev.engine.scratch.workspace import Workspace
 from streamlev.errors import Terminated
 from tests.support.jobs import CHUNKS, STACK_RECIPE, VIDEO_RECIPE, make_stack, names_in, read_stack
@@ -93,11 +94,11 @@ def terminate(run, source, target, stage, share):
 
 
 def test_a_stack_does_not_redo_its_finished_rounds(stack, tmp_path):
-    terminate(run_stack, stack.path, tmp_path / "out.zarr", "round 3", 0)
+    terminate(run_stack, stack.path, tmp_path / "out.zarr", "round 2", 0)
     stages = set()
     run_stack(stack.path, tmp_path / "out.zarr", progress=lambda stage, *_: stages.add(stage))
-    assert "round 4" in stages or "round 3" in stages
-    assert not stages & {"round 1", "round 2"}
+    assert "round 2" in stages
+    assert not stages & {"reading the stack", "round 1"}
     np.testing.assert_array_equal(read_stack(tmp_path / "out.zarr"), stack.expected)
 
 
@@ -105,15 +106,41 @@ def test_a_stack_does_not_redo_its_finished_rounds(stack, tmp_path):
 def test_a_stack_stopped_while_writing_goes_on_without_its_copy(stack, tmp_path, fits):
     target = tmp_path / "out.zarr"
     terminate(run_stack, stack.path, target, "writing", 0)
-    assert not [path for path in tmp_path.glob(".*/*/stack/c/**/*") if path.is_file()]
+    assert not [
+        path for path in tmp_path.glob(".*/*/leveling/*/inputs/**/c/**/*") if path.is_file()
+    ]
     [saved] = tmp_path.glob(".*/*/leveling.json")
     if not fits:
         workspace = Workspace(str(saved.parent))
-        workspace.save("leveling", workspace.load("leveling") | {"task_bytes": 1 << 60})
+        state = workspace.load("leveling")
+        state["plan"]["task_bytes"] = 1 << 60
+        workspace.save("leveling", state)
     stages = set()
     run_stack(stack.path, target, progress=lambda stage, *_: stages.add(stage))
     assert (stages == {"writing"}) == fits
     np.testing.assert_array_equal(read_stack(target), stack.expected)
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.ome.zarr", "out.tif", "out.npy", "out.nii.gz"])
+@pytest.mark.parametrize("is_lost", [False, True])
+def test_chunks_that_reached_the_output_are_not_leveled_again(tmp_path, name, is_lost):
+    samples = np.random.default_rng(0).integers(0, 64, (96, 64, 128), np.uint16)
+    source, target, recipe = tmp_path / "in.zarr", tmp_path / name, Recipe(sigma=1, slope=30)
+    zarr.create_array(source, data=samples, chunks=(24, 64, 128))
+    resources = Resources(chunks=(24, 64, 128), workers=1)
+
+    def run(source, target, progress):
+        return simplify_stack(source, target, recipe, resources=resources, progress=progress)
+
+    terminate(run, source, target, "round 1", 1)
+    if is_lost:
+        [partial] = (path for path in tmp_path.glob(f".{name}*") if path.is_dir())
+        shutil.rmtree(partial)
+    stages = set()
+    run(source, target, lambda stage, *_: stages.add(stage))
+    # A compressed file is written only once all is leveled, so to lose it costs no leveling.
+    assert ("round 1" in stages) == (is_lost and name != "out.nii.gz")
+    np.testing.assert_array_equal(read_stack(target), simplify(samples, recipe))
 
 
 def test_a_video_does_not_redo_its_finished_segments(long_clip, tmp_path):

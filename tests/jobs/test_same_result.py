@@ -28,7 +28,7 @@ def test_a_stack_equals_the_definition(stack, scheduler, tmp_path, monkeypatch, 
     resources = Resources(chunks=CHUNKS, scheduler=scheduler if on_cluster else None, scratch="s")
     source = os.path.relpath(stack.path)
     summary = simplify_stack(source, "out.ome.zarr", STACK_RECIPE, resources=resources)
-    assert summary.details["rounds"] > 2
+    assert summary.details["rounds"] > 1
     np.testing.assert_array_equal(read_stack("out.ome.zarr"), stack.expected)
     assert names_in(tmp_path / "s") == []
 

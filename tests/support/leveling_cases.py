@@ -1,8 +1,29 @@
 """Random and awkward inputs, shared by the tests and the kernel benchmark."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from streamlev.grid import Grid
+
 DTYPES = ["bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"]
+
+
+@dataclass
+class Stored:
+    """An array that claims to be decoded in `chunks`, and counts how often each sample is."""
+
+    values: np.ndarray
+    chunks: tuple
+
+    def __post_init__(self):
+        self.shape, self.dtype = self.values.shape, self.values.dtype
+        self.decoded = np.zeros(Grid(self.shape, self.chunks).counts, int)
+
+    def __getitem__(self, box):
+        for position in Grid(self.shape, self.chunks).touching(box):
+            self.decoded[position] += 1
+        return self.values[box].copy()
 
 
 def random_samples(rng, shape, dtype):

@@ -1,89 +1,138 @@
-"""Halo rounds: run chunk tasks until no chunk would move another."""
+"""The driver's side: visit chunks, round after round, until none would move another."""
 
 import base64
 import zlib
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
 from operator import length_hint
 from typing import Any, Self
 
 import numpy as np
 
 from streamlev.arrays import Array
-from streamlev.engine.halo.tasks import ChunkedLeveling
+from streamlev.engine.halo.tasks import ChunkedLeveling, Visit, VisitResult
 from streamlev.engine.runners.runner import Runner
 
 
-@dataclass
 class Ledger:
-    """The work left, at one byte a chunk. It is safe to resume from at any moment."""
+    """Each chunk's accepted record, and the work left. A job can resume from any checkpoint."""
 
-    states: Array
-    rounds: int = 1
-    solves: int = 0
+    def __init__(self, chunks: int) -> None:
+        self.versions = np.zeros(chunks, np.uint64)
+        self.is_due = np.ones(chunks, bool)
+        self.is_written = np.zeros(chunks, bool)
+        self.measured: dict[int, Any] = {}
+        self.rounds = self.solves = 0
+        # A replaced record is deleted once no running visit and no checkpoint names it. The count
+        # of solves is the clock by which that is told.
+        self._running_since: dict[int, int] = {}
+        self._replaced: deque[tuple[int, tuple[int, int]]] = deque()
+        self._checkpoint_at = 0
 
-    UNSTARTED = 1
-    WOKEN = 2
-    RUNNING = 4
+    def hand_out(self, number: int, neighbours: list[int]) -> Visit:
+        """The visit sees every record accepted so far, so only later ones wake the chunk again."""
+        self.is_due[number] = False
+        self._running_since[number] = self.solves
+        unused_until = min(self._checkpoint_at, next(iter(self._running_since.values())))
+        obsolete = []
+        while self._replaced and self._replaced[0][0] <= unused_until:
+            obsolete.append(self._replaced.popleft()[1])
+        numbers = [number, *neighbours]
+        versions = zip(numbers, self.versions[numbers].tolist(), strict=True)
+        return Visit(number, {n: version for n, version in versions if version}, obsolete)
+
+    def accept(self, number: int, result: VisitResult | None) -> None:
+        del self._running_since[number]
+        if result is None:
+            return
+        self.solves += 1
+        if old := int(self.versions[number]):
+            self._replaced.append((self.solves, (number, old)))
+        self.versions[number] = result.version
+        self.is_due[result.woken] = ~self.is_written[result.woken]
+        if result.is_written:
+            self.mark_written(number, result.measured)
+
+    def mark_written(self, number: int, measured: Any) -> None:
+        self.is_written[number], self.is_due[number] = True, False
+        if measured is not None:
+            self.measured[number] = measured
+
+    def checkpoint(self) -> dict[str, Any]:
+        """The ledger as JSON. The caller must store it before handing out another visit."""
+        self._checkpoint_at = self.solves
+        is_due = self.is_due.copy()
+        is_due[list(self._running_since)] = True
+        return {
+            "versions": to_text(self.versions),
+            "is_due": to_text(is_due),
+            "is_written": to_text(self.is_written),
+            "measured": list(self.measured.items()),
+            "rounds": self.rounds,
+            "solves": self.solves,
+        }
 
     @classmethod
-    def fresh(cls, chunks: int) -> Self:
-        return cls(np.full(chunks, cls.UNSTARTED, np.uint8))
+    def from_checkpoint(cls, saved: dict[str, Any]) -> Self:
+        ledger = cls(0)
+        ledger.versions = from_text(saved["versions"], np.uint64)
+        ledger.is_due = from_text(saved["is_due"], bool)
+        ledger.is_written = from_text(saved["is_written"], bool)
+        ledger.measured = dict(saved["measured"])
+        ledger.rounds, ledger.solves = saved["rounds"], saved["solves"]
+        return ledger
 
-    def waiting(self, state: int) -> Array:
-        return np.flatnonzero(self.states & state)
 
-    def to_json(self) -> dict[str, Any]:
-        packed = base64.b64encode(zlib.compress(self.states.tobytes(), 1)).decode()
-        return {"states": packed, "rounds": self.rounds, "solves": self.solves}
+def to_text(values: Array) -> str:
+    return base64.b64encode(zlib.compress(values.tobytes(), 1)).decode()
 
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> Self:
-        states = np.frombuffer(zlib.decompress(base64.b64decode(saved["states"])), np.uint8).copy()
-        states[states & cls.RUNNING > 0] = cls.WOKEN
-        return cls(states, saved["rounds"], saved["solves"])
+
+def from_text(text: str, dtype: type) -> Array:
+    return np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype).copy()
 
 
 def run_rounds(
     leveling: ChunkedLeveling, ledger: Ledger, runner: Runner
-) -> Iterator[tuple[int, int]]:
-    """Finish the leveling. After each task, yields the chunks done and due in this round."""
-    unstarted = ledger.waiting(Ledger.UNSTARTED)
-    total = len(ledger.states)
-    results = runner.map(leveling.start, unstarted.tolist())
-    yield from _record(results, Ledger.UNSTARTED, ledger, total - len(unstarted), total)
-    while len(woken := ledger.waiting(Ledger.WOKEN)):
-        ledger.rounds += 1
-        # A task sees the borders written earlier in its round, so values run far both ways.
-        order = woken if ledger.rounds % 2 else woken[::-1]
-        results = runner.map(leveling.resettle, _HandOut(order, ledger))
-        yield from _record(results, Ledger.RUNNING, ledger, 0, len(woken))
+) -> Iterator[tuple[str, int, int]]:
+    """Visit chunks until none is due. After each, yields the stage, and chunks done and in all."""
+    chunks = len(leveling.grid)
+    while ledger.is_due.any():
+        # Every chunk has its first visit before any has a second, even in a resumed job.
+        is_new = (ledger.versions == 0) & ~ledger.is_written
+        due = np.flatnonzero(is_new if is_new.any() else ledger.is_due).tolist()
+        ledger.rounds = 1 if is_new.any() else ledger.rounds + 1
+        stage, total = f"round {ledger.rounds}", chunks if is_new.any() else len(due)
+        yield stage, total - len(due), total
+        # A visit sees the records accepted earlier in its round, so values run far both ways.
+        visits = _Visits(due if ledger.rounds % 2 else due[::-1], leveling, ledger)
+        results = runner.map(leveling.visit, visits)
+        for done, (visit, result) in enumerate(results, total - len(due) + 1):
+            ledger.accept(visit.number, result)
+            yield stage, done, total
 
 
-class _HandOut(Iterator[int]):
-    """A chunk will see every border stored before it is handed out, so those need not wake it."""
+def deliver_rest(
+    leveling: ChunkedLeveling, ledger: Ledger, runner: Runner
+) -> Iterator[tuple[str, int, int]]:
+    """After the rounds, send the sink every chunk that its visits did not. Yields as they do."""
+    chunks, held = len(leveling.grid), np.flatnonzero(~ledger.is_written)
+    yield "writing", chunks - len(held), chunks
+    records = list(zip(held.tolist(), ledger.versions[held].tolist(), strict=True))
+    delivered = runner.map(leveling.deliver, records)
+    for done, ((number, _), measured) in enumerate(delivered, chunks - len(held) + 1):
+        ledger.mark_written(number, measured)
+        yield "writing", done, chunks
 
-    def __init__(self, numbers: Array, ledger: Ledger) -> None:
-        self._numbers: Iterator[int] = iter(numbers.tolist())
-        self._ledger = ledger
 
-    def __next__(self) -> int:
+class _Visits(Iterator[Visit]):
+    """Makes each visit at the moment that the runner takes it, and says how many are left."""
+
+    def __init__(self, numbers: list[int], leveling: ChunkedLeveling, ledger: Ledger) -> None:
+        self._numbers, self._leveling, self._ledger = iter(numbers), leveling, ledger
+
+    def __next__(self) -> Visit:
         number = next(self._numbers)
-        self._ledger.states[number] = Ledger.RUNNING
-        return number
+        return self._ledger.hand_out(number, self._leveling.neighbours(number))
 
     def __length_hint__(self) -> int:
         return length_hint(self._numbers)
-
-
-def _record(
-    results: Iterator[tuple[int, list[int]]], finished: int, ledger: Ledger, done: int, due: int
-) -> Iterator[tuple[int, int]]:
-    if done < due:
-        yield done, due
-    for number, neighbours in results:
-        ledger.states[neighbours] |= Ledger.WOKEN
-        ledger.states[number] ^= finished
-        ledger.solves += 1
-        done += 1
-        yield done, due

@@ -1,147 +1,228 @@
-"""The two tasks that level a volume chunk by chunk.
+"""The task that levels one chunk, and the one that sends a finished chunk to the output.
 
-Each settles one chunk together with a *ring* of its neighbours' samples. It keeps the chunk, and
-returns the neighbours whose part of the ring moved: they must settle again. Samples only ever
-move toward the reference, so a task may run twice, or see a stale ring, without harm.
+A task reads only the input and the records that the driver names. It writes a new record, which
+counts only if the driver accepts it, and it sends only final values to the output. So a task that
+runs twice, or long after it was given up, changes nothing. `docs/engine.md` has the reasoning.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from streamlev.arrays import Array, Box, Readable, Shape, extent
-from streamlev.engine.halo.borders import Borders, Piece, moved_at
-from streamlev.engine.scratch.disk import NewArray, ScratchArray, rewrite_chunk
-from streamlev.grid import Grid, Position, along, grow, overlap, within
+from streamlev.engine.halo.records import Border, Records
+from streamlev.grid import along, grow, layer, overlap, within
 from streamlev.morphology.leveling import Leveler, Rule
 from streamlev.morphology.markers.planned import LocalMarker
 
-# A first solve that sees a little past its ring leaves less for the later rounds.
-FIRST_HALO = 4
+NARROW_HALO = 4
+"""Enough where the marker is close to the reference, as in video."""
+
+Sink: TypeAlias = Callable[[Box, Array], Any]
+"""Takes a chunk's final values, perhaps twice. It may keep the array, and return a measurement."""
 
 
 @dataclass(frozen=True)
 class Volume:
-    """What to level. `marker` is stored already, or made from the reference for each chunk.
-
-    `pinned` replaces planes of the first axis right after the simultaneous step. That is how a
-    video window takes in the frames before it, and allows for those after it.
-    """
+    """What to level. `marker` is stored already, or made from the reference for each chunk."""
 
     reference: Readable
     marker: Readable | LocalMarker
     rule: Rule
     pinned: Mapping[int, Array] = field(default_factory=dict)
+    """Planes of the first axis that are replaced right after the simultaneous step. That is how a
+    video window takes in the frames before it, and allows for those after it."""
+    is_slow_to_read: bool = False
+    """Whether a chunk that is visited again should keep its reference in scratch."""
+
+
+class Visit(NamedTuple):
+    """An order to level a chunk."""
+
+    number: int
+    versions: Mapping[int, int]
+    """The accepted records of this chunk and its neighbours, for those that have one."""
+    obsolete: Sequence[tuple[int, int]] = ()
+    """Records to delete, as (number, version). That spares the driver a request for each."""
+
+
+class VisitResult(NamedTuple):
+    version: int
+    woken: list[int]
+    """The neighbours that the new record may move."""
+    is_written: bool
+    measured: Any
+
+
+def halo_of(chunks: Shape, axes: tuple[int, ...], widest: int = NARROW_HALO) -> Shape:
+    """The halo with which chunks are leveled. It is narrower around small ones."""
+    widths = along(axes, widest, len(chunks))
+    return tuple(min(width, max(side // 8, 1)) for width, side in zip(widths, chunks, strict=True))
 
 
 class ChunkedLeveling:
-    """A volume's leveling in scratch. `result` is final once no task names a neighbour."""
+    """A volume's leveling, chunk by chunk. Without a `sink`, the result stays in `records`."""
 
-    def __init__(
-        self, volume: Volume, grid: Grid, folder: str, new_result: NewArray | None = None
-    ) -> None:
-        self.volume, self.grid = volume, grid
-        dtype, axes = volume.reference.dtype, volume.rule.axes
-        new_result = new_result or partial(ScratchArray, f"{folder}/result", nested=len(grid) > 1)
-        self.result = new_result(grid.shape, grid.chunks, dtype)
-        is_cut = any(grid.counts[axis] > 1 for axis in axes)
-        self._borders = Borders(f"{folder}/borders", grid, axes, dtype) if is_cut else None
+    def __init__(self, volume: Volume, records: Records, sink: Sink | None = None) -> None:
+        self.volume, self.records, self.grid, self.sink = volume, records, records.grid, sink
+        self._one = along(volume.rule.axes, 1, len(self.grid.shape))
+        if len(self.grid) > 1 or sink is None:
+            records.make_folders()
 
-    def start(self, number: int) -> list[int]:
-        """Build a chunk's marker, take the simultaneous step, and settle."""
-        block = self._around(number, FIRST_HALO)
-        reference, marker = self._reference_and_marker(block)
-        leveler = Leveler(reference, self.volume.rule)
-        leveled = leveler.step(leveler.bound(marker))
-        del marker
-        for index, plane in self.volume.pinned.items():
-            if block[0].start <= index < block[0].stop:
-                leveled[index - block[0].start] = plane[block[1:]]
-        return self._settle(number, block, reference, leveled, leveler)
-
-    def resettle(self, number: int) -> list[int]:
-        """Settle a chunk again, from its neighbours' borders as they are now."""
-        assert self._borders is not None
-        own = self.grid.position(number)
-        ring = {
-            position: Piece(part, *self._borders.read(position, part, own))
-            for position, part in self._ring(number).items()
-        }
-        if own not in (moved := self._moved_at_seams(number, ring)):
-            return [self.grid.number(position) for position in moved]
-        block, core = self._around(number, 1), self.grid.box(number)
-        reference, leveled = (np.empty(extent(block), self.result.dtype) for _ in range(2))
-        reference[within(core, block)] = self.volume.reference[core]
-        leveled[within(core, block)] = stored = self.result[core]
-        for piece in ring.values():
-            place = within(piece.box, block)
-            reference[place], leveled[place] = piece.reference, piece.leveled
-        leveler = Leveler(reference, self.volume.rule)
-        return self._settle(number, block, reference, leveled, leveler, stored)
-
-    def _moved_at_seams(self, number: int, ring: Mapping[Position, Piece]) -> set[Position]:
-        """The chunks that a step across this one's faces would move, up to itself if it is one.
-
-        Borders are stored last, so a task that was killed halfway is seen to have work left.
-        """
-        assert self._borders is not None
-        own, core = self.grid.position(number), self.grid.box(number)
-        moved: set[Position] = set()
-        for position, piece in ring.items():
-            if np.count_nonzero(np.subtract(position, own)) == 1:
-                around = grow(piece.box, self._halo(1), self.grid.shape)
-                face = overlap(around, core)
-                pieces = {**ring, own: Piece(face, *self._borders.read(own, face, position))}
-                seam = overlap(around, self._around(number, 1))
-                if own in (moved := moved | moved_at(seam, pieces, self.volume.rule)):
-                    break
-        return moved
-
-    def _settle(
-        self,
-        number: int,
-        block: Box,
-        reference: Array,
-        leveled: Array,
-        leveler: Leveler,
-        stored: Array | None = None,
-    ) -> list[int]:
-        ring = {position: within(part, block) for position, part in self._ring(number).items()}
-        before = {position: leveled[part].copy() for position, part in ring.items()}
-        leveled = leveler.settle(leveled)
-        core = self.grid.box(number)
-        inner = within(core, block)
-        if stored is None:
-            self.result[core] = leveled[inner]
-        else:
-            rewrite_chunk(self.result, self.grid.position(number), stored, leveled[inner])
-        if self._borders is not None:
-            self._borders.write(self.grid.position(number), reference[inner], leveled[inner])
+    def neighbours(self, number: int) -> list[int]:
+        """The chunks that hold a neighbour of one of this chunk's samples."""
+        grid, own = self.grid, self.grid.position(number)
+        most_apart = 1 if self.volume.rule.connectivity == 1 else len(own)
         return [
-            self.grid.number(position)
-            for position, part in ring.items()
-            if not np.array_equal(leveled[part], before[position])
+            grid.number(position)
+            for position in grid.touching(self._with_ring(number))
+            if 0 < sum(a != b for a, b in zip(position, own, strict=True)) <= most_apart
         ]
 
-    def _reference_and_marker(self, block: Box) -> tuple[Array, Array]:
-        reference, marker = self.volume.reference, self.volume.marker
-        if not isinstance(marker, LocalMarker):
-            return reference[block], marker[block]
-        reach = grow(block, marker.reach, self.grid.shape)
-        samples, inner = reference[reach], within(block, reach)
-        made = np.ascontiguousarray(marker(samples, reach)[inner])
-        return np.ascontiguousarray(samples[inner]), made
+    def visit(self, order: Visit) -> VisitResult | None:
+        """Level a chunk's block against its neighbours' borders. None if it would not move."""
+        number, version = order.number, order.versions.get(order.number)
+        for record in order.obsolete:
+            self.records.delete(*record)
+        neighbours, block = self.neighbours(number), self.records.block(number)
+        ring = {
+            other: self.records.border(other, order.versions[other], self._with_ring(number))
+            for other in neighbours
+            if other in order.versions
+        }
+        if version and not self._is_moved_by(list(ring.values()), number, version):
+            return None
 
-    def _around(self, number: int, halo: int) -> Box:
-        return grow(self.grid.box(number), self._halo(halo), self.grid.shape)
+        reference, leveled = self._reload(number, version) if version else self._begin(number)
+        for border in ring.values():
+            place = within(border.box, block)
+            leveled[place] = _nearer(border.reference, leveled[place], border.leveled)
+        leveler = Leveler(reference, self.volume.rule.within(block))
+        leveled = leveler.settle(leveled)
+        woken = [
+            other
+            for other in neighbours
+            if other not in ring
+            or _differ(leveled[within(ring[other].box, block)], ring[other].leveled)
+        ]
 
-    def _halo(self, width: int) -> Shape:
-        return along(self.volume.rule.axes, width, len(self.grid.shape))
+        is_final = self.sink is not None and self._is_final(number, reference, leveled, leveler)
+        if neighbours or not is_final:
+            version = self.records.write(number, reference, leveled, is_final=is_final)
+        del reference, leveler
+        measured = None
+        if self.sink is not None and is_final:
+            chunk = self.grid.box(number)
+            measured = self.sink(chunk, leveled[within(chunk, block)])
+        return VisitResult(version or 0, woken, is_final, measured)
 
-    def _ring(self, number: int) -> dict[Position, Box]:
-        """The samples that touch a chunk, by the neighbour that owns them."""
-        block, own = self._around(number, 1), self.grid.position(number)
-        neighbours = (position for position in self.grid.touching(block) if position != own)
-        return {position: overlap(block, self.grid.box_at(position)) for position in neighbours}
+    def deliver(self, record: tuple[int, int]) -> Any:
+        """Send a chunk from its last record to the sink, once no chunk would move another."""
+        assert self.sink is not None
+        chunk = self.grid.box(record[0])
+        return self.sink(chunk, self.records.leveled(*record, chunk))
+
+    def _begin(self, number: int) -> tuple[Array, Array]:
+        """The reference in a chunk's block, and the marker after its simultaneous step."""
+        volume, block = self.volume, self.records.block(number)
+        if isinstance(volume.marker, LocalMarker):
+            reach = grow(block, volume.marker.reach, self.grid.shape)
+            reference, inner = volume.reference[reach], within(block, reach)
+            marker = np.ascontiguousarray(volume.marker(reference, reach, volume.reference)[inner])
+            reference = np.ascontiguousarray(reference[inner])
+        else:
+            reference, marker = volume.reference[block], volume.marker[block]
+        if volume.is_slow_to_read and not self._has_slope and block != self.grid.box(number):
+            self.records.keep_reference(number, reference)
+        leveler = Leveler(reference, volume.rule.within(block))
+        leveled = leveler.step(leveler.bound(marker))
+        for index, plane in volume.pinned.items():
+            if block[0].start <= index < block[0].stop:
+                leveled[index - block[0].start] = plane[block[1:]]
+        return reference, leveled
+
+    def _reload(self, number: int, version: int) -> tuple[Array, Array]:
+        """The reference in a chunk's block, and the leveling as the last visit left it."""
+        block, keeps = self.records.block(number), self.volume.is_slow_to_read
+        reference = self.records.kept_reference(number) if keeps else None
+        if reference is None:
+            reference = self.volume.reference[block]
+            if keeps:
+                self.records.keep_reference(number, reference)
+        return reference, self.records.leveled(number, version, block)
+
+    def _is_moved_by(self, ring: Sequence[Border], number: int, version: int) -> bool:
+        """Whether a step across any face would move a sample of the chunk. Reads only borders."""
+        chunk, rule = self.grid.box(number), self.volume.rule
+        for border in ring:
+            near = grow(border.box, self._one, self.grid.shape)
+            if sum(a != b for a, b in zip(border.box, chunk, strict=True)) > 1:
+                continue  # It touches an edge or a corner, which the faces' boxes take in.
+            own = self.records.border(number, version, near)
+            box = overlap(near, self._with_ring(number))
+            if rule.connectivity == 1:
+                box = tuple(slice(*_hull(a, b)) for a, b in zip(own.box, border.box, strict=True))
+            reference, leveled = _joined([own, *ring], box)
+            stepped = Leveler(reference, rule.within(box)).step(leveled)
+            if _differ(stepped[within(own.box, box)], own.leveled):
+                return True
+        return False
+
+    def _is_final(self, number: int, reference: Array, leveled: Array, leveler: Leveler) -> bool:
+        """Whether the chunk keeps its values whatever lies beyond its halo.
+
+        At worst, the samples on the block's surface go all the way to the reference. Without a
+        slope that nearly always moves the chunk, so it is not tried.
+        """
+        chunk, block = self.grid.box(number), self.records.block(number)
+        if block == chunk or not self._has_slope:
+            return block == chunk
+        worst = leveled.copy()
+        for axis in self.volume.rule.axes:
+            sides = (0, block[axis].start > 0), (-1, block[axis].stop < self.grid.shape[axis])
+            for end, is_inside_array in sides:
+                if is_inside_array:
+                    worst[layer(axis, end)] = reference[layer(axis, end)]
+        # In place, as there is no memory for another array.
+        changed = _bits(leveler.settle(worst))[within(chunk, block)]
+        changed ^= _bits(leveled)[within(chunk, block)]
+        return not changed.max(initial=0)
+
+    @property
+    def _has_slope(self) -> bool:
+        return bool(np.any(self.volume.rule.slope))
+
+    def _with_ring(self, number: int) -> Box:
+        """A chunk with the layer of its neighbours' samples that touches it."""
+        return grow(self.grid.box(number), self._one, self.grid.shape)
+
+
+def _nearer(reference: Array, first: Array, second: Array) -> Array:
+    """Of two states of the same samples, the one that has come nearer to the reference."""
+    nearer: Array = np.clip(reference, np.minimum(first, second), np.maximum(first, second))
+    return nearer
+
+
+def _differ(first: Array, second: Array) -> bool:
+    return not np.array_equal(first, second, equal_nan=first.dtype.kind == "f")
+
+
+def _bits(values: Array) -> Array:
+    return values.view(f"u{values.itemsize}")
+
+
+def _hull(first: slice, second: slice) -> tuple[int, int]:
+    return min(first.start, second.start), max(first.stop, second.stop)
+
+
+def _joined(borders: Sequence[Border], box: Box) -> tuple[Array, Array]:
+    """The reference and the leveling in `box`, which the borders cover."""
+    reference, leveled = np.empty((2, *extent(box)), borders[0].leveled.dtype)
+    for border in borders:
+        part = overlap(border.box, box)
+        if min(extent(part)) > 0:
+            reference[within(part, box)] = border.reference[within(part, border.box)]
+            leveled[within(part, box)] = border.leveled[within(part, border.box)]
+    return reference, leveled

@@ -9,6 +9,7 @@ from typing import Any
 from distributed import get_worker
 from distributed.protocol.pickle import dumps
 
+from streamlev.engine.runners.retry import with_retries
 from streamlev.errors import InputError, StreamlevError
 from streamlev.media.locations import filesystem
 
@@ -25,7 +26,7 @@ def run_batch(key: tuple[str, int], task: Callable[[Any], Any], items: list[Any]
     Fetching them would cost two round trips, and 30 s of retries if this worker had just died.
     """
     began = time.perf_counter()
-    results = [task(item) for item in items]
+    results = [with_retries(task, item) for item in items]
     get_worker().log_event(TOPIC, (*key, dumps((time.perf_counter() - began, results))))
 
 

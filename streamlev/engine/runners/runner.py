@@ -1,26 +1,24 @@
 """Where Dask runs the tasks: on threads here, or on a cluster."""
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from functools import partial
 from itertools import islice
 from typing import Protocol, TypeVar
 
-import dask.threaded
+from dask.local import get_sync
 
 from streamlev.engine.memory import thread_count
+from streamlev.engine.runners.retry import with_retries
 from streamlev.resources import Resources
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# A graph holds this many tasks a worker, so its size does not grow with the volume.
-_TASKS_PER_WORKER = 8
-
 
 class Runner(Protocol):
-    """Runs tasks. A task may run twice, and returns no pixels."""
+    """Runs tasks. A task returns no pixels. It may run twice, even after its job has ended."""
 
     @property
     def workers(self) -> int:
@@ -47,7 +45,11 @@ class Runner(Protocol):
 
 
 class ThreadRunner:
-    """Dask's threaded scheduler. Graphs from several threads share its workers."""
+    """A pool of threads, which calls to `map` from several threads share.
+
+    Each task is a Dask graph of its own. Its result is then known as soon as it ends, and the next
+    item can depend on that result.
+    """
 
     memory_limit = None
 
@@ -68,11 +70,20 @@ class ThreadRunner:
         self, task: Callable[[Item], Result], items: Iterable[Item]
     ) -> Iterator[tuple[Item, Result]]:
         waiting = iter(items)
-        while batch := list(islice(waiting, self.workers * _TASKS_PER_WORKER)):
-            # Dask starts with the last key; `partial` keeps it from searching an item for keys.
-            graph = {("task", -n): (partial(task, item),) for n, item in enumerate(batch)}
-            results = dask.threaded.get(graph, list(graph), pool=self._pools[-1])
-            yield from zip(batch, results, strict=True)
+        running: dict[Future[Result], Item] = {}
+        try:
+            while True:
+                for item in islice(waiting, max(self.workers - len(running), 0)):
+                    # `partial` keeps Dask from searching an item for keys.
+                    graph = {"task": (partial(with_retries, task, item),)}
+                    running[self._pools[-1].submit(get_sync, graph, "task")] = item
+                if not running:
+                    return
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
+        finally:
+            for future in running:
+                future.cancel()
 
     def check_sees(self, location: str) -> None:
         """Threads see what the driver sees."""

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import Any, BinaryIO, Protocol, TypeAlias
 
 import numpy as np
 import zarr
@@ -20,8 +20,6 @@ from streamlev.arrays import Array, Box, Readable, Shape, extent, whole
 from streamlev.errors import StreamlevError
 from streamlev.grid import Grid, Position, overlap, within
 from streamlev.media.locations import filesystem, is_url
-
-_SLAB_BYTES = 1 << 18
 
 
 class Working(Readable, Protocol):
@@ -73,7 +71,7 @@ class ScratchArray:
         self._grid = Grid(shape, chunks)
         self._spares = None if is_url(location) else spares
         self._separator = "/" if nested else "."
-        with self._explaining_errors():
+        with explaining_errors(self.location):
             with suppress(FileNotFoundError):
                 filesystem(location).rm_file(f"{location}/zarr.json")
             array = zarr.create_array(
@@ -93,7 +91,7 @@ class ScratchArray:
         return out
 
     def read_into(self, out: Array, box: Box) -> None:
-        with self._explaining_errors():
+        with explaining_errors(self.location):
             if self._remote is not None:
                 out[...] = self._remote[box]
                 return
@@ -104,7 +102,7 @@ class ScratchArray:
 
     def __setitem__(self, box: Box, values: Array) -> None:
         """`box` must be made of whole chunks."""
-        with self._explaining_errors():
+        with explaining_errors(self.location):
             if self._remote is not None:
                 self._remote[box] = values
                 return
@@ -125,18 +123,15 @@ class ScratchArray:
         return self._separator.join([f"{self.location}/c", *map(str, position)])
 
     def _read_part(self, position: Position, part: Box, out: Array) -> None:
-        strides = [math.prod(self.chunks[axis + 1 :]) for axis in range(len(part))]
-        first = sum(side.start * stride for side, stride in zip(part, strides, strict=True))
-        last = sum((side.stop - 1) * stride for side, stride in zip(part, strides, strict=True))
-        direct = last + 1 - first == out.size and out.flags.c_contiguous
-        span = out if direct else np.empty(last + 1 - first, self.dtype)
+        first, stop = flat_span(part, self.chunks)
+        direct = stop - first == out.size and out.flags.c_contiguous
+        span = out if direct else np.empty(stop - first, self.dtype)
         with open(self._file(position), "rb") as file:  # noqa: PTH123 (Path is slow in this loop)
             file.seek(first * out.itemsize)
             if file.readinto(span.data.cast("B")) != span.nbytes:
                 raise OSError(f"{file.name} is cut short")
         if not direct:
-            steps = [stride * out.itemsize for stride in strides]
-            out[...] = np.ndarray(out.shape, self.dtype, span, strides=steps)
+            out[...] = from_span(span, out.shape, self.chunks)
 
     def _write_chunk(self, position: Position, values: Array) -> None:
         file = Path(self._file(position))
@@ -144,25 +139,54 @@ class ScratchArray:
             # Not `parents=True`: a task that outlives its job must not bring scratch back.
             for folder in reversed(file.parents[: len(position)]):
                 folder.mkdir(exist_ok=True)
-        spare = self._spares.take() if self._spares else None
-        draft = spare or Path(f"{file}.{secrets.token_hex(4)}")
-        with draft.open("r+b" if spare else "wb") as opened:
-            opened.write(
-                np.ascontiguousarray(padded(values, self.chunks), self.dtype).data.cast("B")
-            )
-            if spare:
-                opened.truncate()
-        draft.replace(file)
+        samples = np.ascontiguousarray(padded(values, self.chunks), self.dtype)
+        with publish_draft(file, self._spares.take() if self._spares else None) as draft:
+            draft.write(samples.data.cast("B"))
 
-    @contextmanager
-    def _explaining_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StreamlevError(
-                f"cannot use scratch at {self.location}: {error.strerror or error};"
-                " choose another folder with --scratch"
-            ) from error
+
+@contextmanager
+def publish_draft(file: Path, spare: Path | None = None) -> Iterator[BinaryIO]:
+    """A file to write, which takes the name `file` once it is whole. It overwrites any `spare`.
+
+    Whoever else writes `file` must write the same samples.
+    """
+    draft = spare or Path(f"{file}.{secrets.token_hex(4)}")
+    with draft.open("r+b") if spare else draft.open("wb") as opened:
+        yield opened
+        if spare:
+            opened.truncate()
+    try:
+        draft.replace(file)
+    except PermissionError:
+        # Windows cannot replace a file that is being read, and there is no need to.
+        if not file.exists():
+            raise
+        draft.unlink()
+
+
+@contextmanager
+def explaining_errors(location: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StreamlevError(
+            f"cannot use scratch at {location}: {error.strerror or error};"
+            " run the same command again, or choose another folder with --scratch"
+        ) from error
+
+
+def flat_span(box: Box, shape: Shape) -> tuple[int, int]:
+    """Where `box` starts and stops in a flattened array of `shape`."""
+    first = last = 0
+    for side, size in zip(box, shape, strict=True):
+        first, last = first * size + side.start, last * size + side.stop - 1
+    return first, last + 1
+
+
+def from_span(span: Array, sides: Shape, shape: Shape) -> Array:
+    """A view of the box with these `sides`, given its `flat_span` of an array of `shape`."""
+    strides = [math.prod(shape[axis + 1 :]) * span.itemsize for axis in range(len(shape))]
+    return np.ndarray(sides, span.dtype, span, strides=strides)
 
 
 @dataclass(frozen=True)
@@ -196,36 +220,3 @@ def padded(values: Array, chunks: Shape) -> Array:
     full = np.zeros(chunks, values.dtype)
     full[whole(values.shape)] = values
     return full
-
-
-def remove(location: str) -> None:
-    """Delete a folder of scratch arrays."""
-    with suppress(FileNotFoundError):
-        filesystem(location).rm(location, recursive=True)
-
-
-def rewrite_chunk(array: Working, position: Position, old: Array, new: Array) -> None:
-    """Turn a chunk of a nested array from `old` into `new`. A kill may leave a mix of the two.
-
-    A file is patched where it differs. Replacing it would make ext4 write all of it to the disk.
-    """
-    if isinstance(array, ScratchArray) and not is_url(array.location):
-        # If this fails, the ordinary way succeeds or explains why not.
-        with suppress(OSError):
-            _patch(Path(array.location, "c", *map(str, position)), array, old, new)
-            return
-    if not np.array_equal(old, new):
-        array[Grid(array.shape, array.chunks).box_at(position)] = new
-
-
-def _patch(file: Path, array: ScratchArray, old: Array, new: Array) -> None:
-    plane_bytes = math.prod(array.chunks[1:]) * array.dtype.itemsize
-    depth = min(max(_SLAB_BYTES // plane_bytes, 1), len(new))
-    slab = np.zeros((depth, *array.chunks[1:]), array.dtype)
-    with file.open("r+b") as opened:
-        for first in range(0, len(new), depth):
-            part = new[first : first + depth]
-            if not np.array_equal(part, old[first : first + depth]):
-                slab[whole(part.shape)] = part
-                opened.seek(first * plane_bytes)
-                opened.write(slab[: len(part)].data.cast("B"))

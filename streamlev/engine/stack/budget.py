@@ -1,100 +1,241 @@
-"""How a stack is cut up, and what that will cost. A plan that cannot fit is refused here."""
+"""How a stack is cut up and read, and what that will cost. A plan that cannot fit is refused."""
 
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
 
 from streamlev.arrays import Readable, Shape
-from streamlev.engine.halo.tasks import FIRST_HALO
+from streamlev.engine.halo.tasks import NARROW_HALO, Volume, halo_of
 from streamlev.engine.memory import (
+    decoding_bytes,
     fit_chunks,
     given_chunks,
     require_memory,
     samples_with_halo,
     task_budget,
-    task_limit,
+    times_decoded,
 )
 from streamlev.engine.runners.runner import Runner
 from streamlev.errors import InputError
-from streamlev.grid import Grid, along
+from streamlev.grid import Grid
 from streamlev.kernels.simd.vectors import VECTOR_BYTES
+from streamlev.morphology.leveling import Rule
 from streamlev.morphology.markers.planned import LocalMarker
-from streamlev.morphology.support.checks import leveled_axes, sample_type
+from streamlev.morphology.support.checks import sample_type
 from streamlev.resources import Resources
 
-# Larger chunks gain little, and lose more work to a kill.
-_LARGEST_CHUNK_BYTES = 36 << 20
+HALO = 16
+"""Paths that leave a chunk and come back rarely go farther, so they need no further round."""
+
+# The sizes that are tried. Larger chunks gain little, and lose more work to a kill.
+_CHUNK_BYTES = (128 << 20, 64 << 20, 32 << 20)
 # Samples below which a task costs more than its work: worth sharing out, and worth running at all.
 _SHARED_CHUNK = 1 << 21
-_LEAST_CHUNK = 1 << 18
+_LEAST_CHUNK = 1 << 17
 _TILE_BYTES = 1 << 20
 _BATCH_BYTES = 32 << 20
+# The time for a sample, where decoding it from the input takes 1.
+_LEVELING_COST = 2.5
+_SCRATCH_COST = 1.0
+# What compression leaves of noisy 16-bit samples.
+_COMPRESSED = 0.7
+
+
+class Reading(StrEnum):
+    """How tasks get the blocks of an input."""
+
+    IN_PLACE = "in place"
+    WITH_MARGINS = "with margins"
+    FROM_COPY = "from a copy"
 
 
 @dataclass(frozen=True)
-class CopyPlan:
-    """An input is decoded once, a batch to a task, and stored in scratch as tiles.
+class InputPlan:
+    """A copy is decoded a batch to a task, and stored as tiles.
 
     Tiles are much smaller than chunks, so that reading a halo does not mean reading 26 chunks.
     """
 
-    tiles: Shape
-    batches: Shape
+    reading: Reading
     task_bytes: int
+    tiles: Shape = ()
+    batches: Shape = ()
 
 
 @dataclass(frozen=True)
 class StackPlan:
-    """`copies` has the source's plan, then the marker's if the user gave one."""
+    """`inputs` has the source's plan, then the marker's if the user gave one."""
 
-    axes: tuple[int, ...]
     chunks: Shape
-    copies: tuple[CopyPlan, ...]
+    inputs: tuple[InputPlan, ...]
+    writes_chunks: bool
+    """Whether each chunk can go to the output by itself."""
     task_bytes: int
-    task_limit: int
     scratch_bytes: int
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "StackPlan":
+        inputs = tuple(
+            InputPlan(
+                Reading(p["reading"]), p["task_bytes"], tuple(p["tiles"]), tuple(p["batches"])
+            )
+            for p in saved["inputs"]
+        )
+        rest = saved["writes_chunks"], saved["task_bytes"], saved["scratch_bytes"]
+        return cls(tuple(saved["chunks"]), inputs, *rest)
 
 
 def plan_stack(
-    source: Readable,
-    marker: LocalMarker | Readable,
-    axes: tuple[int, ...],
+    volume: Volume,
     resources: Resources,
     runner: Runner,
+    output_unit: Shape | None = None,
     writing_bytes: int = 0,
 ) -> StackPlan:
-    """Plan from the shapes alone. `writing_bytes` is what a task needs to write the output."""
-    shape, dtype = source.shape, sample_type(source.dtype, "the stack")
-    axes = leveled_axes(len(shape), axes)
-    local = marker if isinstance(marker, LocalMarker) else None
-    inputs = [source] if isinstance(marker, LocalMarker) else [source, marker]
-    if inputs[-1].shape != shape:
-        raise InputError(f"the marker has shape {inputs[-1].shape}, but the stack has {shape}")
+    """The quickest plan that fits, judged from the shapes alone.
 
-    def cost(chunks: Shape) -> int:
-        return solve_bytes(chunks, shape, dtype, axes, local)
-
+    The output is written in multiples of `output_unit`, for which a task needs `writing_bytes`.
+    """
+    source, marker, rule = volume.reference, volume.marker, volume.rule
+    sample_type(source.dtype, "the stack")
+    if not isinstance(marker, LocalMarker) and marker.shape != source.shape:
+        raise InputError(f"the marker has shape {marker.shape}, but the stack has {source.shape}")
     budget = task_budget(resources, runner)
-    share = max(1.1 * math.prod(shape) / runner.workers, _SHARED_CHUNK)
-    largest = min(share, _LARGEST_CHUNK_BYTES / dtype.itemsize)
-    chunks = given_chunks(resources, shape, axes) or fit_chunks(
-        shape,
-        axes,
-        lambda c: math.prod(c) <= _LEAST_CHUNK or (math.prod(c) <= largest and cost(c) <= budget),
-    )
-    copies = tuple(_plan_copy(array, axes, budget) for array in inputs)
-    task_bytes = max(cost(chunks), *(copy.task_bytes for copy in copies))
-    require_memory(max(task_bytes, writing_bytes), resources, runner, "this stack and recipe")
+    planner = _Planner(source, marker, rule, output_unit, writing_bytes, budget, runner.workers)
+    given = given_chunks(resources, source.shape, rule.axes)
+    options = map(planner.plan, [given] if given else dict.fromkeys(planner.chunk_shapes()))
+    _, plan = min(options, key=lambda option: (max(option[1].task_bytes, budget), option[0]))
+    require_memory(plan.task_bytes, resources, runner, "this stack and recipe")
+    return plan
 
-    grid = Grid(shape, chunks)
-    borders = sum(4 / chunks[axis] for axis in axes if grid.counts[axis] > 1)
-    # A chunk that is being replaced exists twice.
-    results = (len(grid) * (1 + borders) + min(runner.workers, len(grid))) * math.prod(chunks)
-    tiles = sum(len(Grid(shape, copy.tiles)) * math.prod(copy.tiles) for copy in copies)
-    scratch_bytes = round((results + tiles) * dtype.itemsize)
-    return StackPlan(axes, chunks, copies, task_bytes, task_limit(resources, runner), scratch_bytes)
+
+def is_sequential(array: Readable) -> bool:
+    """Whether `array` is decoded once only if one process reads it in order, as gzip is."""
+    return bool(getattr(array, "is_sequential", False))
+
+
+def read_widths(chunks: Shape, axes: tuple[int, ...], marker: LocalMarker | Readable) -> Shape:
+    """How far beyond a chunk its first visit reads."""
+    halo = halo_of(chunks, axes, HALO)
+    if not isinstance(marker, LocalMarker):
+        return halo
+    return tuple(width + reach for width, reach in zip(halo, marker.reach, strict=True))
+
+
+@dataclass
+class _Planner:
+    source: Readable
+    marker: LocalMarker | Readable
+    rule: Rule
+    output_unit: Shape | None
+    writing_bytes: int
+    budget: int
+    workers: int
+
+    def __post_init__(self) -> None:
+        self._shape = tuple(max(size, 1) for size in self.source.shape)
+        self._samples, self._itemsize = math.prod(self._shape), self.source.dtype.itemsize
+        self._inputs = [self.source]
+        if not isinstance(self.marker, LocalMarker):
+            self._inputs.append(self.marker)
+
+    def chunk_shapes(self) -> Iterator[Shape]:
+        """Chunks of several sizes that line up with the inputs, the output, both or neither."""
+        inputs = [array.chunks for array in self._inputs]
+        output = [self.output_unit] if self.output_unit else []
+        share = max(1.1 * self._samples / self.workers, _SHARED_CHUNK)
+        limits = {min(share, size / self._itemsize) for size in _CHUNK_BYTES}
+        for units, limit in itertools.product(
+            (inputs + output, output, inputs, []), sorted(limits)
+        ):
+            yield self._largest(units, limit)
+
+    def plan(self, chunks: Shape) -> tuple[float, StackPlan]:
+        """The plan for these chunks, after a measure of the time that it would take."""
+        grid, axes = Grid(self._shape, chunks), self.rule.axes
+        widths = read_widths(chunks, axes, self.marker)
+        blocks, read = (
+            self._growth(chunks, halo_of(chunks, axes, HALO)),
+            self._growth(chunks, widths),
+        )
+        costs, inputs = zip(*(self._plan_input(a, chunks) for a in self._inputs), strict=True)
+        solving = self._solve_bytes(chunks)
+        # The block, the chunk cut out of it, and the writer's own buffers.
+        writing = solving * 2 // 3 + self.writing_bytes
+        writes_chunks = self._lines_up(chunks, self.output_unit) and writing <= self.budget
+        task_bytes = max(
+            solving,
+            writing if writes_chunks else self.writing_bytes,
+            *(p.task_bytes for p in inputs),
+        )
+
+        cost = _LEVELING_COST * read + sum(costs) + (not writes_chunks) * 2 * _SCRATCH_COST
+        busiest = max(
+            math.ceil(len(grid) / self.workers) / len(grid), math.prod(chunks) / self._samples
+        )
+
+        has_slope = bool(np.any(self.rule.slope))
+        is_held = not writes_chunks or (blocks > 1 and not has_slope)
+        keeps_reference = blocks > 1 and not has_slope and inputs[0].reading != Reading.FROM_COPY
+        packed = blocks * (is_held + keeps_reference) + 2 * (
+            self._growth(chunks, halo_of(chunks, axes, 1)) - 1
+        )
+        packed += sum(min(read - 1, 1) for p in inputs if p.reading == Reading.WITH_MARGINS)
+        tiles = sum(len(Grid(self._shape, p.tiles)) * math.prod(p.tiles) for p in inputs if p.tiles)
+        scratch_bytes = round((packed * _COMPRESSED * self._samples + tiles) * self._itemsize)
+        return cost * busiest, StackPlan(chunks, inputs, writes_chunks, task_bytes, scratch_bytes)
+
+    def _largest(self, units: Sequence[Shape], most_samples: float) -> Shape:
+        unit = tuple(
+            math.lcm(*(max(u[axis], 1) for u in units)) for axis in range(len(self._shape))
+        )
+
+        def fits(chunks: Shape) -> bool:
+            samples = math.prod(chunks)
+            is_affordable = samples <= most_samples and self._solve_bytes(chunks) <= self.budget
+            return samples <= _LEAST_CHUNK or is_affordable
+
+        return fit_chunks(self._shape, self.rule.axes, fits, unit)
+
+    def _plan_input(self, array: Readable, chunks: Shape) -> tuple[float, InputPlan]:
+        """The cheapest way to read `array` that decodes it at most twice, after its cost."""
+        widths = read_widths(chunks, self.rule.axes, self.marker)
+        read = self._growth(chunks, widths)
+        task_bytes = 2 * self._read_bytes(chunks) + decoding_bytes(array)
+        if task_bytes <= self.budget and (chunks == self._shape or not is_sequential(array)):
+            if (times := times_decoded(self._shape, chunks, array.chunks, widths)) <= 2:
+                return times, InputPlan(Reading.IN_PLACE, task_bytes)
+            if self._lines_up(chunks, array.chunks) and read < 3:
+                return 2 + _SCRATCH_COST * (read - 1), InputPlan(Reading.WITH_MARGINS, task_bytes)
+        return 1 + _SCRATCH_COST * (1 + read), _plan_copy(array, self.rule.axes, self.budget)
+
+    def _lines_up(self, chunks: Shape, unit: Shape | None) -> bool:
+        if unit is None:
+            return False
+        sides = zip(chunks, unit, self._shape, strict=True)
+        return all(side % max(step, 1) == 0 or side >= size for side, step, size in sides)
+
+    def _growth(self, chunks: Shape, halo: Shape) -> float:
+        """The samples of all chunks with this halo, over those of the stack."""
+        return times_decoded(self._shape, chunks, (1,) * len(chunks), halo)
+
+    def _read_bytes(self, chunks: Shape) -> int:
+        widths = read_widths(chunks, self.rule.axes, self.marker)
+        return samples_with_halo(chunks, widths, self._shape) * self._itemsize
+
+    def _solve_bytes(self, chunks: Shape) -> int:
+        dtype, rule = self.source.dtype, self.rule
+        settling = solve_bytes(chunks, self._shape, dtype, rule.axes, HALO, rule.extra_copies)
+        if not isinstance(self.marker, LocalMarker):
+            return settling
+        # The samples that were read, and then the marker's own arrays or two of its results.
+        copies = 1 + max(self.marker.working_bytes(dtype) / self._itemsize, 2)
+        return max(settling, math.ceil(copies * self._read_bytes(chunks)))
 
 
 def solve_bytes(
@@ -102,26 +243,22 @@ def solve_bytes(
     shape: Shape,
     dtype: np.dtype[Any],
     axes: tuple[int, ...],
-    marker: LocalMarker | None = None,
+    halo: int = NARROW_HALO,
+    extra_copies: int = 0,
 ) -> int:
-    """The peak memory of leveling one chunk."""
-    halo = along(axes, FIRST_HALO, len(shape))
-    block = samples_with_halo(chunks, halo, shape) * dtype.itemsize
-    # The reference, the marker, the leveling, and one more on its way to or from scratch.
-    settling = 4 * block
+    """The peak memory of leveling one chunk from a marker that is ready."""
+    block = samples_with_halo(chunks, halo_of(chunks, axes, halo), shape) * dtype.itemsize
+    # The reference and the leveling; the marker or the worst case; and borders and buffers.
+    copies = 3.25 + extra_copies
     row = min(chunks[-1], shape[-1]) * dtype.itemsize
     if axes[0] != len(shape) - len(axes) or row < VECTOR_BYTES or dtype.kind == "b":
         # The kernel needs them reordered, and its rows padded to a vector.
         longest = max(chunks[axis] for axis in axes) * dtype.itemsize
-        settling += math.ceil(settling * max(VECTOR_BYTES / longest, 1))
-    if marker is None:
-        return settling
-    reach = tuple(width + more for width, more in zip(halo, marker.reach, strict=True))
-    per_sample = dtype.itemsize + marker.working_bytes(dtype)
-    return max(settling, samples_with_halo(chunks, reach, shape) * per_sample + block)
+        copies += 4 * max(VECTOR_BYTES / longest, 1)
+    return math.ceil(copies * block)
 
 
-def _plan_copy(array: Readable, axes: tuple[int, ...], budget: int) -> CopyPlan:
+def _plan_copy(array: Readable, axes: tuple[int, ...], budget: int) -> InputPlan:
     """Tiles and batches that line up with the units in which the input is decoded."""
     shape, itemsize = tuple(max(size, 1) for size in array.shape), array.dtype.itemsize
     units = tuple(max(min(pair), 1) for pair in zip(array.chunks, shape, strict=True))
@@ -143,7 +280,7 @@ def _plan_copy(array: Readable, axes: tuple[int, ...], budget: int) -> CopyPlan:
     for axis in reversed(range(len(shape))):
         room = min(budget, 3 * _BATCH_BYTES) // cost(batch)
         batch[axis] *= max(min(room, -(-shape[axis] // batch[axis])), 1)
-    return CopyPlan(tiles, tuple(batch), cost(batch))
+    return InputPlan(Reading.FROM_COPY, cost(batch), tiles, tuple(batch))
 
 
 def _snap(side: int, unit: int, size: int) -> int:

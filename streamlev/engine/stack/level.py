@@ -1,139 +1,157 @@
-"""Leveling a stack of any size, exactly: copy it to scratch, then run the halo rounds."""
+"""Leveling a stack of any size, exactly, in a way that a later run can resume."""
 
+import secrets
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from functools import partial
-from typing import Any
 
-from streamlev.arrays import Readable
-from streamlev.engine.halo.rounds import Ledger, run_rounds
-from streamlev.engine.halo.tasks import ChunkedLeveling, Volume
+import numpy as np
+
+from streamlev.arrays import Array, Readable
+from streamlev.engine.halo.records import RecordedArray, Records
+from streamlev.engine.halo.rounds import Ledger, deliver_rest, from_text, run_rounds, to_text
+from streamlev.engine.halo.tasks import ChunkedLeveling, Sink, Volume, halo_of
+from streamlev.engine.runners.retry import with_retries
 from streamlev.engine.runners.runner import Runner
-from streamlev.engine.scratch.disk import ScratchArray, remove
+from streamlev.engine.scratch.disk import ScratchArray
 from streamlev.engine.scratch.workspace import Workspace, clear
-from streamlev.engine.stack.budget import CopyPlan, StackPlan
-from streamlev.errors import InputError
+from streamlev.engine.stack.budget import (
+    HALO,
+    InputPlan,
+    Reading,
+    StackPlan,
+    is_sequential,
+    read_widths,
+)
+from streamlev.engine.stack.margins import WithMargins
 from streamlev.grid import Grid
-from streamlev.morphology.leveling import Rule
+from streamlev.media.locations import remove_tree
 from streamlev.morphology.markers.planned import LocalMarker
-from streamlev.morphology.support.checks import cast_marker, find_nan
 from streamlev.progress import Progress
 
+_NAME = "leveling"
 _SAVE_EVERY_SECONDS = 0.2
+# The ledger of a huge stack is slow to save, and gets at most this share of the driver's time.
+_SAVING_SHARE = 0.05
 
 
-@dataclass(frozen=True)
-class Leveled:
-    """The result, in scratch, and the work that it took."""
+class StackLeveling:
+    """A stack's leveling, going on from whatever `workspace` holds.
 
-    array: Readable
-    rounds: int
-    solves: int
-    resumed: bool
-
-
-def level_stack(
-    source: Readable,
-    marker: LocalMarker | Readable,
-    rule: Rule,
-    plan: StackPlan,
-    *,
-    runner: Runner,
-    workspace: Workspace,
-    progress: Progress,
-) -> Leveled:
-    """Level `source` toward `marker`, going on from whatever `workspace` holds."""
-    dtype = source.dtype.newbyteorder("=")
-    stage = _Stage(workspace, "leveling", plan.chunks, plan.task_bytes, plan)
-    grid = Grid(source.shape, stage.layout["chunks"])
-    ledger = stage.ledger(len(grid))
-    is_settled = not ledger.states.any()
-
-    def copy(name: str, array: Readable, how: CopyPlan) -> ScratchArray:
-        stage = _Stage(workspace, name, how.batches, how.task_bytes, plan, tiles=how.tiles)
-        location = f"{workspace.location}/{name}"
-        stored = ScratchArray(location, array.shape, stage.layout["tiles"], dtype, nested=True)
-        if is_settled:
-            return stored
-        grid = Grid(array.shape, stage.layout["chunks"])
-        ledger = stage.ledger(len(grid))
-        waiting = ledger.waiting(Ledger.UNSTARTED)
-        copied = runner.map(partial(_copy_batch, name, array, stored, grid), waiting.tolist())
-        for done, due in stage.saving(ledger, _tick_off(copied, ledger, len(waiting))):
-            progress(f"reading the {name}", done, due, "batches")
-        return stored
-
-    reference = copy("stack", source, plan.copies[0])
-    if not isinstance(marker, LocalMarker):
-        marker = copy("marker", marker, plan.copies[1])
-
-    volume = Volume(reference, marker, rule)
-    leveling = ChunkedLeveling(volume, grid, f"{workspace.location}/leveling")
-    for done, due in stage.saving(ledger, run_rounds(leveling, ledger, runner)):
-        progress(f"round {ledger.rounds}", done, due, "chunks")
-    # The copies have served, and the output can use their room.
-    for name in ("stack", "marker")[: len(plan.copies)]:
-        workspace.save(name, None)
-        clear(f"{workspace.location}/{name}", runner)
-    return Leveled(leveling.result, ledger.rounds, ledger.solves, workspace.resumed)
-
-
-def _copy_batch(name: str, source: Readable, stored: ScratchArray, grid: Grid, number: int) -> None:
-    box = grid.box(number)
-    values = source[box]
-    if (found := find_nan(values)) is not None:
-        place = tuple(side.start + index for side, index in zip(box, found, strict=True))
-        raise InputError(f"the {name} holds NaN at {place}; NaN has no order, so replace it first")
-    stored[box] = cast_marker(values, stored.dtype, f"the {name}")
-
-
-def _tick_off(
-    results: Iterator[tuple[int, None]], ledger: Ledger, left: int
-) -> Iterator[tuple[int, int]]:
-    total = len(ledger.states)
-    yield total - left, total
-    for done, (number, _) in enumerate(results, total - left + 1):
-        ledger.states[number] = 0
-        yield done, total
-
-
-class _Stage:
-    """One pass over the stack, saved as it goes.
-
-    A resumed pass keeps its old layout, whatever the workers are now, unless it no longer fits.
+    A resumed one keeps its old plan, whatever the workers are now, unless a task would then need
+    more than `task_limit`. It starts afresh if it wrote to an output that is gone.
     """
 
     def __init__(
         self,
-        workspace: Workspace,
-        name: str,
-        chunks: tuple[int, ...],
-        task_bytes: int,
+        volume: Volume,
         plan: StackPlan,
-        tiles: tuple[int, ...] = (),
+        workspace: Workspace,
+        *,
+        task_limit: float,
+        output_is_kept: bool,
     ) -> None:
-        self._workspace, self._name = workspace, name
-        self._saved = workspace.load(name)
-        if self._saved is None or self._saved["task_bytes"] > plan.task_limit:
-            self._saved = {"chunks": chunks, "tiles": tiles, "task_bytes": task_bytes}
-            workspace.save(name, None)
-            remove(f"{workspace.location}/{name}")
-        self.layout: dict[str, Any] = {key: tuple(self._saved[key]) for key in ("chunks", "tiles")}
+        self._volume, self._workspace = volume, workspace
+        saved = workspace.load(_NAME)
+        if saved is not None:
+            self.plan = StackPlan.from_json(saved["plan"])
+            self.ledger = Ledger.from_checkpoint(saved["ledger"])
+            self._layout: str = saved["layout"]
+            self._stored = {name: from_text(text, bool) for name, text in saved["stored"].items()}
+        is_resumed = (
+            saved is not None
+            and self.plan.task_bytes <= task_limit
+            and (output_is_kept or not self.ledger.is_written.any())
+        )
+        if not is_resumed:
+            workspace.save(_NAME, None)
+            remove_tree(f"{workspace.location}/{_NAME}")
+            # A new folder: tasks of an earlier run may still be storing chunks of another shape.
+            self.plan, self._layout, self._stored = plan, secrets.token_hex(4), {}
+            self.ledger = Ledger(len(Grid(volume.reference.shape, plan.chunks)))
+        self._grid = Grid(volume.reference.shape, self.plan.chunks)
+        self._folder = f"{workspace.location}/{_NAME}/{self._layout}"
+        halo = halo_of(self.plan.chunks, volume.rule.axes, HALO)
+        self._records = Records(f"{self._folder}/records", self._grid, halo, volume.reference.dtype)
+        self.result: Readable = RecordedArray(self._records, self.ledger.versions)
+        """It can be read after a `run` without a sink."""
 
-    def ledger(self, chunks: int) -> Ledger:
-        saved = self._saved.get("ledger")
-        return Ledger.fresh(chunks) if saved is None else Ledger.from_json(saved)
+    def run(self, runner: Runner, progress: Progress, sink: Sink | None = None) -> None:
+        """Level every chunk, and send it to `sink`."""
+        volume, plans, ledger = self._volume, self.plan.inputs, self.ledger
+        reference = self._prepared("stack", volume.reference, plans[0], runner, progress)
+        marker = volume.marker
+        if not isinstance(marker, LocalMarker):
+            marker = self._prepared("marker", marker, plans[1], runner, progress)
+        is_slow = plans[0].reading != Reading.FROM_COPY
+        volume = Volume(reference, marker, volume.rule, is_slow_to_read=is_slow)
+        leveling = ChunkedLeveling(volume, self._records, sink)
+        self._follow(run_rounds(leveling, ledger, runner), progress)
+        if self._stored:
+            # What was stored of the inputs has served, and the output can use its room.
+            clear(f"{self._folder}/inputs", runner)
+        if sink is not None:
+            self._follow(deliver_rest(leveling, ledger, runner), progress)
 
-    def saving(self, ledger: Ledger, steps: Iterator[tuple[int, int]]) -> Iterator[tuple[int, int]]:
-        saved_at, saved_round = time.monotonic(), ledger.rounds
-        for step in steps:
-            # A round is saved before it begins, so no chunk changes without being on the ledger.
-            if ledger.rounds != saved_round or time.monotonic() - saved_at > _SAVE_EVERY_SECONDS:
-                self._save(ledger)
-                saved_at, saved_round = time.monotonic(), ledger.rounds
-            yield step
-        self._save(ledger)
+    def _prepared(
+        self, name: str, array: Readable, plan: InputPlan, runner: Runner, progress: Progress
+    ) -> Readable:
+        """An input as tasks will read it, once whatever that needs is in scratch."""
+        if plan.reading == Reading.IN_PLACE:
+            return array
+        folder, grid = f"{self._folder}/inputs/{name}", self._grid
+        prepared: Readable
+        store: Callable[[int], None]
+        if plan.reading == Reading.WITH_MARGINS:
+            widths = read_widths(grid.chunks, self._volume.rule.axes, self._volume.marker)
+            prepared = WithMargins(array, grid, widths, folder)
+            store = prepared.store
+        else:
+            grid = Grid(array.shape, plan.batches)
+            prepared = ScratchArray(folder, array.shape, plan.tiles, array.dtype, nested=True)
+            store = partial(_copy_batch, array, prepared, grid)
+        is_stored = self._stored.setdefault(name, np.zeros(len(grid), bool))
+        waiting = np.flatnonzero(~is_stored).tolist()
+        results: Iterator[tuple[int, None]]
+        if is_sequential(array):
+            results = ((number, with_retries(store, number)) for number in waiting)
+        else:
+            results = runner.map(store, waiting)
+        if waiting:
+            self._follow(_tick_off(f"reading the {name}", results, is_stored), progress)
+        return prepared
 
-    def _save(self, ledger: Ledger) -> None:
-        self._workspace.save(self._name, self._saved | {"ledger": ledger.to_json()})
+    def _follow(self, steps: Iterator[tuple[str, int, int]], progress: Progress) -> None:
+        """Run through `steps`, saving the state now and then, and as each stage ends."""
+        save_at = time.monotonic() + _SAVE_EVERY_SECONDS
+        for stage, done, total in steps:
+            if (began := time.monotonic()) >= save_at or done == total:
+                self._save()
+                took = time.monotonic() - began
+                save_at = began + max(_SAVE_EVERY_SECONDS, took / _SAVING_SHARE)
+            progress(stage, done, total, "chunks")
+
+    def _save(self) -> None:
+        state = {
+            "plan": asdict(self.plan),
+            "layout": self._layout,
+            "stored": {name: to_text(is_stored) for name, is_stored in self._stored.items()},
+            "ledger": self.ledger.checkpoint(),
+        }
+        self._workspace.save(_NAME, state)
+
+
+def _copy_batch(source: Readable, copy: ScratchArray, grid: Grid, number: int) -> None:
+    box = grid.box(number)
+    copy[box] = source[box]
+
+
+def _tick_off(
+    stage: str, results: Iterator[tuple[int, None]], is_done: Array
+) -> Iterator[tuple[str, int, int]]:
+    before = int(is_done.sum())
+    yield stage, before, len(is_done)
+    for done, (number, _) in enumerate(results, before + 1):
+        is_done[number] = True
+        yield stage, done, len(is_done)

@@ -16,15 +16,17 @@ from functools import partial
 import numpy as np
 
 from streamlev.arrays import Planes, whole
-from streamlev.engine.halo.rounds import Ledger, run_rounds
-from streamlev.engine.halo.tasks import ChunkedLeveling, Volume
+from streamlev.engine.halo.records import Records
+from streamlev.engine.halo.rounds import Ledger, deliver_rest, run_rounds
+from streamlev.engine.halo.tasks import ChunkedLeveling, Volume, halo_of
 from streamlev.engine.runners.runner import Runner
-from streamlev.engine.scratch.disk import FrameRange, Working, remove
+from streamlev.engine.scratch.disk import FrameRange, Working
 from streamlev.engine.video.budget import AXES, STORED_AHEAD, WindowPlan, least_bytes
 from streamlev.engine.video.frame_store import FrameStore, frame_at
 from streamlev.engine.video.prefetch import Prefetcher
 from streamlev.engine.video.schedule import ENDLESS, Schedule, Window
 from streamlev.grid import Grid
+from streamlev.media.locations import remove_tree
 from streamlev.morphology.leveling import Rule
 from streamlev.morphology.markers.build import frame_marker, level_scale
 from streamlev.morphology.markers.planned import FrameMarker
@@ -71,7 +73,7 @@ def level_frames(
     plan = WindowPlan(head, marker, schedule, resources, runner, reserved)
     with ExitStack() as stack:
         folder = f"{scratch}/frames-{first}"
-        stack.callback(remove, folder)
+        stack.callback(remove_tree, folder)
         store = FrameStore(head, folder, is_resident=plan.is_resident)
         numbered = enumerate(itertools.chain([head], incoming), first)
         storing = itertools.starmap(store.add, numbered)
@@ -100,7 +102,7 @@ class _Finished:
     def discard(self) -> None:
         for plane in self.planes:
             plane.drop(whole(plane.shape))
-        remove(self.folder)
+        remove_tree(self.folder)
 
 
 @dataclass
@@ -177,13 +179,14 @@ class _Slider:
         """Level a window, and meanwhile queue marker tasks for the frames before `ahead`."""
         planes = range(len(self.store.references))
         levelings = [self._leveling(window, plane, f"{folder}/{plane}") for plane in planes]
-        running = [self.drivers.submit(self._settle, leveling) for leveling in levelings]
+        running = [self.drivers.submit(self._settle, leveling) for leveling, _ in levelings]
         self._ask_for_markers(ahead)
         for task in running:
             task.result()
-        return _Finished(window, [leveling.result for leveling in levelings], folder)
+        return _Finished(window, [result for _, result in levelings], folder)
 
-    def _leveling(self, window: Window, plane: int, folder: str) -> ChunkedLeveling:
+    def _leveling(self, window: Window, plane: int, folder: str) -> tuple[ChunkedLeveling, Working]:
+        """One plane's leveling, and the array that it will fill."""
         frames, references = window.frames, self.store.references[plane]
         pinned = {n - frames.start: frame_at(references, n) for n in window.open_ends}
         pinned |= {n - frames.start: self._settled[n][plane] for n in window.settled}
@@ -193,13 +196,16 @@ class _Slider:
         )
         grid = Grid(reference.shape, self.plan.chunks(reference))
         new_result = self.store.new_array(f"{folder}/result", f"result{plane}")
-        return ChunkedLeveling(
-            Volume(reference, marker, self.rule, pinned), grid, folder, new_result
-        )
+        result = new_result(grid.shape, grid.chunks, reference.dtype)
+        volume = Volume(reference, marker, self.rule, pinned)
+        records = Records(f"{folder}/records", grid, halo_of(grid.chunks, AXES), reference.dtype)
+        return ChunkedLeveling(volume, records, result.__setitem__), result
 
     def _settle(self, leveling: ChunkedLeveling) -> None:
-        for _ in run_rounds(leveling, Ledger.fresh(len(leveling.grid)), self.runner):
-            self._check_running()
+        ledger = Ledger(len(leveling.grid))
+        for stage in (run_rounds, deliver_rest):
+            for _ in stage(leveling, ledger, self.runner):
+                self._check_running()
 
     def _forget_before(self, frame: int) -> None:
         self._settled = {n: planes for n, planes in self._settled.items() if n >= frame}

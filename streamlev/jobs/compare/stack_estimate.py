@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
-from streamlev.engine.halo.tasks import FIRST_HALO
 from streamlev.engine.runners.runner import open_runner
-from streamlev.engine.stack.budget import plan_stack
+from streamlev.engine.stack.budget import read_widths
 from streamlev.grid import Grid
 from streamlev.jobs.compare.stack_samples import SampleLeveler
+from streamlev.jobs.stack.run import plan_job
+from streamlev.media.stack import plan_writer
 from streamlev.resources import Resources
 
 
@@ -16,10 +17,10 @@ def estimate_job(leveler: SampleLeveler, resources: Resources) -> dict[str, Any]
     job = leveler.job
     shape = job.stack.array.shape
     with open_runner(resources) as runner:
-        plan = plan_stack(job.reference(), job.marker(), job.axes, resources, runner)
+        plan = plan_job(job, plan_writer(job.stack, "estimate.zarr"), resources, runner)
         grid = Grid(shape, plan.chunks)
         workers = min(runner.workers, len(grid))
-    halo = [(reach + FIRST_HALO) * (axis in job.axes) for axis, reach in enumerate(leveler.reach)]
+    halo = read_widths(plan.chunks, job.axes, job.marker())
     sides = zip(shape, grid.counts, halo, strict=True)
     with_halos = math.prod(size + 2 * width * (count - 1) for size, count, width in sides)
     seconds = leveler.reading.times(with_halos) + leveler.leveling.times(with_halos)

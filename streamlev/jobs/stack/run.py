@@ -1,20 +1,32 @@
-"""Running a stack job: plan its chunks, level them, and write the output."""
+"""Running a stack job: plan its chunks, then level them into the output."""
 
+import secrets
 from contextlib import ExitStack
 from typing import Any
 
-from streamlev.engine.memory import task_budget
-from streamlev.engine.runners.runner import open_runner
-from streamlev.engine.scratch.workspace import open_workspace
-from streamlev.engine.stack.budget import plan_stack
-from streamlev.engine.stack.level import level_stack
+from streamlev.engine.halo.tasks import Volume
+from streamlev.engine.memory import task_budget, task_limit
+from streamlev.engine.runners.runner import Runner, open_runner
+from streamlev.engine.scratch.workspace import Workspace, open_workspace
+from streamlev.engine.stack.budget import StackPlan, plan_stack
+from streamlev.engine.stack.level import StackLeveling
 from streamlev.jobs.stack.destination import Destination
-from streamlev.jobs.stack.flush import flushing_early
 from streamlev.jobs.stack.job import StackJob
-from streamlev.jobs.stack.output import BoxCopier, require_space, writing_bytes
+from streamlev.jobs.stack.output import (
+    BoxCopier,
+    chunk_unit,
+    require_space,
+    write_leveling,
+    writing_bytes,
+)
 from streamlev.media.stack.writer import StackWriter
 from streamlev.progress import Progress
 from streamlev.resources import Resources
+
+
+def plan_job(job: StackJob, output: StackWriter, resources: Resources, runner: Runner) -> StackPlan:
+    unit = chunk_unit(job.stack.axes, output)
+    return plan_stack(_volume(job), resources, runner, unit, writing_bytes(output))
 
 
 def run_job(
@@ -25,32 +37,47 @@ def run_job(
     progress: Progress,
 ) -> dict[str, Any]:
     """Returns the summary's figures on the work done."""
-    reference, marker, rule = job.reference(), job.marker(), job.rule()
     # The runner closes first: no task may still be writing when its folder moves or goes.
     with ExitStack() as storage, open_runner(resources) as runner:
-        writing = writing_bytes(output)
-        plan = plan_stack(reference, marker, job.axes, resources, runner, writing_bytes=writing)
-        parent = resources.scratch or destination.folder
-        scratch = storage.enter_context(open_workspace(parent, destination.key, job.identity()))
+        plan = plan_job(job, output, resources, runner)
+        parent, shared = resources.scratch or destination.folder, bool(resources.shared_scratch)
+        scratch = storage.enter_context(
+            open_workspace(parent, destination.key, job.identity(), shared=shared)
+        )
         publishing = storage.enter_context(ExitStack())
-        staged = publishing.enter_context(destination.staged(runner))
+        staged = publishing.enter_context(
+            destination.resumable(runner, scratch, _output_token(scratch))
+        )
+        leveling = StackLeveling(
+            _volume(job),
+            plan,
+            scratch,
+            task_limit=task_limit(resources, runner),
+            output_is_kept=staged.resumed,
+        )
         for location in (scratch.location, *(f for each in job.inputs for f in each.files[:1])):
             runner.check_sees(location)
-        require_space(scratch, plan.scratch_bytes, output, staged)
+        require_space(scratch, leveling.plan.scratch_bytes, output, staged.location)
 
-        leveled = level_stack(
-            reference, marker, rule, plan, runner=runner, workspace=scratch, progress=progress
-        )
-        destination.make_way()
         copier = BoxCopier(runner, task_budget(resources, runner), progress)
-        with flushing_early(staged):
-            output.write(job.result(leveled.array), staged, copier)
+        write_leveling(job, leveling, output, staged.location, copier)
         publishing.close()
         scratch.finish(runner)
 
     return {
-        "chunks": list(plan.chunks),
-        "rounds": leveled.rounds,
-        "solves": leveled.solves,
-        "resumed": leveled.resumed,
+        "chunks": list(leveling.plan.chunks),
+        "rounds": leveling.ledger.rounds,
+        "solves": leveling.ledger.solves,
+        "resumed": scratch.resumed,
     }
+
+
+def _volume(job: StackJob) -> Volume:
+    return Volume(job.reference(), job.marker(), job.rule())
+
+
+def _output_token(workspace: Workspace) -> str:
+    """A random name that ties a partly written output to the workspace that knows its state."""
+    token: str = workspace.load("output") or secrets.token_hex(8)
+    workspace.save("output", token)
+    return token

@@ -1,6 +1,7 @@
 """What every writer is: a plan made before the work starts, then a few copies, box by box."""
 
 import math
+import os
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
@@ -9,8 +10,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
+import numpy as np
+
 from streamlev.arrays import Array, Box, Readable, Shape, whole
 from streamlev.errors import InputError
+from streamlev.grid import within
 from streamlev.media.claims import MARK
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.raw import run_shape
@@ -45,6 +49,26 @@ class Copy:
         return self.measure(box, block) if self.measure else None
 
 
+@dataclass(frozen=True)
+class InHand:
+    """An array of `shape`, of which only `block`, the samples in `box`, can be read."""
+
+    shape: Shape
+    box: Box
+    block: Array
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.block.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        return (1,) * len(self.shape)
+
+    def __getitem__(self, box: Box, /) -> Array:
+        return self.block[within(box, self.box)]
+
+
 Copier: TypeAlias = Callable[[str, Copy], list[Any]]
 """Runs a named copy over its whole array, and returns what was measured."""
 
@@ -52,6 +76,12 @@ Copier: TypeAlias = Callable[[str, Copy], list[Any]]
 def copy_at_once(stage: str, copy: Copy) -> list[Any]:
     """The `Copier` for arrays that fit in memory."""
     return [copy(whole(copy.source.shape))]
+
+
+def flush(file: Path) -> None:
+    """Wait until `file` is on the disk. A resumed job trusts it, even after a power cut."""
+    with file.open("r+b") as opened:
+        os.fsync(opened.fileno())
 
 
 @contextmanager
@@ -63,6 +93,7 @@ def drafted(path: str | Path, output: str | Path) -> Iterator[Path]:
     draft = Path(output).with_name(f"{MARK}-{secrets.token_hex(8)}{Path(path).suffix}")
     try:
         yield draft
+        flush(draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
@@ -70,6 +101,9 @@ def drafted(path: str | Path, output: str | Path) -> Iterator[Path]:
 
 class StackWriter(ABC):
     """How `stack` will be stored under `name`. Making one refuses what the format cannot hold."""
+
+    rewrites_samples = False
+    """Whether `write` changes the samples once they are copied, so that they cannot be resumed."""
 
     def __init__(self, stack: Stack, name: str) -> None:
         self.name = name

@@ -1,3 +1,4 @@
+import threading
 import tracemalloc
 from dataclasses import dataclass
 
@@ -7,62 +8,49 @@ import zarr
 
 from streamlev import InputError, Recipe, Resources, StreamlevError, simplify
 from streamlev.arrays import whole
+from streamlev.engine.halo.records import Records
 from streamlev.engine.halo.rounds import Ledger, run_rounds
 from streamlev.engine.halo.tasks import ChunkedLeveling, Volume
 from streamlev.engine.memory import BASELINE
 from streamlev.engine.runners.runner import open_runner
-from streamlev.engine.scratch.disk import ScratchArray, rewrite_chunk
+from streamlev.engine.scratch.disk import ScratchArray
+from streamlev.engine.scratch.packs import Packs
 from streamlev.engine.scratch.ram import ResidentArray
 from streamlev.engine.scratch.workspace import Workspace
 from streamlev.engine.stack import level as stack
-from streamlev.engine.stack.budget import plan_stack
-from streamlev.engine.stack.level import level_stack
+from streamlev.engine.stack.budget import Reading, plan_stack
+from streamlev.engine.stack.level import StackLeveling
 from streamlev.grid import Grid
 from streamlev.morphology.leveling import Rule
 from streamlev.morphology.markers.build import local_marker
 from streamlev.progress import silent
-from tests.support.leveling_cases import random_pair, random_slope
+from tests.support.leveling_cases import Stored, random_pair, random_slope
 from tests.support.oracle import plain_level
-
-
-@dataclass
-class Stored:
-    """An array that claims to be decoded in `chunks`, and counts how often each sample is."""
-
-    values: np.ndarray
-    chunks: tuple
-
-    def __post_init__(self):
-        self.shape, self.dtype = self.values.shape, self.values.dtype
-        self.decoded = np.zeros(Grid(self.shape, self.chunks).counts, int)
-
-    def __getitem__(self, box):
-        for position in Grid(self.shape, self.chunks).touching(box):
-            self.decoded[position] += 1
-        return self.values[box]
 
 
 def in_planes(values):
     return Stored(values, (1, *values.shape[1:]))
 
 
-def level_in_chunks(folder, reference, marker, recipe, axes=None, progress=silent, **resources):
+def level_in_chunks(
+    folder, reference, marker, recipe, axes=None, progress=silent, sink=None, **resources
+):
     folder.mkdir(exist_ok=True)
     recipe, resources = recipe.for_stack(), Resources(**resources)
     source = reference if isinstance(reference, Stored) else in_planes(reference)
     axes = axes or tuple(range(len(source.shape)))
     marker = local_marker(recipe, len(source.shape), axes) if marker is None else in_planes(marker)
+    volume = Volume(source, marker, Rule.of(recipe, axes))
     with open_runner(resources) as runner:
-        plan = plan_stack(source, marker, axes, resources, runner)
+        plan = plan_stack(volume, resources, runner, (1,) * len(source.shape) if sink else None)
         workspace = Workspace(str(folder))
-        rule = Rule.of(recipe, plan.axes)
-        return level_stack(
-            source, marker, rule, plan, runner=runner, workspace=workspace, progress=progress
-        )
+        leveling = StackLeveling(volume, plan, workspace, task_limit=np.inf, output_is_kept=True)
+        leveling.run(runner, progress, sink)
+    return leveling
 
 
-def read(leveled):
-    return leveled.array[whole(leveled.array.shape)]
+def read(leveling):
+    return leveling.result[whole(leveling.result.shape)]
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -76,8 +64,13 @@ def test_chunked_equals_whole(seed, tmp_path):
     chunks = [rng.integers(shape[a] // 4 + 1, shape[a] + 2) if seed % 5 else 1 for a in axes]
     reference, marker = random_pair(rng, shape, dtype)
     rule = {"connectivity": 1 + seed % 3, "slope": random_slope(rng, dtype)}
-    leveled = level_in_chunks(tmp_path, reference, marker, Recipe(**rule), axes, chunks=chunks)
-    assert np.array_equal(read(leveled), plain_level(reference, marker, **rule, axes=axes))
+    output = np.zeros_like(reference)
+    sink = output.__setitem__ if seed % 7 < 4 else None
+    arguments = tmp_path, reference, marker, Recipe(**rule), axes
+    leveled = level_in_chunks(*arguments, sink=sink, chunks=chunks)
+    assert np.array_equal(
+        output if sink else read(leveled), plain_level(reference, marker, **rule, axes=axes)
+    )
 
 
 def snake():
@@ -96,23 +89,29 @@ def test_a_snake_that_crosses_every_chunk(connectivity, tmp_path):
     leveled = level_in_chunks(tmp_path, reference, marker, recipe, chunks=(2, 5, 7))
     assert np.array_equal(read(leveled), np.minimum(reference, 150))
     # Late rounds visit only the chunks around the snake's head.
-    assert leveled.rounds > 10
-    assert leveled.solves < leveled.rounds * 36 / 4
+    assert leveled.ledger.rounds > 10
+    assert leveled.ledger.solves < leveled.ledger.rounds * 36 / 4
 
 
 @pytest.mark.parametrize(
     "recipe",
-    [Recipe(sigma=1.5), Recipe(marker="median", max_error=9), Recipe(sigma=(0, 2, 1), slope=2)],
+    [Recipe(sigma=0.8), Recipe(marker="median", max_error=9), Recipe(sigma=(0, 1, 1), slope=2)],
 )
-def test_a_marker_made_chunk_by_chunk_equals_the_whole(recipe, tmp_path):
-    reference = np.random.default_rng(0).integers(0, 99, (21, 40, 50)).astype(">u2")
-    leveled = level_in_chunks(tmp_path, reference, None, recipe, chunks=(8, 17, 30))
+@pytest.mark.parametrize(
+    ("units", "reading"),
+    [((12, 30, 40), Reading.WITH_MARGINS), ((1, 65, 83), Reading.FROM_COPY)],
+)
+def test_a_marker_made_chunk_by_chunk_equals_the_whole(recipe, units, reading, tmp_path):
+    reference = np.random.default_rng(0).integers(0, 99, (21, 65, 83)).astype("u2")
+    leveled = level_in_chunks(tmp_path, Stored(reference, units), None, recipe, chunks=(12, 30, 40))
+    assert leveled.plan.inputs[0].reading == reading
     assert np.array_equal(read(leveled), simplify(reference, recipe))
 
 
-@pytest.mark.parametrize("stop_after", [2, 9, 20, 35, 45])
+@pytest.mark.parametrize("stop_after", [2, 9, 20, 35])
 def test_a_stopped_run_goes_on_with_its_old_chunks(stop_after, tmp_path, monkeypatch):
     monkeypatch.setattr(stack, "_SAVE_EVERY_SECONDS", 0)
+    monkeypatch.setattr(stack, "_SAVING_SHARE", 1e9)
     reference = np.random.default_rng(1).integers(0, 255, (24, 24, 24), np.uint8)
     recipe, calls = Recipe(sigma=3), iter(range(stop_after))
     with pytest.raises(RuntimeError, match="stopped"):
@@ -123,7 +122,7 @@ def test_a_stopped_run_goes_on_with_its_old_chunks(stop_after, tmp_path, monkeyp
     leveled = level_in_chunks(tmp_path, source, None, recipe, chunks=5)
     assert np.array_equal(read(leveled), simplify(reference, recipe))
     assert not source.decoded.any()
-    assert stop_after == 2 or leveled.array.chunks == (8, 8, 8)
+    assert stop_after == 2 or leveled.plan.chunks == (8, 8, 8)
 
 
 @pytest.mark.parametrize("stop_after", range(45, 100, 11))
@@ -136,43 +135,42 @@ def test_work_done_since_the_last_save_is_not_lost_track_of(stop_after, tmp_path
     assert np.array_equal(read(level_in_chunks(*arguments)), np.minimum(reference, 150))
 
 
-def chunked_snake(folder):
+def test_a_chunk_woken_for_nothing_reads_only_borders(tmp_path):
     reference, marker = snake()
     volume = Volume(in_planes(reference), in_planes(marker), Rule((0, 1, 2)))
     grid = Grid(reference.shape, (2, 5, 7))
-    return ChunkedLeveling(volume, grid, str(folder)), Ledger.fresh(len(grid))
-
-
-def test_a_chunk_woken_for_nothing_reads_only_borders(tmp_path):
-    leveling, ledger = chunked_snake(tmp_path)
+    leveling = ChunkedLeveling(volume, Records(str(tmp_path), grid, (1, 1, 1), reference.dtype))
+    ledger = Ledger(len(grid))
     with open_runner(Resources(workers=1)) as runner:
         list(run_rounds(leveling, ledger, runner))
-    leveling.volume.reference.decoded[:] = 0
-    assert not any(leveling.resettle(number) for number in range(len(leveling.grid)))
-    assert not leveling.volume.reference.decoded.any()
+    volume.reference.decoded[:] = 0
+    for number in range(len(grid)):
+        assert leveling.visit(ledger.hand_out(number, leveling.neighbours(number))) is None
+    assert not volume.reference.decoded.any()
 
 
-def test_a_task_whose_answer_was_lost_names_the_same_neighbours_again(tmp_path):
-    leveling, _ = chunked_snake(tmp_path)
-    for number in range(len(leveling.grid)):
-        leveling.start(number)
-    answers = [(leveling.resettle(n), leveling.resettle(n)) for n in range(len(leveling.grid))]
-    assert all(sorted(first) == sorted(again) for first, again in answers)
-    assert any(first for first, _ in answers)
+def test_replaced_records_are_deleted_as_the_rounds_go(tmp_path, monkeypatch):
+    monkeypatch.setattr(stack, "_SAVE_EVERY_SECONDS", 0)
+    ledger = level_in_chunks(tmp_path, *snake(), Recipe(), chunks=(2, 5, 7), workers=1).ledger
+    records = list(tmp_path.glob("leveling/*/records/*/*"))
+    assert len(records) < len(ledger.versions) + 5 < ledger.solves / 1.5
 
 
-@pytest.mark.parametrize("position", [(0, 0, 0), (1, 1, 1)])
-def test_a_chunk_is_patched_in_its_own_file(position, tmp_path):
-    values = np.random.default_rng(5).integers(0, 999, (9, 300, 400), np.uint16)
-    array = ScratchArray(str(tmp_path), values.shape, (5, 200, 300), values.dtype, nested=True)
-    array[whole(values.shape)] = values
-    box = Grid(values.shape, array.chunks).box_at(position)
-    file = tmp_path.joinpath("c", *map(str, position))
-    inode, old = file.stat().st_ino, array[box]
-    values[box][[0, -1], -1, -1] += 1
-    rewrite_chunk(array, position, old, values[box])
-    assert np.array_equal(array[whole(values.shape)], values)
-    assert file.stat().st_ino == inode
+def test_with_a_slope_a_chunk_goes_to_the_output_in_one_visit(tmp_path):
+    reference = np.random.default_rng(6).integers(0, 64, (64, 96, 96), np.uint16)
+    source, output, stored = Stored(reference, (4, 4, 4)), np.zeros_like(reference), []
+
+    def progress(stage, *_):
+        stored.append(sum(file.stat().st_size for file in tmp_path.glob("**/*-*[0-9a-f]")))
+
+    recipe, options = Recipe(sigma=1, slope=20), {"chunks": (32, 48, 96), "workers": 1}
+    leveling = level_in_chunks(
+        tmp_path, source, None, recipe, None, progress, output.__setitem__, **options
+    )
+    assert np.array_equal(output, simplify(reference, recipe))
+    assert leveling.plan.inputs[0].reading == Reading.IN_PLACE
+    assert (leveling.ledger.rounds, leveling.ledger.solves) == (1, 4)
+    assert 0 < max(stored) < reference.nbytes / 4
 
 
 def _stop_at_end(calls):
@@ -180,12 +178,31 @@ def _stop_at_end(calls):
         raise RuntimeError("stopped")
 
 
-@pytest.mark.parametrize("units", [(1, 300, 310), (1, 7, 310), (50, 100, 101), (16, 16, 16)])
-def test_the_input_is_decoded_once(units, tmp_path):
-    source = Stored(np.zeros((70, 300, 310), np.uint16), units)
-    recipe = Recipe(marker="lowered")
-    level_in_chunks(tmp_path, source, None, recipe, memory=BASELINE + 8e6, workers=1)
+@pytest.mark.parametrize("units", [(1, 300, 310), (1, 7, 310), (35, 100, 101), (16, 16, 16)])
+def test_the_input_is_decoded_at_most_twice(units, tmp_path):
+    source = Stored(np.random.default_rng(7).integers(0, 64, (70, 300, 310), np.uint16), units)
+    leveling = level_in_chunks(
+        tmp_path, source, None, Recipe(sigma=1), memory=BASELINE + 16e6, workers=1
+    )
+    assert leveling.ledger.solves > len(leveling.ledger.versions) > 2
+    assert source.decoded.mean() <= 2
+
+
+def test_a_sequential_input_is_read_once_and_in_order(tmp_path):
+    boxes = []
+
+    class Gzipped(Stored):
+        is_sequential = True
+
+        def __getitem__(self, box):
+            boxes.append((box[0].start, threading.get_ident()))
+            return super().__getitem__(box)
+
+    source = Gzipped(np.zeros((70, 300, 310), np.uint16), (1, 300, 310))
+    level_in_chunks(tmp_path, source, None, Recipe(sigma=1), memory=BASELINE + 30e6, workers=2)
     assert (source.decoded == 1).all()
+    assert len(boxes) > 2
+    assert boxes == sorted((start, threading.get_ident()) for start, _ in boxes)
 
 
 @pytest.mark.parametrize("recipe", [Recipe(sigma=2), Recipe(marker="median", max_error=5)])
@@ -215,12 +232,12 @@ def test_a_refusal_names_a_budget_that_works(source, workers):
         resources = Resources(memory=memory, workers=workers)
         marker = local_marker(Recipe().for_stack(), 3, (0, 1, 2))
         with open_runner(resources) as runner:
-            return plan_stack(source, marker, (0, 1, 2), resources, runner)
+            return plan_stack(Volume(source, marker, Rule((0, 1, 2))), resources, runner)
 
     with pytest.raises(InputError, match="too little") as refusal:
         plan("100MB")
     least = Resources(memory=str(refusal.value).split("--memory ")[1].split()[0]).memory
-    assert plan(least).scratch_bytes > 16e12
+    assert plan(least).scratch_bytes > 8e12
     with pytest.raises(InputError, match="too little"):
         plan(least * 0.98)
 
@@ -230,14 +247,17 @@ def test_a_million_chunks_stay_out_of_the_graph():
     with open_runner(Resources(workers=2)) as runner:
         next(runner.map(abs, (drawn.append(n) or n for n in range(1_000_000))))
     assert len(drawn) < 100
-    assert len(Ledger.fresh(1_000_000).to_json()["states"]) < 10_000
 
 
-def test_nan_is_placed(tmp_path):
-    reference = np.zeros((40, 300, 300), np.float32)
-    reference[33, 2, 7] = np.nan
-    with pytest.raises(InputError, match=r"NaN at \(33, 2, 7\)"):
-        level_in_chunks(tmp_path, reference, None, Recipe(), memory=BASELINE + 20e6, workers=1)
+@pytest.mark.parametrize("length", [0, 10, 30, -1])
+def test_a_pack_that_is_cut_short_is_an_error(length, tmp_path):
+    packs = Packs(str(tmp_path))
+    packs.make_folders(1)
+    packs.write(0, [np.arange(9), np.arange(99)])
+    [file] = tmp_path.glob("*/*")
+    file.write_bytes(file.read_bytes()[:length])
+    with pytest.raises(StreamlevError, match="cannot use scratch"):
+        packs.read(0, {1: np.empty(99, int)})
 
 
 @pytest.mark.parametrize("nested", [False, True])

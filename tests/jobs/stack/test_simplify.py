@@ -99,7 +99,7 @@ def test_float16_with_a_slope_is_widened(tmp_path):
 @pytest.mark.parametrize("name", ["o.tif", "o.npy", "o.mrc", "o.zarr", "o.ome.zarr", "slices"])
 @USES_MRCFILE
 def test_small_boxes_write_what_one_box_does(tmp_path, name):
-    samples, stages = noise((6, 70, 50), "int16"), {}
+    samples, stages = noise((6, 170, 50), "int16"), {}
     stack = open_stack(zarr.create_array({}, data=samples, chunks=(2, 8, 10), shards=(4, 24, 20)))
     with open_threads(2) as runner:
         copier = BoxCopier(
@@ -186,7 +186,7 @@ def test_stopped_job_resumes_unless_its_input_changed(tmp_path):
 
 def test_full_disk_is_refused_before_the_work(tmp_path, monkeypatch):
     samples = noise((12, 100, 100))
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=samples.nbytes))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=samples.nbytes // 2))
     with pytest.raises(InputError, match="--scratch"):
         simplify_stack(samples, tmp_path / "out.tif", progress=lambda *_: pytest.fail("it began"))
     assert not list(tmp_path.iterdir())

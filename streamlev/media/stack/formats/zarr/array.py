@@ -1,27 +1,37 @@
 """One zarr array, read and written by boxes."""
 
 import math
-import operator
+import os
+import secrets
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import zarr
+from numcodecs import Blosc
 from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import BloscCodec
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
 from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.errors import InputError
 from streamlev.grid import pieces
+from streamlev.media.claims import MARK, discard
 from streamlev.media.locations import filesystem, is_url
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.views import native
+from streamlev.media.stack.writer import flush
 
 AnyZarr: TypeAlias = "zarr.Array[Any]"
 
+# LZ4 is the one codec that every viewer reads and that keeps up with the leveling.
+_BLOSC = Blosc("lz4", clevel=5, shuffle=Blosc.SHUFFLE)
 _BLOSC_LENGTH = slice(12, 16)
+_FLUSHES_AT_ONCE = 16
 
 
 def store_at(location: str, *, read_only: bool) -> Store:
@@ -33,8 +43,18 @@ def store_at(location: str, *, read_only: bool) -> Store:
 
 
 def write_group(location: str, zarr_format: int, attributes: dict[str, Any]) -> None:
-    store = store_at(location, read_only=False)
-    zarr.create_group(store, zarr_format=2 if zarr_format == 2 else 3, attributes=attributes)
+    files: dict[str, Buffer] = {}
+    zarr.create_group(files, zarr_format=2 if zarr_format == 2 else 3, attributes=attributes)
+    _write_metadata(location, files)
+
+
+def _write_metadata(location: str, files: dict[str, Buffer]) -> None:
+    """zarr itself would refuse a node that a stopped run has written, or delete its chunks."""
+    if not is_url(location):
+        Path(location).mkdir(parents=True, exist_ok=True)
+    # In format 2, a node exists as soon as its other file does.
+    for name in sorted(files, key=lambda name: name != ".zattrs"):
+        filesystem(location).pipe_file(f"{location}/{name}", files[name].to_bytes())
 
 
 class _WholeBloscChunks(WrapperStore[Store]):
@@ -81,8 +101,7 @@ class ZarrArray:
         array, unit = self._array, self._array.shards or self._array.chunks
         for piece, _ in pieces(box, unit):
             corner = tuple(side.start for side in piece)
-            key = array.metadata.encode_chunk_key(tuple(map(operator.floordiv, corner, unit)))
-            with decoding(f"{self._name}: chunk {key}, at {corner},"):
+            with decoding(f"{self._name}: chunk {_key_of(array, piece)}, at {corner},"):
                 array[piece]
 
 
@@ -128,27 +147,75 @@ class NewArray:
             "zarr_format": zarr_format,
             "attributes": attributes,
         }
-        # LZ4 is the one codec that every viewer reads and that keeps up with the leveling.
         if zarr_format == 2:
-            self._options["compressors"] = {
-                "id": "blosc",
-                "cname": "lz4",
-                "clevel": 5,
-                "shuffle": 1,
-            }
+            self._options["compressors"] = _BLOSC.get_config()
             self._options["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
         else:
             self._options["compressors"] = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
             self._options |= {"shards": chunking.shards, "dimension_names": dimension_names}
-        self.location = location
-        self._store = store_at(location, read_only=False)
-        draft = zarr.create_array({}, **self._options)
+        self.location, self.shape = location, like.shape
+        self._drafts = None if is_url(location) else Path(location, f"{MARK}-drafts")
+        if self._drafts:
+            self._drafts.mkdir(parents=True, exist_ok=True)
+        blank = zarr.create_array({}, **self._options)
         # Looking for empty chunks costs more than writing them.
-        self._array = _rehomed(draft, StorePath(self._store), write_empty_chunks=True)
-        self.chunks: Shape = self._array.shards or self._array.chunks
+        store = StorePath(store_at(location, read_only=False))
+        self._array = _rehomed(blank, store, write_empty_chunks=True)
+        self.chunks: Shape = blank.shards or blank.chunks
 
     def __setitem__(self, box: Box, block: Array, /) -> None:
-        self._array[box] = block
+        """`box` is made of whole files. Each appears only once it is whole and on the disk."""
+        if self._drafts is None:
+            self._array[box] = block
+            return
+        drafts = {}
+        for piece, in_box in pieces(box, self.chunks):
+            drafts[self._key(piece)] = draft = self._drafts / secrets.token_hex(8)
+            _write_soon(draft, self._encode(piece, block[in_box]))
+        # A disk commits many waiting files at once.
+        with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as pool:
+            list(pool.map(flush, drafts.values()))
+        for key, draft in drafts.items():
+            # Not `parents=True`: a task that outlives its job must not bring the array back.
+            for folder in reversed(Path(key).parents[:-1]):
+                Path(self.location, folder).mkdir(exist_ok=True)
+            draft.replace(Path(self.location, key))
+
+    def holds(self, piece: Box) -> bool:
+        """Whether the file with this box has been written."""
+        return bool(filesystem(self.location).isfile(f"{self.location}/{self._key(piece)}"))
 
     def finish(self) -> ZarrArray:
-        return ZarrArray(zarr.create_array(self._store, **self._options), self.location)
+        if self._drafts:
+            discard(self._drafts)
+        files: dict[str, Buffer] = {}
+        zarr.create_array(files, **self._options)
+        _write_metadata(self.location, files)
+        return ZarrArray(self._array, self.location)
+
+    def _key(self, piece: Box) -> str:
+        return _key_of(self._array, piece)
+
+    def _encode(self, piece: Box, values: Array) -> Any:
+        """The bytes of one file."""
+        if self._array.shards is None and values.shape == self.chunks and sys.byteorder == "little":
+            return _BLOSC.encode(np.ascontiguousarray(values, self._array.dtype))
+        files: dict[str, Buffer] = {}
+        _rehomed(self._array, StorePath(MemoryStore(files)), write_empty_chunks=True)[piece] = (
+            values
+        )
+        return files[self._key(piece)].as_numpy_array()
+
+
+def _key_of(array: AnyZarr, piece: Box) -> str:
+    sides = zip(piece, array.shards or array.chunks, strict=True)
+    return array.metadata.encode_chunk_key(tuple(side.start // size for side, size in sides))
+
+
+def _write_soon(file: Path, data: Any) -> None:
+    """Write a file, and have Linux start sending it to the disk."""
+    with file.open("wb") as opened:
+        opened.write(data)
+        if hasattr(os, "posix_fadvise"):
+            opened.flush()
+            os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
