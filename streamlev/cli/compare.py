@@ -8,6 +8,7 @@ import click
 from streamlev.catalog import MARKERS, Scope
 from streamlev.cli.console import Console
 from streamlev.cli.flags import (
+    WINDOW_FIELDS,
     console_flags,
     flag_name,
     flags_for,
@@ -23,8 +24,6 @@ from streamlev.recipe import PRESETS, Recipe
 from streamlev.report.wording import stack_figures, video_figures
 from streamlev.resources import Resources
 from streamlev.stack_options import StackOptions
-
-_WINDOW_FIELDS = ("window", "lookahead", "horizon", "exact", "segment")
 
 
 @verb(
@@ -112,7 +111,7 @@ def _is_one_image(source: str) -> bool:
 
 def _video_fields(recipe: Recipe) -> list[str]:
     """The recipe's fields whose values only a video can use."""
-    fields = [name for name in _WINDOW_FIELDS if name in recipe.given()]
+    fields = [name for name in WINDOW_FIELDS if name in recipe.given()]
     marker = recipe.marker or PRESETS.get(recipe.preset or "", {}).get("marker")
     if marker and MARKERS[marker].scope is Scope.VIDEO:
         fields.append(f"marker {marker}" if recipe.marker else f"preset {recipe.preset}")

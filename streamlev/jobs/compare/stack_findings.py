@@ -49,7 +49,7 @@ def channel_findings(
     }
     found: dict[str, Any] = {name: _significant(value) for name, value in figures.items()}
     found["by_brightness"] = _by_brightness(after, expected, removed)
-    if truths := [block.truth for block in blocks if block.truth is not None]:
+    if truths := [_with_nan(block.truth) for block in blocks if block.truth is not None]:
         source = fidelity([block.before for block in blocks], truths, axes)
         result = fidelity([block.after for block in blocks], truths, axes)
         for name, pair in zip(source._fields, zip(source, result, strict=True), strict=True):
@@ -63,7 +63,9 @@ def judge_channel(figures: Mapping[str, Any]) -> tuple[str, str]:
     """A verdict and its reason: by the truth if there is one, or else by what was removed."""
     noise, removed = figures["noise"], figures["removed"]
     source, result = (figures.get("psnr", {}).get(name) for name in ("source", "result"))
-    if source is not None and result is not None:
+    if result is not None:
+        if source is None:  # Its PSNR is infinite.
+            return CHECK, "The source already equals the truth, so what is removed is detail."
         gain = result - source
         if gain < 0:
             return CHECK, f"The result is {-gain:.1f} dB further from the truth than the source."
@@ -93,6 +95,11 @@ def judge_stack(channels: Sequence[Mapping[str, Any]]) -> tuple[str, str]:
     chosen = min(channels, key=lambda channel: ranking.index(channel["verdict"]))
     subject = f"{chosen['name']}: " * (len(channels) > 1)
     return chosen["verdict"], subject + chosen["reason"]
+
+
+def _with_nan(values: Array) -> Array:
+    """NaN in place of the huge floats that mean "no data"."""
+    return np.where(is_measured(values), values, np.nan) if values.dtype.kind == "f" else values
 
 
 def _usable(cut: Cut) -> Array:

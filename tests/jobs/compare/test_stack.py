@@ -126,6 +126,7 @@ def test_a_loss_of_detail_is_warned_of():
         ({"removed": 2}, "not worth it"),
         ({"range": 10_000}, "not worth it"),
         ({"psnr": {"source": 30, "result": 30.2}}, "not worth it"),
+        ({"psnr": {"source": None, "result": 40}}, "check the detail"),
         ({"removed": 13, "psnr": {"source": 30, "result": 34}}, "worth it"),
     ],
 )
@@ -137,10 +138,11 @@ def test_verdicts(changes, verdict):
 def test_padding_and_missing_voxels_do_not_count():
     image = noisy(blobs((100, 160))).astype(np.float32)
     image[:, :60], image[:20, -30:] = 0, np.nan
+    image[-20:, -30:] = np.finfo(np.float32).min
     np.save("in.npy", image)
     [channel] = compare("in.npy", "--truth", "in.npy")["channels"]
     assert channel["removed"] == pytest.approx(30, rel=0.2)
-    assert channel["psnr"]["result"] > 25
+    assert 25 < channel["psnr"]["result"] < 45
 
 
 @pytest.mark.parametrize(
