@@ -7,6 +7,7 @@ import os
 import secrets
 import shutil
 import socket
+import stat
 import tempfile
 import threading
 import time
@@ -150,18 +151,22 @@ class _Lease:
                     write_json(self._location, self._holder)
 
 
-def is_own(folder: Path) -> bool:
-    """Whether `folder` is a real folder of this user's, whose contents can be trusted."""
-    if folder.is_symlink() or not folder.is_dir():
+def is_foreign(folder: Path) -> bool:
+    """Whether something has this name that is not a real folder of this user's."""
+    try:
+        status = folder.lstat()
+    except FileNotFoundError:
         return False
     # Some mounts map user ids, so the owner is compared with that of a new file.
     with tempfile.NamedTemporaryFile(dir=folder.parent, prefix=MARK) as probe:
-        return folder.stat().st_uid == os.fstat(probe.fileno()).st_uid
+        return not stat.S_ISDIR(status.st_mode) or status.st_uid != os.fstat(probe.fileno()).st_uid
 
 
 def make_private(folder: Path, *, shared: bool) -> None:
     """Make or reuse a folder that only this user may enter. If `shared`, the umask decides."""
-    folder.mkdir(mode=0o777 if shared else 0o700, exist_ok=is_own(folder))
+    folder.mkdir(mode=0o777 if shared else 0o700, exist_ok=True)
+    if is_foreign(folder):
+        raise PermissionError(errno.EACCES, f"{folder} belongs to another user")
     if not shared and (mode := folder.stat().st_mode) & 0o077:
         # Some file systems have no modes.
         with suppress(OSError):

@@ -16,7 +16,7 @@ from streamlev.media.claims import (
     claim,
     discard,
     hidden_name,
-    is_own,
+    is_foreign,
     make_private,
 )
 from streamlev.media.locations import canonical, for_each, is_url, walk
@@ -137,7 +137,7 @@ class LocalOutput:
         """
         folder = self._staging / token
         with self._preparing():
-            if not is_own(self._staging):
+            if is_foreign(self._staging):
                 discard(self._staging)
             make_private(self._staging, shared=shared)
             for other in set(self._staging.iterdir()) - {folder}:
@@ -174,7 +174,7 @@ class LocalOutput:
     def clean_up(self) -> None:
         """Delete all that was staged."""
         with suppress(OSError):
-            if self._held():
+            if self._held() and not is_foreign(self._staging):
                 self._restore_previous()
                 for folder in list(self._staging.iterdir()):
                     _discard_whole(folder)
@@ -212,7 +212,7 @@ class LocalOutput:
 
     def _restore_previous(self) -> None:
         """Undo a swap that stopped halfway, in this run or in one that was killed."""
-        if self._previous.exists() and not self._real.exists() and is_own(self._staging):
+        if self._previous.exists() and not self._real.exists() and not is_foreign(self._staging):
             self._previous.rename(self._real)
 
 

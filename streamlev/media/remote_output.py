@@ -84,6 +84,7 @@ class RemoteOutput:
                 _log.warning("stopping once %s is whole again", self._url)
                 self._replace_with(location)
                 self._mark_finished()
+                self._remove_unfinished()
                 raise
         self._mark_finished()
 

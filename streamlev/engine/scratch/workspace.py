@@ -34,7 +34,7 @@ from streamlev.media.claims import (
     claim,
     digest,
     discard,
-    is_own,
+    is_foreign,
     make_private,
 )
 from streamlev.media.fingerprint import code_digest
@@ -157,10 +157,13 @@ def open_workspace(
 
 
 def report_kept(what: str, location: str) -> None:
+    """Tell the user where unfinished work is, and how large, if there is any."""
     size = ""
     # The storage may be what failed.
     with suppress(Exception):
-        size = f" ({format_bytes(size_of(location))})"
+        if not (nbytes := size_of(location)):
+            return
+        size = f" ({format_bytes(nbytes)})"
     _log.warning(
         "%s%s is kept in %s; run the same command to go on, or delete it", what, size, location
     )
@@ -200,7 +203,7 @@ def _claim_root(stack: ExitStack, parent: str, key: str | None) -> tuple[str, He
         number = next(numbers)
         root = folder / (f"{MARK}-{name}" if key and not number else f"{MARK}-{name}-{number}")
         # Another user's folder is neither trusted nor deleted.
-        if os.path.lexists(root) and not is_own(root):
+        if is_foreign(root):
             continue
         try:
             return str(root), stack.enter_context(claim(root, key or root))

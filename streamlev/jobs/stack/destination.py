@@ -77,9 +77,6 @@ class Destination:
                 if not keep:
                     output.clean_up()
 
-    def make_way(self) -> None:
-        pass
-
     def _output(self) -> LocalOutput | RemoteOutput:
         place = canonical(self.name)
         if is_url(place):

@@ -20,12 +20,12 @@ from typing import Any
 
 import av
 
-from streamlev.engine.memory import BASELINE
 from streamlev.engine.runners.runner import Runner, open_runner
 from streamlev.engine.scratch.workspace import open_workspace
 from streamlev.engine.video.schedule import ENDLESS
 from streamlev.errors import StreamlevError
 from streamlev.jobs.video.job import VideoJob, counted
+from streamlev.jobs.video.one_task import one_task_resources
 from streamlev.media.claims import digest
 from streamlev.media.fingerprint import fingerprint
 from streamlev.media.video.encode.segment_file import FORMAT_VERSION, Segment, write_segment
@@ -168,15 +168,6 @@ def _encode_on_cluster(segments: SegmentFolder, reader: VideoReader, progress: P
             _distribute(segments, runner, decoded, progress, can_seek=guessed is not None)
 
 
-def _on_one_core(job: VideoJob, runner: Runner) -> VideoJob:
-    """The job as one task runs it, with its share of a worker's memory."""
-    limits = [int(limit) for limit in (job.resources.memory, runner.memory_limit) if limit]
-    share = BASELINE + (min(limits) - BASELINE) // runner.threads_per_process if limits else None
-    return replace(
-        job, resources=replace(job.resources, scheduler=None, workers=1, memory=share), cores=1
-    )
-
-
 def _distribute(
     segments: SegmentFolder,
     runner: Runner,
@@ -201,7 +192,10 @@ def _distribute(
         else:
             tasks.append((number, bookmark))
     progress("leveling", done, total, "frames")
-    encode = partial(_encode_segment, _on_one_core(segments.job, runner), segments.folder)
+    job = replace(
+        segments.job, resources=one_task_resources(segments.job.resources, runner), cores=1
+    )
+    encode = partial(_encode_segment, job, segments.folder)
     for (number, _), segment in runner.map(encode, tasks):
         segments.stored[number] = segment
         done += min(total - number * segments.size, segments.size)

@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -145,6 +146,17 @@ def test_one_key_has_one_run_and_no_key_has_any_number(tmp_path):
     with open_workspace(tmp_path) as first, open_workspace(tmp_path) as second:
         assert Path(first.location).is_dir()
         assert first.location != second.location
+
+
+def test_many_threads_each_get_a_folder_of_their_own(tmp_path):
+    def use(number):
+        with open_workspace(tmp_path) as workspace:
+            workspace.save("number", number)
+            return workspace.load("number")
+
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(use, range(160))) == list(range(160))
+    assert names_in(tmp_path) == []
 
 
 def test_what_a_killed_run_without_a_key_left_is_cleared(tmp_path):

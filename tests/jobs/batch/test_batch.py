@@ -119,6 +119,22 @@ def test_another_input_of_the_same_name_does_not_replace_an_output(tmp_path, sch
     assert run("overwrite = true\n") == ("done", 2)
 
 
+def test_a_video_that_saves_too_little_is_skipped_until_something_changes(tmp_path, scheduler):
+    def run(settings):
+        report = run_job(write_job(tmp_path, f"{VIDEOS}[video]\n{settings}"), scheduler)
+        [outcome] = report.outcomes
+        assert report.exit_status == 0
+        return outcome.status, outcome.summary is not None, written_at(tmp_path / "out")
+
+    [source] = fill(tmp_path / "in", 1)
+    assert run("min_saving = 99") == ("skipped", True, {})
+    assert run("min_saving = 99") == ("skipped", False, {})
+    kept = {source.name: source.stat().st_mtime_ns}
+    assert run("keep_mtime = true") == ("done", True, kept)
+    assert run("min_saving = 99") == ("skipped", True, kept)
+    assert run("keep_mtime = true") == ("up_to_date", False, kept)
+
+
 def test_the_table_ends_with_the_bytes_before_and_after(tmp_path, scheduler):
     fill(tmp_path / "in", 2)
     for _ in ("done", "up to date"):
@@ -189,7 +205,7 @@ def test_after_sigterm_the_same_command_goes_on(stack, scheduler, tmp_path):
     settings = f"[cluster]\nchunks = [12, 16, 20]\nscheduler = '{scheduler}'"
     job = write_job(tmp_path, f"inputs = '{stack.path}'\noutput = 'out/{{name}}'\n{settings}")
     with subprocess.Popen([*COMMAND, "run", job], stderr=subprocess.PIPE, text=True) as driver:
-        wait_until(lambda: any(tmp_path.glob("out/.streamlev-*/*/**/c/*")))
+        wait_until(lambda: any(tmp_path.glob("out/.streamlev-*/*/leveling/*/records/*/*")))
         driver.terminate()
         *kept, last = driver.stderr.readlines()
     assert "terminated" in last
