@@ -20,6 +20,9 @@ class Usage:
     seconds: float
     peak_memory: int
     peak_scratch: int
+    cpu_seconds: float
+    traffic: int
+    """The bytes that it passed to read and write calls. streamlev maps no file of samples."""
 
 
 def corpus():
@@ -39,16 +42,26 @@ def seconds(*command, repeats=3, **options):
 def usage(*command, scratch=None, **options):
     """Samples the resident memory of a command and its children, and the size of `scratch`."""
     began, memory, used = time.perf_counter(), 0, 0
+    cpu, traffic = _children_cpu_seconds(), {}
     with psutil.Popen([*map(str, command)], stdout=subprocess.DEVNULL, **options) as process:
         while process.poll() is None:
             with suppress(psutil.Error, FileNotFoundError):
                 family = [process, *process.children(recursive=True)]
                 memory = max(memory, sum(member.memory_info().rss for member in family))
+                for member in family:
+                    counters = member.io_counters()
+                    traffic[member.pid] = counters.read_chars + counters.write_chars
                 used = max(used, folder_bytes(scratch) if scratch else 0)
             time.sleep(0.02)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
-    return Usage(time.perf_counter() - began, memory, used)
+    cpu = _children_cpu_seconds() - cpu
+    return Usage(time.perf_counter() - began, memory, used, cpu, sum(traffic.values()))
+
+
+def _children_cpu_seconds():
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def folder_bytes(folder):

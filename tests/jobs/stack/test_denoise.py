@@ -50,7 +50,7 @@ def test_each_channel_gets_its_own_slope_and_verify_finds_it(noisy, truth, tmp_p
         assert np.std(result - truth[channel]) < DEVIATIONS[channel] / 2
     assert np.array_equal(output["0"], simplify(noisy, DENOISE, axes=(1, 2, 3)))
 
-    recorded = output.attrs["streamlev"]
+    recorded = output.attrs["streamlev"]["provenance"]
     assert (recorded["version"], recorded["noise"]) == (streamlev.__version__, summary["noise"])
     assert recorded["recipe"]["marker"] == "denoised"
 
