@@ -46,8 +46,8 @@ def channel_figures(channel: Mapping[str, Any]) -> list[tuple[str, str]]:
         return f"{source} before, {result} after"
 
     lines = [
-        ("Noise, RMS", of_range(channel["noise"], "")),
-        ("Removed, RMS", of_range(channel["removed"], "")),
+        ("Noise in the views", of_range(channel["noise"], "")),
+        ("Removed in the views", of_range(channel["removed"], "")),
         ("Change in the mean", of_range(channel["mean_shift"], "+")),
         ("Slope", f"{channel['slope']:g}"),
     ]

@@ -113,11 +113,11 @@ class SampleLeveler:
         self._reference, self._marker, self._rule = job.reference(), job.marker(), job.rule()
         letters, drawn = job.stack.axes, plane_axes(job.stack)
         marker = self._marker
-        self.reach = marker.reach if isinstance(marker, LocalMarker) else (0,) * len(letters)
+        reaches = marker.reach if isinstance(marker, LocalMarker) else (0,) * len(letters)
         limits = [_WIDEST_HALO if letter in drawn else _DEEPEST_HALO for letter in letters]
         self._halo = tuple(
             min(reach + _LEVELING_HALO, limits[axis]) * (axis in job.axes)
-            for axis, reach in enumerate(self.reach)
+            for axis, reach in enumerate(reaches)
         )
 
     def seconds_for(self, box: Box) -> float:
