@@ -71,7 +71,7 @@ def job_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Tried", f"{tried} of {shape} {summary['axes']} {summary['dtype']}"),
         ("Time on this machine", f"{duration} with {workers}"),
         ("Output", f"about {sizes['output']} as zarr, or {sizes['input']} uncompressed"),
-        ("Scratch space", f"up to {sizes['scratch']}"),
+        ("Scratch space", f"up to {sizes['scratch']}" if estimate["scratch_bytes"] else "none"),
     ]
 
 
