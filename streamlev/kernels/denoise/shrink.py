@@ -27,8 +27,9 @@ from streamlev.kernels.denoise.dct import dct, inverse_dct
 from streamlev.kernels.jit import inline, lean_kernel
 from streamlev.kernels.simd.vectors import lanes_of, load, maximum, splat, store
 
-NEIGHBOUR_SHARE = 0.1
+NEIGHBOUR_SHARE = 0.25
 """How much each of its four neighbours in frequency adds to the pilot's power at a coefficient."""
+LEAST_VARIANCE = np.float32(1e-4)
 FAINTEST_PILOT = np.float32(0.1)
 """A block whose pilot has less energy than this many variances is dropped without a transform."""
 
@@ -76,7 +77,8 @@ def shrink(
                     top, left = _inside(y, height), _inside(x, width)
                     index = top * planes.shape[2] + left
                     if n == 0:
-                        known[column] = _variance(plane, index, curve) * _scale(scales, top, left)
+                        variance = _variance(plane, index, curve) * _scale(scales, top, left)
+                        known[column] = max(variance, LEAST_VARIANCE)
                     if second:
                         weight = _wiener(plane, pilot, index, known[column], table, sums)
                     else:

@@ -6,32 +6,22 @@ processors differ.
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from streamlev.arrays import Array
-from streamlev.kernels.denoise.blocks import BLOCK
-from streamlev.morphology.markers.denoise.estimate import dct_matrix
+from streamlev.kernels.denoise.blocks import AREA, BLOCK
+from streamlev.morphology.markers.denoise.blocks import dct_matrix
 from streamlev.morphology.markers.denoise.noise import NoiseModel
 
-T: dict[str, Any] = {
-    "t": 2.8,
-    "tf": 0.3,
-    "tl": 0.95,
-    "t3": 3.0,
-    "tz": 1.0,
-    "tf3": 0.2,
-    "mu": 1.0,
-    "mu3": 1.0,
-    "zw": 0.5,
-    "step": 2,
-    "L": 3,
-    "L3": 0,
-    "d": 8,
-    "sparse": 1,
-}
-_LEAST_VARIANCE = 1e-4
+_THRESHOLD = 3.1
+"""In deviations, for a middle frequency at the finest scale."""
+_THRESHOLD_RISE = 0.05
+"""Its relative rise for each step in frequency: signal is rarer at high frequencies."""
+_THRESHOLD_PER_SCALE = 0.92
+_WIENER_NOISE = 1.5
+"""A factor on the noise in the Wiener gains, whose signal power includes that of neighbours."""
 _LEAST_POWER = 1e-3
 
 
@@ -45,89 +35,104 @@ class Geometry:
     """How many coarser copies of a slab's mean are denoised too."""
 
     @classmethod
-    def of(cls, slices: int) -> Self:
-        depth = min(slices, T["d"])
-        return cls(depth, T["L"] if depth == 1 else T["L3"] if depth > 4 else 1)
+    def of(cls, depth: int) -> Self:
+        """Deep blocks average enough voxels as they are, and each halving doubles the halo."""
+        return cls(depth, 3 if depth == 1 else 1 if depth <= 4 else 0)
 
     @property
     def step(self) -> int:
         """The distance between slabs."""
-        return int(max(self.depth * T["step"] // 8, 1))
-
-    @property
-    def depth_reach(self) -> int:
-        return self.depth if self.depth > 1 else 0
+        return max(self.depth // 4, 1)
 
     @property
     def plane_reach(self) -> int:
+        """Each of two passes looks one block far, and resampling three coarse samples."""
         reach = 2 * BLOCK
         for _ in range(self.halvings):
-            reach = 2 * reach + 6
+            reach = 2 * (reach + 3)
         return reach
 
-    def lattices(self, turn: int, top: int, left: int) -> Array:
-        """For both passes over planes whose corner is at (`top`, `left`) in the whole volume.
+    @property
+    def reach(self) -> tuple[int, int, int]:
+        return self.depth if self.depth > 1 else 0, self.plane_reach, self.plane_reach
 
-        Successive slabs use other block positions, so deep ones need only every other row.
+    def lattices(self, turn: int, top: int, left: int) -> Array:
+        """For both passes over planes that start at (`top`, `left`) in the whole volume.
+
+        The lattices shift from slab to slab, which `turn` counts. Where a slice lies in more than
+        two slabs, each needs blocks in every other row only.
         """
-        rows = np.arange(top, top + BLOCK) + np.array([[turn], [turn + 1]])
-        starts = (3 * rows + np.array([[2 * turn], [2 * turn + 5]]) - left) % BLOCK
-        return np.where((rows % 2 == 0) | (self.depth <= 2) | (not T["sparse"]), starts, -1)
+        turns = np.array([[turn], [turn + 1]])
+        rows = np.arange(top, top + BLOCK) + turns
+        starts = (3 * rows + 2 * turn + np.array([[0], [5]]) - left) % BLOCK
+        return np.where((rows % 2 == 0) | (self.depth <= 2), starts, -1)
 
 
 @dataclass(frozen=True)
 class Design:
-    """One channel's filter, for samples less `offset`, in units of `unit`."""
+    """One channel's filter. It works on `(sample - offset) / unit`."""
 
     geometry: Geometry
     offset: float
     unit: float
     forward: Array
-    backward: Array
+    """The DCT along z."""
     window: Array
+    """The weight of each of a slab's slices, where slabs overlap."""
+    backward: Array
+    """The inverse DCT, times the window."""
     curve: Array
+    """As `shrink` takes it."""
     tables: tuple[Array, ...]
-    """For each scale, from the finest."""
+    """As `shrink` takes them, for each scale from the finest."""
 
     @classmethod
     def of(cls, model: NoiseModel, geometry: Geometry, strength: float) -> Self:
         depth = geometry.depth
         forward = dct_matrix(depth)
-        window = np.array(
-            [math.sin(math.pi * (z + 0.5) / depth) ** T["zw"] for z in range(depth)], np.float32
-        )
+        window = np.sqrt(np.sin(np.pi * (np.arange(depth) + 0.5) / depth)).astype(np.float32)
+        backward = np.ascontiguousarray(forward.T * window[:, None])
         along_z = _resampled(np.array(model.depth_spectrum), np.arange(depth) / depth)
-        power = along_z[:, None, None] * _in_block(np.array(model.plane_spectrum)) * strength**2
+        power = along_z[:, None, None] * _in_block(np.array(model.plane_spectrum))
+        # Beyond these limits the result hardly changes, and float32 could overflow.
+        power = np.maximum(power, _LEAST_POWER) * min(max(strength, 1e-3), 1e3) ** 2
         tables = []
         for scale in range(geometry.halvings + 1):
-            tables.append(_tables(np.maximum(power, _LEAST_POWER * power.mean()), depth, scale))
+            tables.append(_tables(power, scale))
             power = _halved(power[:1])
-        offset, unit = model.levels[0], model.deviation
-        knots = (np.array(model.levels) - offset) / unit * (BLOCK * BLOCK * math.sqrt(depth))
-        variances = np.maximum(np.array(model.variances) / unit / unit, _LEAST_VARIANCE)
-        curve = np.array(
-            [knots, variances, [*(np.diff(variances) / np.diff(knots)), 0]], np.float32
-        )
-        return cls(
-            geometry,
-            offset,
-            unit,
-            forward,
-            np.ascontiguousarray(forward.T * window[:, None]),
-            window,
-            curve,
-            tuple(tables),
-        )
+        offset, unit, curve = model.levels[0], model.deviation, _curve(model, depth)
+        return cls(geometry, offset, unit, forward, window, backward, curve, tuple(tables))
+
+
+def _curve(model: NoiseModel, depth: int) -> Array:
+    """The knots are sums of a block in a slab's first plane, as that is what the kernel has."""
+    unit, levels = model.deviation, np.array(model.levels)
+    knots = (levels - levels[0]) / unit * (AREA * math.sqrt(depth))
+    variances = np.array(model.variances) / unit / unit
+    gradients = np.append(np.diff(variances) / np.diff(knots), 0)
+    return np.array([knots, variances, gradients]).clip(-1e30, 1e30).astype(np.float32)
+
+
+def _tables(power: Array, scale: int) -> Array:
+    z, y, x = np.indices(power.shape)
+    frequency = np.sqrt((z * BLOCK / len(power)) ** 2 + y * y + x * x)
+    rise = _THRESHOLD_RISE * (frequency - 5) / 2**scale
+    threshold = _THRESHOLD * (1 + rise) * _THRESHOLD_PER_SCALE**scale
+    mean = frequency == 0  # It is never shrunk, and says nothing about its neighbours.
+    tables = np.stack([threshold**2 * power, ~mean / (_WIENER_NOISE * power), mean], axis=1)
+    return np.ascontiguousarray(tables.swapaxes(2, 3), np.float32)
 
 
 def _resampled(spectrum: Array, frequencies: Array) -> Array:
     """Along the last axis. Frequencies are fractions of the highest possible."""
-    known = np.arange(spectrum.shape[-1]) / spectrum.shape[-1]
-    return np.apply_along_axis(lambda powers: np.interp(frequencies, known, powers), -1, spectrum)
+    size = spectrum.shape[-1]
+    below = np.minimum(frequencies * size, size - 1).astype(int)
+    lower, upper = spectrum[..., below], spectrum[..., np.minimum(below + 1, size - 1)]
+    return np.asarray(lower + (upper - lower) * (frequencies * size - below))
 
 
 def _in_block(spectrum: Array) -> Array:
-    """A plane's spectrum as a whole block sees it, which repeats a plane that is too small."""
+    """A plane's spectrum as a whole block sees it. A plane that is too small is mirrored to fit."""
     for _ in range(2):
         size = spectrum.shape[-1]
         spectrum = _resampled(spectrum, np.arange(BLOCK) / BLOCK)
@@ -137,19 +142,9 @@ def _in_block(spectrum: Array) -> Array:
 
 
 def _halved(power: Array) -> Array:
-    """The noise spectrum after `pyramid.halve`: each frequency and its alias, both filtered."""
+    """The noise spectrum after `halve`: each frequency and its alias, both filtered."""
     low = np.arange(BLOCK) / (2 * BLOCK)
     for _ in range(2):
-        parts = (_resampled(power, f) * np.cos(np.pi * f / 2) ** 6 / 2 for f in (low, 1 - low))
-        power = np.add(*parts).swapaxes(1, 2)
+        kept, alias = (_resampled(power, f) * np.cos(np.pi * f / 2) ** 6 for f in (low, 1 - low))
+        power = (kept + alias).swapaxes(1, 2) / 2
     return power
-
-
-def _tables(power: Array, depth: int, scale: int) -> Array:
-    z, y, x = np.indices(power.shape)
-    frequency = np.sqrt((T["tz"] * z * BLOCK / depth) ** 2 + y * y + x * x)
-    t, tf, mu = (T["t"], T["tf"], T["mu"]) if depth == 1 else (T["t3"], T["tf3"], T["mu3"])
-    threshold = t * (1 + tf * (frequency / 5 - 1) / 2**scale) * T["tl"] ** scale
-    mean = frequency == 0
-    tables = np.stack([threshold**2 * power, ~mean / power / mu, mean], axis=1)
-    return np.ascontiguousarray(tables.swapaxes(2, 3), np.float32)

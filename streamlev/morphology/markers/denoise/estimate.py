@@ -1,200 +1,225 @@
 """Telling noise from signal in the DCT of small blocks.
 
+Signal lies mostly in low frequencies and in some of the blocks, and noise in all of both. So the
+variance is read from high frequencies, and the spectrum from the flattest blocks.
+
 Only elementwise arithmetic, sums and stable sorts are used, which give the same bits on every
 processor. BLAS and NumPy's transcendental functions do not.
 """
 
 import math
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
 from streamlev.arrays import Array, Shape
-from streamlev.kernels.denoise.blocks import BLOCK
+from streamlev.morphology.markers.denoise.blocks import Blocks
 
 _FEWEST_VOXELS = 64
-_BIN_VOXELS = 1500
 _BINS = 8
-_MOST_POWER = 12.0
-
-
-def dct_matrix(size: int) -> Array:
-    """The orthonormal DCT-II, a frequency to a row. Rounding makes it the same everywhere."""
-    rows = [
-        [
-            math.cos(math.pi * k * (n + 0.5) / size) * math.sqrt((2 if k else 1) / size)
-            for n in range(size)
-        ]
-        for k in range(size)
-    ]
-    return np.array(rows).round(9).astype(np.float32)
-
-
-@dataclass(frozen=True)
-class Blocks:
-    """The blocks of a sample that are not constant. Arrays have one block along their last axis."""
-
-    levels: Array
-    """The mean of each."""
-    power: Array
-    """The squared (z, y, x) DCT coefficients, with 0 for the mean."""
-    tied: Array
-    """Whether most neighbours in the block are equal."""
-
-    @classmethod
-    def of(cls, slabs: Iterable[Array], missing: Callable[[Array], Array] | None) -> Self:
-        parts = []
-        for slab in slabs:
-            absent = ~np.isfinite(slab) if missing is None else missing(slab) | ~np.isfinite(slab)
-            blocks = _cut(slab)
-            usable = ~_cut(absent).any(axis=(0, 1, 2))
-            usable &= (blocks != blocks[:, :1, :1]).any(axis=(0, 1, 2))
-            parts.append(blocks[..., usable])
-        blocks = np.concatenate(parts, axis=-1)
-        count = math.prod(blocks.shape[:3])
-        ties = (blocks[:, :, 1:] == blocks[:, :, :-1]).sum(axis=(0, 1, 2))
-        power = blocks.astype(np.float64)
-        levels = power.sum(axis=(0, 1, 2)) / count
-        power -= levels
-        for axis in range(3):
-            power = _transform(power, axis)
-        power *= power
-        return cls(levels, power, ties > count / 2)
-
-
-def _cut(slab: Array) -> Array:
-    depth, height, width = slab.shape
-    rows, columns = min(height, BLOCK), min(width, BLOCK)
-    cropped = slab[:, : height // rows * rows, : width // columns * columns]
-    split = cropped.reshape(depth, height // rows, rows, width // columns, columns)
-    return split.transpose(0, 2, 4, 1, 3).reshape(depth, rows, columns, -1)
-
-
-def _transform(blocks: Array, axis: int) -> Array:
-    result = np.zeros_like(blocks)
-    samples, coefficients = np.moveaxis(blocks, axis, 0), np.moveaxis(result, axis, 0)
-    for row, total in zip(dct_matrix(len(samples)), coefficients, strict=True):
-        for weight, sample in zip(row, samples, strict=True):
-            total += weight * sample
-    return result
+_RINGS = 8
+_VOXELS_IN_A_BIN = 1500
+_EDGE_TILT = 3
+"""A block of mostly equal samples whose low frequencies are this much stronger holds an edge."""
+_MOST_COLOUR = 50
+"""Flat blocks hold smooth texture, not blurred noise, if their spectrum falls steeply and they have
+much of the image's variance. This limits the fall times that share."""
+_SURELY_SIGNAL = 16
+"""In variances."""
+_DEPTHS = ((8, 0.04), (4, 0.15), (2, 0.7))
+"""Each depth, and the most signal that it suits at high frequencies along z, against the lowest."""
+_MOST_POWER = 12
+"""The most noise power at one frequency, as a multiple of the median. More is taken for signal."""
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """The fields are those of a `NoiseModel`."""
+
     mean_variance: float
     levels: Array
     variances: Array
     plane_spectrum: Array
     depth_spectrum: Array
+    depth: int
 
 
 def estimate(blocks: Blocks) -> Estimate | None:
     """None if the blocks show no noise, or are too few to tell."""
-    shape = blocks.power.shape[:3]
-    size = math.prod(shape)
-    if size < 4 or blocks.levels.size * size < _FEWEST_VOXELS:
+    size = math.prod(blocks.shape)
+    if size < 4 or len(blocks) * size < _FEWEST_VOXELS:
         return None
-    rank = _frequency_ranks(shape)
-    low, high = (rank > 0) & (rank <= max(size // 4, 1)), rank >= size // 2
-    lows, highs = blocks.power[low].mean(axis=0), blocks.power[high].mean(axis=0)
-    tilt = lows / np.maximum(highs, 1e-9 * lows)
-    noisy = ~(blocks.tied & (tilt > 3))
-    if noisy.mean() < 0.25:
+    low, high = _bands(blocks.shape)
+    # Photon counts are mostly equal too, but white. Labels and drawings have edges.
+    edges = blocks.tied & (blocks.band(low) > _EDGE_TILT * blocks.band(high))
+    if edges.mean() > 0.75:
         return None
-    levels, power, highs, tilt = (
-        blocks.levels[noisy],
-        blocks.power[..., noisy],
-        highs[noisy],
-        tilt[noisy],
-    )
-    knots, variances = _curve(levels, highs, tilt, size)
+    blocks = blocks.where(~edges)
+    levels, variances = _variance_curve(blocks)
     if not variances.any():
         return None
-    expected = np.maximum(_linear(levels, knots, variances), 1e-6 * variances.max())
-    plane, depth = _spectra(power / expected, rank)
-    variances = variances / (depth[:, None, None] * plane)[high].mean()
-    return Estimate(float(_linear(levels, knots, variances).mean()), knots, variances, plane, depth)
+    expected = np.maximum(_linear(blocks.levels, levels, variances), 1e-6 * variances.max())
+    power = blocks.power / expected
+    flat = _flat_spectrum(power)
+    spectrum = _without_smooth_texture(flat, blocks.variance / expected.mean())
+    plane, along_z = _plane_spectrum(spectrum), _depth_spectrum(spectrum)
+    if not (plane.any() and along_z.any()):
+        return None
+    along_z /= along_z.mean()
+    plane /= along_z[len(along_z) // 2 :].mean()
+    depth = _best_depth(power, along_z[:, None, None] * plane)
+    # The curve was measured in the high band, and should hold for the noise at all frequencies.
+    whole = plane.mean() / flat[high].mean()
+    mean_variance = float(expected.mean() * whole)
+    return Estimate(mean_variance, levels, variances * whole, plane / plane.mean(), along_z, depth)
 
 
-def _linear(levels: Array, knots: Array, values: Array) -> Array:
-    """`np.interp`, whose own multiply and add are fused on some processors."""
-    result = np.full(levels.shape, values[0])
-    for start, width, rise in zip(knots, np.diff(knots), np.diff(values), strict=False):
-        result += np.clip((levels - start) / width, 0, 1) * rise
-    return result
+def _variance_curve(blocks: Blocks) -> tuple[Array, Array]:
+    """The power of the high band, by brightness."""
+    lows, highs = map(blocks.band, _bands(blocks.shape))
+    tilt = lows / np.maximum(highs, 1e-9 * lows + np.finfo(float).tiny)
+    like_noise = tilt <= 2 * tilt[_least(tilt, 0.3)[-1]]
+    rows = []
+    for members in _bins(blocks.levels, max(_VOXELS_IN_A_BIN // math.prod(blocks.shape), 3)):
+        # Chosen by the low band, since a choice by the high band would bias it.
+        flat = members[_least(lows[members], 0.5, 2)]
+        flat = flat[highs[flat] <= 4 * np.median(highs[flat])]
+        trusted, saturated = (
+            like_noise[members].mean() > 0.25,
+            blocks.saturated[members].mean() > 0.1,
+        )
+        rows.append((blocks.levels[flat].mean(), highs[flat].mean(), trusted, saturated))
+    levels, variances, trusted, saturated = map(np.array, zip(*rows, strict=True))
+    variances = _without_humps(variances, saturated)
+    if not trusted.any():
+        trusted = variances == variances.min()
+
+    # Where every block holds signal, the measurement is only an upper limit.
+    known, values = levels[trusted], variances[trusted]
+    rise, run = values[-1] - 1.1 * values.min(), known[-1] - known[values.argmin()]
+    growth = rise / run if rise > 0 else 0
+    beyond = 1.5 * growth * np.maximum(levels - known[-1], 0)
+    variances = np.minimum(variances, _linear(levels, known, values) + beyond)
+    if not growth or variances[-1] < variances.max():
+        return levels, variances
+    # Shot noise goes on growing in objects brighter than any in the sample.
+    far = 8 * (levels[-1] - levels[0])
+    return np.append(levels, levels[-1] + far), np.append(variances, variances[-1] + growth * far)
 
 
-def _frequency_ranks(shape: Shape) -> Array:
-    z, y, x = np.ix_(*(np.arange(size) / size for size in shape))
-    order = np.argsort(z * z + y * y + x * x, axis=None, kind="stable")
-    return np.argsort(order).reshape(shape)
-
-
-def _least(values: Array, share: float, fewest: int = 1) -> Array:
-    return np.argsort(values, kind="stable")[: max(int(values.size * share), fewest)]
+def _without_humps(variances: Array, saturated: Array) -> Array:
+    """Noise rises or falls with brightness. A peak between two quieter levels is fine texture."""
+    darker = np.minimum.accumulate(variances)
+    brighter = np.minimum.accumulate(np.where(saturated, np.inf, variances)[::-1])[::-1]
+    return np.asarray(np.minimum(variances, 1.2 * np.maximum(darker, brighter)))
 
 
 def _bins(levels: Array, fewest: int) -> list[Array]:
+    """The blocks' indices by rising brightness, in bins that are narrow where blocks are many."""
     order = np.argsort(levels, kind="stable")
-    ordered = levels[order]
-    width = (ordered[-1] - ordered[0]) / _BINS
-    bins, stop = [], len(order)
+    ordered, bins, stop = levels[order], [], len(order)
     while stop:
-        by_width = int(
-            np.searchsorted(
-                ordered, ordered[stop - 1] - min(width, (ordered[stop - 1] - ordered[0]) / 2)
-            )
-        )
-        start = min(max(by_width, stop - len(order) // _BINS), stop - fewest)
+        top = ordered[stop - 1]
+        width = min((ordered[-1] - ordered[0]) / _BINS, (top - ordered[0]) / 2)
+        start = max(int(np.searchsorted(ordered, top - width)), stop - len(order) // _BINS)
+        start = min(start, stop - fewest)
+        # Equal levels share a bin, so that no two knots coincide.
         start = int(np.searchsorted(ordered, ordered[start])) if start >= fewest else 0
         bins.append(order[start:stop])
         stop = start
     return bins[::-1]
 
 
-def _curve(levels: Array, highs: Array, tilt: Array, size: int) -> tuple[Array, Array]:
-    usual = tilt[_least(tilt, 0.3)[-1]]
-    rows = []
-    for members in _bins(levels, max(_BIN_VOXELS // size, 3)):
-        flat = members[tilt[members] <= 2 * usual]
-        sure = flat.size >= max(members.size / 4, 2)
-        if not sure:
-            flat = members[_least(tilt[members], 0.5)]
-        flat = flat[highs[flat] <= 4 * np.median(highs[flat])]
-        rows.append((levels[flat].mean(), highs[flat].mean(), sure))
-    knots, variances, sure = map(np.array, zip(*rows, strict=True))
-    if not sure.any():
-        sure = variances == variances.min()
-    known, values = knots[sure], variances[sure]
-    growth = max(values[-1] - 1.1 * values.min(), 0) / (known[-1] - known[values.argmin()] or 1)
-    limit = _linear(knots, known, values) + 1.5 * growth * np.maximum(knots - known[-1], 0)
-    variances = np.minimum(variances, limit)
-    if growth and variances[-1] == variances.max():
-        far = 8 * (knots[-1] - knots[0])
-        return np.append(knots, knots[-1] + far), np.append(variances, variances[-1] + growth * far)
-    return knots, variances
+def _flat_spectrum(power: Array) -> Array:
+    """The mean (z, y, x) power of the flattest blocks."""
+    low, _ = _bands(power.shape[:3])
+    even = np.indices(low.shape).sum(axis=0) % 2 == 0
+    spectrum = np.zeros(low.shape)
+    # Each half of the frequencies is measured in the blocks that the other half finds flattest.
+    for half in (even, ~even):
+        flattest = _least(power[low & ~half].sum(axis=0), 0.3, 16)
+        spectrum[half] = power[..., flattest][half].mean(axis=1)
+    return spectrum
 
 
-def _spectra(power: Array, rank: Array) -> tuple[Array, Array]:
-    depth, rows, columns, _ = power.shape
-    z, y, x = np.indices(rank.shape)
-    spectrum = np.zeros(rank.shape)
-    low = (rank > 0) & (rank <= max(rank.size // 4, 2))
-    for half in (0, 1):
-        measured = (z + y + x) % 2 == half
-        chosen = power[..., _least(power[low & ~measured].sum(axis=0), 0.3, 16)]
-        spectrum[measured] = chosen[measured].mean(axis=1)
-    fine = _frequency_ranks((1, rows, columns))[0]
-    along_z = spectrum[:, fine >= fine.size // 4].mean(axis=1)
-    plane = spectrum[depth // 2 :].mean(axis=0)
-    if depth > 1:
-        along_z[0] = min(along_z[0], along_z[1] * (along_z[1] / along_z[2] if depth > 2 else 1))
-    ring = (fine >= 3) & (fine < 8)
-    if ring.any():
-        plane[fine < 3] = np.minimum(plane[fine < 3], 1.1 * plane[ring].mean())
-    if depth == 1:
-        plane[0, 0] = plane[(fine > 0) & (fine < 3)].mean()
-    plane = np.minimum(plane, _MOST_POWER * np.median(plane))
-    return plane / plane.mean(), along_z / along_z.mean()
+def _without_smooth_texture(spectrum: Array, image_variance: float) -> Array:
+    """`spectrum`, or white noise at its floor if even the flattest blocks are full of signal."""
+    low, _ = _bands(spectrum.shape)
+    floor = spectrum[_frequency_ranks(spectrum.shape) >= spectrum.size * 7 // 8].mean()
+    if spectrum[low].mean() * spectrum.mean() > _MOST_COLOUR * floor * image_variance:
+        return np.full_like(spectrum, floor)
+    return spectrum
+
+
+def _depth_spectrum(spectrum: Array) -> Array:
+    """Read at the plane's high frequencies, where there is least signal."""
+    rank = _frequency_ranks(spectrum.shape[1:])
+    power: Array = spectrum[:, rank >= rank.size // 2].mean(axis=1)
+    if len(power) > 1:
+        # What is the same in every slice is signal, however fine.
+        power[0] = min(power[0], power[1] * _trend(power[1], power[min(2, len(power) - 1)]))
+    return np.minimum(power, _MOST_POWER * np.median(power))
+
+
+def _plane_spectrum(spectrum: Array) -> Array:
+    """Read at the high frequencies along z, and held to the trend of its own highest.
+
+    Blurred noise keeps falling up to the highest frequency. Texture under white noise levels off.
+    """
+    plane: Array = spectrum[len(spectrum) // 2 :].mean(axis=0)
+    rank = _frequency_ranks(plane.shape)
+    if len(spectrum) == 1:
+        plane[0, 0] = plane[rank == 1][0]
+    if plane.size < _RINGS:
+        return np.full_like(plane, plane[rank >= rank.size // 2].mean())
+    rings = [rank * _RINGS // rank.size == n for n in range(_RINGS)]
+    *_, fourth, third, second, top = (np.median(plane[ring]) for ring in rings)
+    step = math.sqrt(min(_trend(second, top) * 1.2, _trend(fourth + third, second + top)))
+    limit = 1.05 * plane[rings[-2]].mean()
+    for ring in rings[-3:0:-1]:
+        limit *= step
+        if (mean := plane[ring].mean()) > limit:
+            plane[ring] *= limit / mean
+    plane[rings[0]] = np.minimum(plane[rings[0]], limit * step)
+    return np.minimum(plane, _MOST_POWER * np.median(plane))
+
+
+def _best_depth(power: Array, noise: Array) -> int:
+    """How many slices to transform together: fewer, the more the signal changes between them."""
+    depth = len(power)
+    strong = (power > _SURELY_SIGNAL * noise[..., None]).sum(axis=-1)
+    rank = _frequency_ranks(noise.shape[1:])
+    coarse = strong[:, (rank > 0) & (rank < rank.size // 2)].sum(axis=1)
+    # Outliers of the noise are as common at fine frequencies, where signal is rare.
+    fine = strong[:, rank > rank.size // 2].sum(axis=1)
+    signal = np.maximum(coarse - fine - 2 * np.sqrt(fine), 0)
+    changing = signal[-(-depth // 4) :].mean() / (signal[0] + 20) if depth > 1 else 1
+    return min(next((n for n, most in _DEPTHS if changing < most), 1), depth)
+
+
+def _trend(near: float, far: float) -> float:
+    return near / far if near > far > 0 else 1.0
+
+
+def _bands(shape: Shape) -> tuple[Array, Array]:
+    """Masks of the lowest quarter of the frequencies, without the mean, and of the upper half."""
+    rank = _frequency_ranks(shape)
+    return (rank > 0) & (rank <= rank.size // 4), rank >= rank.size // 2
+
+
+def _frequency_ranks(shape: Shape) -> Array:
+    squares = sum(f * f for f in np.ix_(*(np.arange(size) / size for size in shape)))
+    return np.argsort(np.argsort(squares, axis=None, kind="stable")).reshape(shape)
+
+
+def _least(values: Array, share: float, fewest: int = 1) -> Array:
+    """The indices of the smallest values."""
+    return np.argsort(values, kind="stable")[: max(int(values.size * share), fewest)]
+
+
+def _linear(levels: Array, knots: Array, values: Array) -> Array:
+    """Like `np.interp`, whose multiply and add are fused on some processors."""
+    result = np.full(levels.shape, values[0])
+    for start, width, rise in zip(knots[:-1], np.diff(knots), np.diff(values), strict=True):
+        result += np.clip((levels - start) / width, 0, 1) * rise
+    return result

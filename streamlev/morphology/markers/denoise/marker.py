@@ -1,7 +1,7 @@
 """The `denoised` marker: block transforms, shrunk by as much as the measured noise calls for."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,34 +9,27 @@ from numpy.typing import ArrayLike
 from streamlev.arrays import Array, Box
 from streamlev.errors import InputError
 from streamlev.morphology.markers.denoise.design import Design, Geometry
-from streamlev.morphology.markers.denoise.noise import StackNoise, measure_noise
+from streamlev.morphology.markers.denoise.noise import NoiseModel, StackNoise, measure_noise
 from streamlev.morphology.markers.denoise.sample import volume_axes
-from streamlev.morphology.markers.denoise.volume import denoise_volume
+from streamlev.morphology.markers.denoise.volume import denoise_volume, working_bytes
 from streamlev.morphology.markers.planned import LocalMarker, MarkerContext
 from streamlev.morphology.support.checks import as_samples, leveled_axes
 from streamlev.morphology.support.filtering import Axes
 from streamlev.options import checked, number
 
 
-def denoised(
-    array: ArrayLike,
-    *,
-    strength: float = 1,
-    axes: Axes = None,
-    spacing: Sequence[float] | None = None,
-) -> Array:
+def denoised(array: ArrayLike, *, strength: float = 1, axes: Axes = None) -> Array:
     """Measure the array's noise, and remove it by shrinking the DCT of overlapping blocks.
 
-    The noise may grow with brightness, and be correlated between neighbours. An array in which
-    none is found comes back unchanged.
+    The noise may grow with brightness, and be correlated between neighbours. Voxels may be
+    anisotropic: slices that differ much are filtered fewer at a time. An array in which no noise is
+    found comes back unchanged, as does one of fewer than 64 samples.
 
     Args:
         array: Samples of any type but bool.
         strength: A factor on the noise's deviation. More smooths more, and 0 changes nothing.
         axes: The one to three axes to filter along; by default all. Each index along the others
-            is filtered on its own, with one noise model for all: pass channels one at a time.
-        spacing: The voxel size along each of `axes`. Slices that lie far apart are filtered
-            fewer at a time.
+            is measured and filtered on its own.
 
     Returns:
         A new array of the same shape and dtype. Integers are rounded.
@@ -46,9 +39,9 @@ def denoised(
     True
     """
     samples = as_samples(array, "the array")
-    noise = measure_noise(samples, axes)
+    noise = measure_noise(samples, axes, channel_axes=range(samples.ndim))
     context = MarkerContext(
-        samples.ndim, axes, spacing, dtype=samples.dtype, shape=samples.shape, noise=noise
+        samples.ndim, axes, dtype=samples.dtype, shape=samples.shape, noise=noise
     )
     return plan_denoised(context, strength)(samples)
 
@@ -63,23 +56,33 @@ def plan_denoised(context: MarkerContext, strength: float) -> LocalMarker:
             "the denoised marker needs grey levels, not bool; choose the median marker"
         )
     order = volume_axes(shape, leveled_axes(context.ndim, context.axes))
-    geometry = Geometry.of(shape[order[0]] if len(order) == 3 else 1)
-    reaches = (geometry.plane_reach, geometry.plane_reach, geometry.depth_reach)
-    reach = dict(zip(reversed(order), reaches, strict=False))
+    geometries = {Geometry.of(model.depth) for model in noise.models if model.deviation}
+    reaches = np.max([(0, 0, 0), *(geometry.reach for geometry in geometries)], axis=0).tolist()
+    reach = dict(zip(reversed(order), reversed(reaches), strict=False))
     itemsize = 1 if context.dtype is None else context.dtype.itemsize
+    sizes = (1, 1, *(shape[axis] for axis in order))[-3:]
+    working = max((working_bytes(sizes, geometry) for geometry in geometries), default=0)
     return LocalMarker(
-        _Builder(noise, order, geometry, strength),
+        _Builder(noise, order, strength),
         tuple(reach.get(axis, 0) for axis in range(context.ndim)),
-        copies=1 + (12 + 40 / geometry.depth) / itemsize,
+        copies=1 + working / itemsize,
         needs_box=True,
     )
 
 
+@lru_cache(maxsize=16)
+def _design(model: NoiseModel, strength: float, slices: int) -> Design:
+    """Only a block that was cut without its halo can have fewer `slices` than a slab."""
+    return Design.of(model, Geometry.of(min(model.depth, slices)), strength)
+
+
 @dataclass(frozen=True)
 class _Builder:
+    """Filters each volume of a block with its channel's noise."""
+
     noise: StackNoise
     order: tuple[int, ...]
-    geometry: Geometry
+    """The leveled axes, as (z, y, x)."""
     strength: float
 
     def __call__(self, block: Array, box: Box) -> Array:
@@ -94,6 +97,6 @@ class _Builder:
             voxel[others] = [box[axis].start + n for axis, n in zip(others, index, strict=True)]
             if (model := self.noise.at(voxel.tolist())).deviation:
                 volume = (*index, *(None,) * (3 - len(self.order)))
-                design = Design.of(model, self.geometry, self.strength)
+                design = _design(model, self.strength, sources[volume].shape[0])
                 denoise_volume(sources[volume], targets[volume], corner, design)
         return result

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array, Readable, Shape
-from streamlev.morphology.markers.denoise.estimate import Blocks, estimate
+from streamlev.morphology.markers.denoise.blocks import Blocks
+from streamlev.morphology.markers.denoise.estimate import estimate
 from streamlev.morphology.markers.denoise.sample import sample_slabs
 from streamlev.morphology.support.checks import leveled_axes, sample_type
 
@@ -30,6 +31,8 @@ class NoiseModel:
     """The relative power of each (y, x) frequency of a block's DCT. White noise has 1 in each."""
     depth_spectrum: tuple[float, ...] = (1.0,)
     """The same along Z."""
+    depth: int = 1
+    """How many slices are alike enough in their signal to be filtered together."""
 
     def deviation_at(self, levels: ArrayLike) -> Array:
         """The noise's standard deviation at each brightness."""
@@ -112,6 +115,7 @@ def _model(blocks: Blocks, *, whole_numbers: bool) -> NoiseModel:
         tuple(found.variances.tolist()),
         tuple(map(tuple, found.plane_spectrum.tolist())),
         tuple(found.depth_spectrum.tolist()),
+        found.depth,
     )
 
 

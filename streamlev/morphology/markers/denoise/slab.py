@@ -13,6 +13,11 @@ from streamlev.morphology.markers.denoise.design import Design
 _UNIFORM = np.ones((1, 1), np.float32)
 
 
+def padded_size(height: int, width: int) -> tuple[int, int]:
+    """Rows are an odd number of cache lines long, or those of a block would evict each other."""
+    return -(-max(height, BLOCK) // 4) * 4, (-(-width // 16) | 1) * 16
+
+
 class SlabFilter:
     """The buffers for slabs of one size. Fill `samples`, call `run`, and read them back.
 
@@ -28,8 +33,7 @@ class SlabFilter:
         self._top, self._left = top, left = corner
         height, width = size
         self._size = rows, columns = max(height, BLOCK), max(width, BLOCK)
-        # An odd number of cache lines to a row, or the rows of a block would evict each other.
-        padded = -(-rows // 4) * 4, (-(-columns // 16) | 1) * 16
+        padded = padded_size(height, width)
         self.planes = np.zeros((depth, *padded), np.float32)
         self.samples = self.planes[:, :height, :width]
         self._work = np.zeros((3, *padded), np.float32)

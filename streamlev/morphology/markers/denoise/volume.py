@@ -1,16 +1,19 @@
 """Denoising one channel's (z, y, x) volume, a slab of slices at a time."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.kernels.denoise.mix import mix
-from streamlev.morphology.markers.denoise.design import Design
-from streamlev.morphology.markers.denoise.slab import SlabFilter
+from streamlev.morphology.markers.denoise.design import Design, Geometry
+from streamlev.morphology.markers.denoise.slab import SlabFilter, padded_size
 
-LARGEST = 2.0**20
+_LARGEST = 2.0**20
 """Samples are held within this many deviations, so that float32 cannot overflow."""
+_ROUNDING = 2.0**-9
+"""A change of fewer deviations than this is rounding error, which would disturb blank regions."""
 
 
 def denoise_volume(source: Array, result: Array, corner: Sequence[int], design: Design) -> None:
@@ -39,6 +42,16 @@ def denoise_volume(source: Array, result: Array, corner: Sequence[int], design: 
             change[:] = weights[z % depth] = 0
 
 
+def working_bytes(shape: Sequence[int], geometry: Geometry) -> float:
+    """The most bytes a voxel that `denoise_volume` allocates, for blocks of a volume of `shape`."""
+    # The thinnest block is a slice with its halo. Padding matters only if the volume is narrow.
+    slices = min(shape[0], geometry.reach[0] + 1)
+    height, width = min(shape[1], 256), min(shape[2], 256)
+    # Three slabs; and planes for the kernel's work, for the coarser scales and for conversions.
+    planes = 3 * geometry.depth + 9
+    return 4 * planes * math.prod(padded_size(height, width)) / (slices * height * width)
+
+
 def denoise_plane(
     plane: Array, design: Design, scales: Array | None = None, corner: Sequence[int] = (0, 0)
 ) -> None:
@@ -57,13 +70,15 @@ def _normalize(plane: Array, design: Design, target: Array) -> None:
     with np.errstate(over="ignore"):
         scaled = np.subtract(plane, design.offset, dtype=real)
         scaled /= design.unit
-    np.clip(scaled, -LARGEST, LARGEST, out=target)
+    np.clip(scaled, -_LARGEST, _LARGEST, out=target)
 
 
 def _apply(change: Array, plane: Array, unit: float, target: Array) -> None:
     """Adding the change, rather than scaling back, keeps the precision of wide types."""
-    moved = np.multiply(change, unit, dtype=np.promote_types(plane.dtype, np.float32))
+    if plane.dtype.itemsize > 2:
+        change *= np.abs(change) > _ROUNDING
     with np.errstate(over="ignore"):
+        moved = np.multiply(change, unit, dtype=np.promote_types(plane.dtype, np.float32))
         moved += plane
     if plane.dtype.kind != "f":
         limits = np.iinfo(plane.dtype)

@@ -1,0 +1,97 @@
+"""A sample cut into blocks, and the power of each block by frequency."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from streamlev.arrays import Array, Shape
+from streamlev.kernels.denoise.blocks import BLOCK
+
+_LARGEST = 1e100
+"""Larger samples are left out, as their squares could overflow."""
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks that are neither blank nor missing a sample, along each array's last axis."""
+
+    levels: Array
+    """The mean of each."""
+    power: Array
+    """The squared (z, y, x) DCT coefficients, with 0 for the mean."""
+    tied: Array
+    """Whether most neighbours in the block are equal."""
+    saturated: Array
+    """Whether the block holds the sample's largest value."""
+
+    @classmethod
+    def of(cls, slabs: Iterable[Array], missing: Callable[[Array], Array] | None = None) -> Self:
+        blocks = np.concatenate([_usable(slab, missing) for slab in slabs], axis=-1)
+        size, peaks = math.prod(blocks.shape[:3]), blocks.max(axis=(0, 1, 2))
+        ties = (blocks[:, :, 1:] == blocks[:, :, :-1]).sum(axis=(0, 1, 2))
+        power = blocks.astype(np.float64, order="C")
+        levels = power.sum(axis=(0, 1, 2)) / size
+        power -= levels
+        for axis in range(3):
+            power = _transform(power, axis)
+        power *= power
+        return cls(levels, power, ties > size / 2, peaks == (peaks.max() if peaks.size else 0))
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @property
+    def shape(self) -> Shape:
+        """The size of one block."""
+        return self.power.shape[:3]
+
+    @property
+    def variance(self) -> float:
+        """That of all their samples together: signal and noise."""
+        return float(self.power.mean() + self.levels.var())
+
+    def where(self, kept: Array) -> Self:
+        return type(self)(
+            self.levels[kept], self.power[..., kept], self.tied[kept], self.saturated[kept]
+        )
+
+    def band(self, frequencies: Array) -> Array:
+        """Each block's mean power over a mask of frequencies."""
+        return np.asarray(self.power[frequencies].mean(axis=0))
+
+
+def dct_matrix(size: int) -> Array:
+    """The orthonormal DCT-II, a frequency to a row. Rounding makes it the same everywhere."""
+    matrix = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    matrix[0] = math.sqrt(0.5)
+    return np.asarray((matrix * math.sqrt(2 / size)).round(9), np.float32)
+
+
+def _usable(slab: Array, missing: Callable[[Array], Array] | None) -> Array:
+    absent = ~(np.abs(slab, dtype=np.float64) < _LARGEST)
+    if missing is not None:
+        absent |= missing(slab)
+    blocks = _cut(slab)
+    varied = (blocks != blocks[:, :1, :1]).any(axis=(0, 1, 2))
+    return blocks[..., varied & ~_cut(absent).any(axis=(0, 1, 2))]
+
+
+def _cut(slab: Array) -> Array:
+    depth, height, width = slab.shape
+    rows, columns = min(height, BLOCK), min(width, BLOCK)
+    cropped = slab[:, : height // rows * rows, : width // columns * columns]
+    split = cropped.reshape(depth, height // rows, rows, width // columns, columns)
+    return split.transpose(0, 2, 4, 1, 3).reshape(depth, rows, columns, -1)
+
+
+def _transform(blocks: Array, axis: int) -> Array:
+    """Without BLAS, whose last bits differ between processors."""
+    result = np.zeros_like(blocks)
+    samples, coefficients = np.moveaxis(blocks, axis, 0), np.moveaxis(result, axis, 0)
+    for row, total in zip(dct_matrix(len(samples)), coefficients, strict=True):
+        for weight, sample in zip(row, samples, strict=True):
+            total += weight * sample
+    return result
