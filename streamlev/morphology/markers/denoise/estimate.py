@@ -158,7 +158,7 @@ def _depth_spectrum(spectrum: Array) -> Array:
     if len(power) > 1:
         # What is the same in every slice is signal, however fine.
         power[0] = min(power[0], power[1] * _trend(power[1], power[min(2, len(power) - 1)]))
-    return np.minimum(power, _MOST_POWER * np.median(power))
+    return np.minimum(power, _MOST_POWER * float(np.median(power)))
 
 
 def _plane_spectrum(spectrum: Array) -> Array:
@@ -181,7 +181,7 @@ def _plane_spectrum(spectrum: Array) -> Array:
         if (mean := plane[ring].mean()) > limit:
             plane[ring] *= limit / mean
     plane[rings[0]] = np.minimum(plane[rings[0]], limit * step)
-    return np.minimum(plane, _MOST_POWER * np.median(plane))
+    return np.minimum(plane, _MOST_POWER * float(np.median(plane)))
 
 
 def _best_depth(power: Array, noise: Array) -> int:
