@@ -57,14 +57,20 @@ def stack(
         source, target, **stack_options.given(), **options, progress=console.progress
     )
     about = summary.details
-    several = f"{len(about['series'])} images, the first " if "series" in about else ""
-    text = (
-        f"{target}: {several}{'×'.join(map(str, about['shape']))} {about['axes']} {about['dtype']},"
-        f" leveled over {about['leveled_axes']} in {summary.seconds:.1f} s"
+    images = about.get("series", [about])
+    kinds = dict.fromkeys(
+        f"{'×'.join(map(str, image['shape']))} {image['axes']} {image['dtype']},"
+        f" leveled over {image['leveled_axes']}"
+        for image in images
     )
-    if noise := about.get("noise"):
+    several = f"{len(images)} images of " if "series" in about else ""
+    contents = next(iter(kinds)) if len(kinds) == 1 else f"{len(kinds)} shapes or types, leveled"
+    text = f"{target}: {several}{contents} in {summary.seconds:.1f} s"
+    if (noise := about.get("noise")) and len(images) == 1:
         deviation, slope = (listed(each[key] for each in noise) for key in ("deviation", "slope"))
         text += f"; noise {deviation}; slope {slope}"
+    elif noise:
+        text += "; --json gives the noise and slope of each"
     console.report(summary.as_dict(), text)
 
 

@@ -1,17 +1,22 @@
 """Leveling several images into one output: every series of a file, or every stage position."""
 
 import itertools
+import secrets
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
+from streamlev.engine.scratch.workspace import Workspace, open_workspace
 from streamlev.jobs.stack.destination import Destination
 from streamlev.jobs.stack.inputs import aligned
 from streamlev.jobs.summary import Summary
+from streamlev.media.fingerprint import fingerprint
+from streamlev.media.locations import filesystem
 from streamlev.media.output import before_publishing
 from streamlev.media.stack import Stack, list_series, open_stack
 from streamlev.media.stack.collection import (
     POSITION_AXES,
+    SeriesWriter,
     plan_series,
     series_keys,
     split,
@@ -20,6 +25,8 @@ from streamlev.media.stack.collection import (
 from streamlev.media.stack.formats.zarr.read import ZarrLayout
 from streamlev.media.stack.open import open_as_stored
 from streamlev.media.stack.registry import format_by_suffix
+from streamlev.recipe import Recipe
+from streamlev.resources import Resources
 from streamlev.stack_options import ALL_SERIES, StackOptions
 
 
@@ -31,7 +38,7 @@ class Part(NamedTuple):
     marker: Stack | None
 
 
-LevelPart: TypeAlias = Callable[[Part, Destination, str, str | None], Summary]
+LevelPart: TypeAlias = Callable[[Part, Destination, str, str | None, Resources], Summary]
 """Levels a part into a destination, given the output's name and its OME-Zarr version."""
 
 
@@ -67,48 +74,72 @@ class Parts:
             yield Part("_".join(filter(None, (name, place))), part, own)
 
     def _split_axes(self, stack: Stack) -> str:
-        if self.options.series != ALL_SERIES:
-            return surplus_axes(stack, self.target, self.ome_zarr_version)
-        # An output of several images is always OME, unless it is a folder.
-        as_ome = {"zarr": "a.ome.zarr", "tiff": "a.ome.tif"}.get(
-            format_by_suffix(self.target) or ""
-        )
-        surplus = surplus_axes(stack, as_ome or "", None)
-        is_stored_so = isinstance(stack.layout, ZarrLayout) and stack.layout.image
-        wanted = surplus + ("" if is_stored_so else POSITION_AXES)
-        return "".join(a for a, size in stack.sizes.items() if a in wanted and size > 1)
-
-    @property
-    def need_folder(self) -> bool:
-        """Whether even one image goes in a folder of files, and not a folder of slices."""
-        return self.options.series == ALL_SERIES and format_by_suffix(self.target) is None
+        is_all, version = self.options.series == ALL_SERIES, self.ome_zarr_version
+        letters = surplus_axes(stack, self.target, as_ome=is_all or bool(version))
+        # One OME-Zarr image stays one, with its labels, whatever it calls its axes.
+        if is_all and not (isinstance(stack.layout, ZarrLayout) and stack.layout.image):
+            letters += POSITION_AXES
+        return "".join(a for a, size in stack.sizes.items() if a in letters and size > 1)
 
 
-def simplify_parts(parts: Parts, level: LevelPart, *, overwrite: bool) -> Summary:
+def simplify_parts(
+    parts: Parts, level: LevelPart, recipe: Recipe, resources: Resources, *, overwrite: bool
+) -> Summary:
     """Level each part into `parts.target`, which appears when the last is done."""
     remaining = iter(parts)
     first = next(remaining)
     # Opening them all first finds a damaged series before hours are spent on the others.
     count, files = 1, dict.fromkeys(_files(first))
     for part in remaining:
-        count, files = count + 1, files | dict.fromkeys(_files(part))
+        count += 1
+        files |= dict.fromkeys(_files(part))
     destination = Destination(parts.target, list(files), overwrite)
-    is_plate = parts.options.series == ALL_SERIES and first.name.count("/") == 2
-    if count == 1 and not (parts.need_folder or is_plate):
-        return level(first, destination, parts.target, parts.ome_zarr_version)
+    # With --series all, a folder is always a folder of series, and a plate always a plate.
+    is_container = format_by_suffix(parts.target) is None or first.name.count("/") == 2
+    if count == 1 and not (parts.options.series == ALL_SERIES and is_container):
+        return level(first, destination, parts.target, parts.ome_zarr_version, resources)
 
     writer = plan_series(first.stack, parts.target, parts.ome_zarr_version)
-    summaries = []
-    with destination.staged() as staged:
-        # A batch must record the whole output, not its parts.
-        with before_publishing(lambda _: None):
-            for number, part in enumerate(parts):
-                location, name = writer.place(staged, number, part.name, part.stack)
-                inside = Destination(location, (), overwrite=False)
-                summary = level(_as_member(part), inside, name, writer.ome_zarr_version)
-                summaries.append(replace(summary, details={"name": part.name, **summary.details}))
-        writer.finish(staged)
-    return _combined(summaries, parts)
+    destination.check()
+    identity = None
+    if first.stack.files and (first.marker is None or first.marker.files):
+        identity = {
+            "inputs": [fingerprint(file) for file in files],
+            "options": [parts.options.given(), parts.ome_zarr_version, recipe.as_dict()],
+        }
+    parent, shared = resources.scratch or destination.folder, resources.shared_scratch
+    with open_workspace(parent, destination.key, identity, shared=shared) as workspace:
+        token = workspace.load("output") or secrets.token_hex(8)
+        workspace.save("output", token)
+        with destination.resumable(None, workspace, token) as staged:
+            inner = replace(resources, scratch=workspace.location)
+            summaries = list(_level_each(parts, level, inner, writer, staged.location, workspace))
+            writer.finish(staged.location)
+    return _combined(summaries, parts, resumed=workspace.resumed)
+
+
+def _level_each(
+    parts: Parts,
+    level: LevelPart,
+    resources: Resources,
+    writer: SeriesWriter,
+    staged: str,
+    workspace: Workspace,
+) -> Iterator[Summary]:
+    """Each part's summary. One that an earlier run finished is not leveled again."""
+    for number, part in enumerate(parts):
+        location, name = writer.place(staged, number, part.name, part.stack)
+        saved = workspace.load(f"series{number}")
+        if saved is None or not filesystem(location).exists(location):
+            # A kill may have come after this image was written, and before that was noted.
+            inside = Destination(location, (), overwrite=True)
+            # A batch must record the whole output, not its parts.
+            with before_publishing(lambda _: None):
+                summary = level(_as_member(part), inside, name, writer.ome_zarr_version, resources)
+            saved = [summary.recipe.given(), summary.warnings, summary.details]
+            workspace.save(f"series{number}", saved)
+        recipe, warnings, details = saved
+        yield Summary(Recipe(**recipe), 0, tuple(warnings), {"name": part.name, **details})
 
 
 def _files(part: Part) -> list[str]:
@@ -116,14 +147,14 @@ def _files(part: Part) -> list[str]:
 
 
 def _as_member(part: Part) -> Part:
-    """Without `files`, a stopped job keeps no scratch: the next run starts a new output anyway."""
+    """Without `files`, or each image's job would fingerprint all of a plate again."""
     layout = part.stack.layout
     if isinstance(layout, ZarrLayout):
         layout = replace(layout, container=None, title=layout.title or part.name)
     return part._replace(stack=replace(part.stack, files=(), layout=layout))
 
 
-def _combined(summaries: Sequence[Summary], parts: Parts) -> Summary:
+def _combined(summaries: Sequence[Summary], parts: Parts, *, resumed: bool) -> Summary:
     """The first image's figures, with those of each image under `series`."""
     warnings = [warning for summary in summaries for warning in summary.warnings]
     if parts.options.series != ALL_SERIES:
@@ -133,5 +164,5 @@ def _combined(summaries: Sequence[Summary], parts: Parts) -> Summary:
         )
     first, each = summaries[0], [summary.details for summary in summaries]
     details = {key: value for key, value in first.details.items() if key != "name"}
-    details |= {"output": parts.target, "series": each}
+    details |= {"output": parts.target, "resumed": resumed, "series": each}
     return replace(first, warnings=tuple(dict.fromkeys(warnings)), details=details)

@@ -71,7 +71,9 @@ def simplify_stack(
         spacing=spacing,
     )
 
-    def level(part: Part, destination: Destination, name: str, version: str | None) -> Summary:
+    def level(
+        part: Part, destination: Destination, name: str, version: str | None, resources: Resources
+    ) -> Summary:
         job = StackJob.of(part.stack, options, part.marker, recipe, resources)
         job = replace(job, ome_zarr_version=version)
         destination.check()
@@ -81,5 +83,5 @@ def simplify_stack(
         return Summary(job.resolved_recipe(), 0, (*job.warnings, *output.warnings), details)
 
     parts = Parts(source, options, target, ome_zarr_version, marker_from)
-    summary = simplify_parts(parts, level, overwrite=overwrite)
+    summary = simplify_parts(parts, level, recipe, resources, overwrite=overwrite)
     return replace(summary, seconds=time.perf_counter() - began)

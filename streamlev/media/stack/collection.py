@@ -29,14 +29,17 @@ _FILE_NAME = re.compile(r"series\d{4,}(_.*)?\.tif")
 _LONGEST_NAME = 60
 
 
-def surplus_axes(stack: Stack, target: str, ome_zarr_version: str | None) -> str:
-    """The axes along which `stack` must be split, if `target` is OME and cannot hold them."""
-    kind, is_ome = format_by_suffix(target), ".ome." in Path(target).name.lower()
+def surplus_axes(stack: Stack, target: str, *, as_ome: bool) -> str:
+    """The axes along which `stack` must be split, if `target` is OME and cannot hold them.
+
+    With `as_ome`, any TIFF or zarr is taken to be OME, whatever its name.
+    """
+    kind, is_ome = format_by_suffix(target), as_ome or ".ome." in Path(target).name.lower()
     long = [letter for letter, size in stack.sizes.items() if size > 1]
     if kind == "tiff" and is_ome:
         return "".join(letter for letter in long if letter not in OME_AXES)
     others = [letter for letter in long if letter not in "T" + SPACE]
-    if kind == "zarr" and (is_ome or ome_zarr_version) and len(others) > 1:
+    if kind == "zarr" and is_ome and len(others) > 1:
         # OME-Zarr has one axis besides time and space.
         return "".join(letter for letter in others if letter != ("S" if "S" in others else "C"))
     return ""
@@ -164,6 +167,7 @@ class _OmeTiffSeries(SeriesWriter):
         self._files: dict[str, str] = {}
 
     def place(self, staged: str, number: int, name: str, stack: Stack) -> tuple[str, str]:
+        Path(staged).touch()  # A stopped run keeps its folder only if the output has begun.
         path = str(Path(staged).with_name(f".series{number}.ome.tif"))
         self._files[path] = name
         is_ome = ".ome." in Path(self.target).name.lower()

@@ -9,6 +9,7 @@ from ome_zarr_models.v04.bioformats2raw import BioFormats2Raw as Collection04
 from ome_zarr_models.v05.bioformats2raw import BioFormats2Raw as Collection05
 
 from streamlev import InputError, level, markers, simplify_stack
+from streamlev.errors import Terminated
 from streamlev.jobs.verify.stack import verify_stack
 from streamlev.media.stack import list_series
 from tests.support.stack_makers import noise, set_ome, write_ngff, write_tiff
@@ -124,3 +125,26 @@ def test_a_failure_in_a_later_series_leaves_nothing(tmp_path, name):
 def test_a_format_of_one_image_is_refused(two_series, tmp_path):
     with pytest.raises(InputError, match="can hold only one image"):
         simplify_stack(two_series, tmp_path / "b.mrc", series="all")
+
+
+@pytest.mark.parametrize("name", ["b.ome.zarr", "b.tif", "b"])
+def test_a_stopped_run_keeps_its_finished_images(two_series, tmp_path, name):
+    def stop_in_the_second_image(*_):
+        if any(tmp_path.glob(".*/*/series0.json")):
+            raise Terminated
+
+    def watch_the_first(*_):
+        seen.append({file.stat().st_mtime_ns for file in finished})
+
+    with pytest.raises(Terminated):
+        simplify_stack(two_series, tmp_path / name, series="all", progress=stop_in_the_second_image)
+    assert not (tmp_path / name).exists()
+    finished = [*tmp_path.glob(".*/**/0/zarr.json"), *tmp_path.glob(".*/**/*series0*.tif")]
+    written, seen = {file.stat().st_mtime_ns for file in finished}, []
+    summary = simplify_stack(two_series, tmp_path / name, series="all", progress=watch_the_first)
+    assert written
+    assert seen[-1] == written
+    assert summary.details["resumed"]
+    for result, samples in zip(images_in(tmp_path / name), IMAGES.values(), strict=True):
+        assert_same(result, leveled(samples))
+    assert set(tmp_path.iterdir()) == {two_series, tmp_path / name}
