@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import h5py
 import hdf5plugin
@@ -81,6 +82,13 @@ def test_an_h5py_dataset_is_a_source(tmp_path, options):
     assert_same(np.load(tmp_path / "out.npy"), VOLUME)
     with pytest.raises(InputError, match="closed file"):
         open_stack(dataset)
+
+
+def test_a_dataset_that_is_open_for_writing_is_refused_in_other_processes(tmp_path):
+    with h5py.File(write_hdf5(tmp_path / "in.h5", {"data": VOLUME}), "r+") as file:
+        sent = pickle.loads(pickle.dumps(open_stack(file["data"])))
+    with pytest.raises(InputError, match="with mode 'r'"):
+        sent.read()
 
 
 def write_project(folder, views):

@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import h5py
 import numpy as np
@@ -64,14 +64,17 @@ class OpenDataset:
         return cls(dataset, closed.shape, closed.dtype, closed.chunks, closed.is_sequential)
 
     def __getitem__(self, box: Box, /) -> Array:
+        if self.dataset is None:
+            raise InputError(
+                "other processes cannot read an h5py dataset that is in memory or open for"
+                " writing; open its file from the disk with mode 'r'"
+            )
         with decoding("the h5py dataset"):
             return np.asarray(self.dataset[box], self.dtype)
 
-    def __reduce__(self) -> NoReturn:
-        raise InputError(
-            "other processes cannot read an h5py dataset that is in memory or open for writing;"
-            " open its file from the disk with mode 'r'"
-        )
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the dataset. Dask would hide an error that is raised here, so reading fails."""
+        return {**vars(self), "dataset": None}
 
 
 def _rows(shape: Shape, dtype: np.dtype[Any]) -> Shape:
