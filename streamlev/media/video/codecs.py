@@ -13,7 +13,21 @@ from streamlev.media.video.planes import is_float
 
 @dataclass(frozen=True)
 class Codec:
-    """A way to store the picture. `params` is the option that holds the encoder's own settings."""
+    """A video codec that we write.
+
+    Attributes:
+        name: What `--codec` calls it.
+        encoder: FFmpeg's encoder, or `None` for Y4M and GIF, which `y4m_gif` writes.
+        matroska_id: Its codec ID in Matroska.
+        options: Our defaults for the encoder.
+        max_crf: The highest `--crf`, or `None` if it takes none.
+        params: The FFmpeg option that passes settings to the encoder's own library.
+        is_lossless: Whether every sample is kept.
+        can_resize: Whether the frame size can change in mid-stream.
+        can_interlace: Whether it records the field order.
+        has_captions: Whether it carries closed captions.
+        only_formats: The pixel formats to use, if not all that the encoder offers.
+    """
 
     name: str
     encoder: str | None
@@ -37,8 +51,10 @@ class Codec:
             return list(self.only_formats or ())
         names = (known.name for known in av.Codec(self.encoder, "w").video_formats or ())
         # Few players show lossy RGB, or alpha in anything but VP9's 4:2:0 and ProRes.
-        odd = ("gbr", "yuva") if self.max_crf else ()
-        plain = [name for name in names if not name.startswith(("nv", "yuvj", "bayer", *odd))]
+        unplayable = ("gbr", "yuva") if self.max_crf else ()
+        plain = [
+            name for name in names if not name.startswith(("nv", "yuvj", "bayer", *unplayable))
+        ]
         return [name for name in plain if not is_float(name)]
 
 
@@ -55,7 +71,7 @@ _CODECS = (
         can_resize=True,
         can_interlace=True,
         has_captions=True,
-        # Few decoders have H.264's grey.
+        # Grey is left out, as few H.264 decoders support it.
         only_formats=tuple(
             f"yuv{chroma}p{depth}" for depth in ("", "10le") for chroma in (420, 422, 444)
         ),
@@ -64,7 +80,7 @@ _CODECS = (
         "x265",
         "libx265",
         "V_MPEGH/ISO/HEVC",
-        # The version note would make the headers of segments from different machines differ.
+        # info=0 leaves out x265's build and CPU details, which would differ between workers.
         {"crf": "25", "a53cc": "1", "x265-params": "log-level=none:info=0"},
         max_crf=51,
         params="x265-params",
@@ -128,11 +144,12 @@ class Container:
 
     @property
     def options(self) -> dict[str, str]:
+        """FFmpeg's options for the muxer."""
         # FFmpeg counts 360° layouts and TrueHD in MP4 as unofficial or experimental.
         if self.is_quicktime:
             return {"strict": "experimental"}
         if self.muxer == "matroska":
-            # Sound that primes its decoder comes before time zero, and must not delay the picture.
+            # An audio encoder's priming packets have negative PTS, and must not delay the video.
             return {"avoid_negative_ts": "disabled"}
         if self.muxer == "mpegts":
             return {"mpegts_copyts": "1", "mpegts_m2ts_mode": str(int(self == _M2TS))}
@@ -140,7 +157,7 @@ class Container:
 
     @property
     def has_codec_header(self) -> bool:
-        """Whether it stores one header for the whole stream, apart from the frames."""
+        """Whether it stores the codec's extradata once, in the file's header."""
         return self.is_quicktime or self.is_matroska or self.muxer == "flv"
 
     @property
@@ -153,12 +170,12 @@ class Container:
 
     @property
     def is_bare(self) -> bool:
-        """Whether it holds nothing but a picture."""
+        """Whether it holds one video stream and nothing else."""
         return not self.audio_encoders
 
     @property
     def is_direct(self) -> bool:
-        """Whether it takes frames as they come, and not encoded segments."""
+        """Whether frames are written straight to it, with no segments: Y4M and GIF."""
         return CODECS[self.codecs[0]].encoder is None
 
     def may_hold(self, codec: str) -> bool:

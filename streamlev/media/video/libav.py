@@ -1,4 +1,4 @@
-"""Opening files with PyAV safely, and the few places where its versions differ."""
+"""Small helpers around PyAV: opening files safely, reading its log, and running filters."""
 
 import os
 import re
@@ -18,7 +18,7 @@ from av.sidedata.sidedata import SideData, SideDataContainer
 Packet: TypeAlias = "av.Packet[Any]"
 
 _IS_PYAV_18 = av.__version__.startswith("18.")
-# Tags need not be UTF-8. Later versions let them through unasked.
+# Tags need not be UTF-8. PyAV 18 must be told to accept them, and later versions always do.
 _ANY_TAGS: dict[str, Any] = {"metadata_errors": "surrogateescape"} if _IS_PYAV_18 else {}
 _PIPE_BUFFER_BYTES = 1 << 20
 _log_lock = threading.Lock()
@@ -36,7 +36,7 @@ def open_input(
         buffer_size=_PIPE_BUFFER_BYTES,
         **_ANY_TAGS,
     )
-    # Where a file has no timestamps, the decoder's order is a better guide than FFmpeg's guess.
+    # Don't let FFmpeg invent missing PTS: the order of the decoded frames is more reliable.
     container.flags &= ~_bit(av.container.Flags["gen_pts"])
     return container
 
@@ -71,7 +71,10 @@ def _bit(flag: Flag) -> int:
 
 
 def side_data(frame: av.VideoFrame) -> dict[str, SideData]:
-    """By FFmpeg's name. `frame.side_data` would keep the pixels alive, in a reference cycle."""
+    """The frame's side data, by FFmpeg's name for each kind.
+
+    `frame.side_data` makes a reference cycle, which holds the pixels until garbage is collected.
+    """
     return {item.type.name: item for item in cast(Any, SideDataContainer)(frame)[:]}
 
 
@@ -92,7 +95,7 @@ def codec_name(stream: av.stream.Stream) -> str:
 
 @contextmanager
 def captured_log(level: int = av.logging.WARNING) -> Iterator[list[str]]:
-    """Collect FFmpeg's log, where alone it explains a refusal. The list is filled on leaving."""
+    """Collect FFmpeg's log, the only place where it explains errors. The list fills on exit."""
     messages: list[str] = []
     with _log_lock, av.logging.Capture(local=False), av.logging.Capture() as records:
         old_level, skips = av.logging.get_level(), av.logging.get_skip_repeated()

@@ -1,4 +1,4 @@
-"""Matroska headers as the way to a stream's properties that PyAV has no attribute for.
+"""Getting and setting stream properties that PyAV does not expose, by way of Matroska headers.
 
 PyAV can only copy such properties, HDR10 metadata among them, from one stream to another of the
 same codec. So we read them from a header that FFmpeg writes, and set them by copying from a header
@@ -40,17 +40,17 @@ _UNKNOWN_SIZES = {(1 << 7 * length) - 1 for length in range(1, 9)}
 _HEADER_BYTES = 1 << 20
 
 TITLE_PADDING = " " * 128
-"""Room in a video track's title, which `store_aspect` takes for itself."""
+"""Added to a video track's title, to reserve the bytes that `store_aspect` overwrites."""
 
 
 @dataclass(frozen=True)
 class HiddenProperties:
-    """What PyAV does not show of a stream."""
+    """The properties of a video stream that PyAV has no attribute for."""
 
     siting: str | None = None
     """Where chroma samples lie, by FFmpeg's name."""
     presentation: bytes = b""
-    """The elements for cropping, stereo and 360° projection."""
+    """The encoded Matroska elements for cropping, stereo 3D and 360° projection."""
     has_dolby_vision: bool = False
 
     @classmethod
@@ -80,7 +80,7 @@ def open_template(
     mastering: MasteringDisplay | None,
     light: LightLevels | None,
 ) -> InputContainer:
-    """A file with one empty video stream that has these properties."""
+    """An in-memory file with one empty video stream, from which PyAV can copy these properties."""
     colour = b""
     if hidden.siting:
         across, down = _SITINGS[hidden.siting]
@@ -117,7 +117,10 @@ def has_closing_element(data: bytes) -> bool:
 
 
 def store_aspect(path: Path, pixel_aspect: Fraction) -> None:
-    """Give the track whose title ends in `TITLE_PADDING` its shape, which PyAV cannot set."""
+    """Patch the display aspect ratio into a finished file, as PyAV cannot set it.
+
+    The track to patch is the one whose title ends in `TITLE_PADDING`. No other byte moves.
+    """
     with path.open("r+b") as file:
         header = file.read(_HEADER_BYTES)
         entries = _children(_find(header, _SEGMENT, _TRACKS))
@@ -166,9 +169,9 @@ def _children(data: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def _places(data: bytes) -> Iterator[tuple[int, int, int]]:
-    """Each element's name, where its body starts, and its size."""
+    """Each EBML element's ID, the offset of its body, and the body's size."""
     at = 0
-    # The leading zeros of a name or a size say how many bytes it has.
+    # The leading zero bits of an ID or a size say how many bytes it has.
     while at < len(data) and (size_at := at + 9 - data[at].bit_length()) < len(data):
         size_bytes = 9 - data[size_at].bit_length()
         start = size_at + size_bytes

@@ -1,4 +1,4 @@
-"""Frames as planes of samples at their own depth, and back."""
+"""Converting between PyAV frames and NumPy planes, without changing the bit depth."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -70,7 +70,7 @@ def planar_format(pixel_format: str) -> str:
     if is_rgb(pixel_format):
         family = f"gbr{alpha}p"
     elif is_grey(pixel_format) and alpha:
-        # FFmpeg has no planar form of these, so `_split` takes every other sample.
+        # FFmpeg has no planar form of these, so `_split` views the interleaved samples.
         return "ya8" if bit_depth(pixel_format) == 8 else "ya16le"
     elif is_grey(pixel_format):
         family = "gray"
@@ -111,7 +111,7 @@ class PlaneLayout:
 
     @property
     def fields(self) -> int:
-        """Planes to a component. A chroma plane with one row has no second field."""
+        """Planes for each component: 2 if interlaced, unless the chroma has only one row."""
         return 2 if self.interlaced and self.height > subsampling(self.pixel_format)[1] else 1
 
 
@@ -155,7 +155,7 @@ class Converter:
 
 
 def to_planes(frame: av.VideoFrame, *, interlaced: bool = False) -> Planes:
-    """The frame's own colour planes, as `Layout.of` cuts them. Do not write to them."""
+    """The frame's own colour planes, as `PlaneLayout.of` cuts them. Do not write to them."""
     return Converter().split(frame, PlaneLayout.of(frame, interlaced=interlaced))[0]
 
 

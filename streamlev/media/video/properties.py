@@ -1,4 +1,4 @@
-"""Everything about a video's picture but its samples."""
+"""A video's metadata: size, pixel format, colour, field order, geometry and HDR."""
 
 import math
 import struct
@@ -22,7 +22,7 @@ _UPRIGHT = (1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
 
 CAPTIONS = "closed captions"
 DOLBY_VISION = "Dolby Vision dynamic HDR metadata"
-# The side data that a person would miss, by FFmpeg's name.
+# Kinds of frame side data whose loss deserves a warning, by FFmpeg's name.
 _EXTRAS = {
     "A53_CC": CAPTIONS,
     "AMBIENT_VIEWING_ENVIRONMENT": "HDR ambient viewing environment",
@@ -38,7 +38,7 @@ PER_FRAME_EXTRAS = {name for name in _EXTRAS.values() if "dynamic" in name} | {C
 
 
 class FieldOrder(IntEnum):
-    """FFmpeg's values. Which field is stored first matters to no codec of ours."""
+    """FFmpeg's `AVFieldOrder`. Our codecs record only which field is shown first."""
 
     UNKNOWN = 0
     PROGRESSIVE = 1
@@ -83,6 +83,7 @@ class Colour:
         )
 
     def tag(self, target: av.VideoFrame | av.VideoCodecContext) -> None:
+        """Set these colour tags on a frame or a codec."""
         for name, value in vars(self).items():
             setattr(target, name, value)
 
@@ -126,6 +127,7 @@ class VideoProperties:
     light: LightLevels | None
     hidden: HiddenProperties
     extras: frozenset[str]
+    """The names of further metadata, such as closed captions, for warnings if it is lost."""
 
     @classmethod
     def of(cls, stream: av.VideoStream, frame: av.VideoFrame) -> Self:

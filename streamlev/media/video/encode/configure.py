@@ -1,4 +1,4 @@
-"""Deciding how the picture is stored, and refusing what cannot work, before any work."""
+"""Choosing the codec, pixel format and threads, and refusing bad settings before work begins."""
 
 import math
 from collections.abc import Mapping
@@ -24,14 +24,14 @@ from streamlev.media.video.planes import (
 from streamlev.media.video.properties import CAPTIONS, Colour, VideoProperties
 
 _BT709 = 1
-# The decoder's references, and frames on their way in and out.
+# Frames held outside the encoder: the decoder's references, and those in queues.
 _FRAMES_IN_TRANSIT = 12
-# However many cores there are, more threads than fit in this many frames gain little.
+# A cap on the encoder's memory, in frames. Threads beyond what fits in it gain little speed.
 _MOST_FRAMES = 190
 
 
 def check_encoding(container: Container, encoding: Encoding) -> None:
-    """Refuse what would fail for every input."""
+    """Refuse a codec or an option that would fail whatever the input."""
     names = [encoding.codec] if encoding.codec else container.codecs
     errors = []
     for name in names:
@@ -49,7 +49,7 @@ def plan_encoding(
     """The encoder's settings, and a warning for each thing that they cannot keep."""
     codec = container.codec(encoding.codec or _default_codec(picture, container))
     asked, options = _user_options(codec, encoding)
-    # AVI has no timestamps to put reordered frames back with.
+    # AVI has no PTS, so B-frames would be shown at the wrong times.
     base = {"bf": "0"} if container.muxer == "avi" and codec.max_crf else {}
     settings = _first_that_opens(picture, rate, codec, [asked] if asked else codec.pixel_formats)
     # H.264 and HEVC restate the ratio at key frames, but a container's own would overrule it.
@@ -80,7 +80,7 @@ def _user_options(codec: Codec, encoding: Encoding) -> tuple[str | None, dict[st
 
 
 def _default_codec(picture: VideoProperties, container: Container) -> str:
-    """The first that keeps what is special about the picture, or else the container's first."""
+    """A codec that keeps the video's alpha and bit depth, or else the container's default."""
     is_deep = bit_depth(picture.pixel_format) > 8
     preferred = []
     if picture.is_transparent and container.muxer != "mp4":
@@ -102,7 +102,7 @@ def _checked_crf(codec: Codec, crf: float) -> str:
 def _first_that_opens(
     picture: VideoProperties, rate: Fraction, codec: Codec, candidates: list[str]
 ) -> EncoderSettings:
-    """Try pixel formats from the most faithful on. An odd size rules out subsampling, say."""
+    """Settings with the closest pixel format that the encoder accepts at this frame size."""
     source = planar_format(picture.pixel_format)
     keeps_alpha = picture.is_transparent or (codec.name in ("ffv1", "gif") and has_alpha(source))
     fitting = [name for name in candidates if has_alpha(name) == keeps_alpha] or candidates
@@ -123,12 +123,12 @@ def _first_that_opens(
 
 
 def _trial(settings: EncoderSettings) -> str | None:
-    """Why the encoder refuses. It is tried at its smallest: some take all their memory at once."""
+    """Why the encoder refuses, if it does. Tried with least memory, as some allocate on opening."""
     return refusal(fit_encoder(settings, room=0, cores=1)[0])
 
 
 def _by_faithfulness(candidates: list[str], source: str) -> list[str]:
-    """What loses least comes first; among those that lose nothing, what wastes least."""
+    """Sort pixel formats by how much of the source they lose, and then by size."""
     wanted_depth = bit_depth(planar_format(source))
 
     def loss(name: str) -> tuple[int, ...]:
@@ -149,7 +149,7 @@ def _by_faithfulness(candidates: list[str], source: str) -> list[str]:
 
 
 def _colour_in(pixel_format: str, picture: VideoProperties, codec: Codec) -> Colour:
-    """The tags of the picture once `Converter` has brought it to this format."""
+    """The colour tags of the frames after `Converter` has converted them to this format."""
     colour, source = picture.colour, picture.pixel_format
     if is_rgb(pixel_format):
         return replace(colour, color_range=ColorRange.JPEG, colorspace=0)
@@ -187,8 +187,8 @@ def _without_alpha(planar: str) -> str:
     return planar.replace("yuva", "yuv").replace("gbra", "gbr").replace("ya8", "gray")
 
 
-class _Gear(NamedTuple):
-    """Encoder options, with the peak memory measured for them at 1080p, in raw frames."""
+class _MemoryTier(NamedTuple):
+    """Encoder options, and their peak memory as measured at 1080p, in units of one raw frame."""
 
     frames: int
     frames_per_thread: int
@@ -196,19 +196,22 @@ class _Gear(NamedTuple):
 
 
 # From the encoder's own defaults to the most frugal, which compresses less well.
-_GEARS = {
+_MEMORY_TIERS = {
     "x264": (
-        _Gear(130, 7),
-        _Gear(62, 7, {"rc-lookahead": "10"}),
-        _Gear(30, 7, {"rc-lookahead": "0", "bf": "0"}),
+        _MemoryTier(130, 7),
+        _MemoryTier(62, 7, {"rc-lookahead": "10"}),
+        _MemoryTier(30, 7, {"rc-lookahead": "0", "bf": "0"}),
     ),
-    "x265": (_Gear(135, 3), _Gear(78, 3, {"x265-params": "rc-lookahead=5:bframes=2"})),
-    "av1": (_Gear(110, 16), _Gear(48, 16, {"svtav1-params": "lookahead=0:hierarchical-levels=2"})),
-    "vp9": (_Gear(95, 1), _Gear(58, 1, {"lag-in-frames": "0"})),
-    "ffv1": (_Gear(26, 0),),
-    "prores": (_Gear(2, 2),),
-    "gif": (_Gear(8, 0),),
-    "y4m": (_Gear(0, 0),),
+    "x265": (_MemoryTier(135, 3), _MemoryTier(78, 3, {"x265-params": "rc-lookahead=5:bframes=2"})),
+    "av1": (
+        _MemoryTier(110, 16),
+        _MemoryTier(48, 16, {"svtav1-params": "lookahead=0:hierarchical-levels=2"}),
+    ),
+    "vp9": (_MemoryTier(95, 1), _MemoryTier(58, 1, {"lag-in-frames": "0"})),
+    "ffv1": (_MemoryTier(26, 0),),
+    "prores": (_MemoryTier(2, 2),),
+    "gif": (_MemoryTier(8, 0),),
+    "y4m": (_MemoryTier(0, 0),),
 }
 
 
@@ -216,18 +219,18 @@ def fit_encoder(settings: EncoderSettings, room: int, cores: int) -> tuple[Encod
     """The best settings that fit in `room` bytes, or else the smallest; and the bytes they take."""
     frame_bytes = settings.layout.frame_bytes
     frames = min(room // frame_bytes - _FRAMES_IN_TRANSIT, _MOST_FRAMES)
-    gears = _GEARS[settings.codec.name]
-    gear = next((gear for gear in gears if gear.frames <= frames), gears[-1])
+    tiers = _MEMORY_TIERS[settings.codec.name]
+    tier = next((tier for tier in tiers if tier.frames <= frames), tiers[-1])
     # x264's threads wait on each other, so it wants more of them than there are cores.
     wanted = cores * 3 // 2 if settings.codec.name == "x264" else cores
-    spare = (frames - gear.frames) // gear.frames_per_thread if gear.frames_per_thread else wanted
+    spare = (frames - tier.frames) // tier.frames_per_thread if tier.frames_per_thread else wanted
     threads = max(min(wanted, 1 + spare), 1)
-    held = _FRAMES_IN_TRANSIT + gear.frames + gear.frames_per_thread * (threads - 1)
-    return replace(settings, threads=threads, economies=gear.options), held * frame_bytes
+    held = _FRAMES_IN_TRANSIT + tier.frames + tier.frames_per_thread * (threads - 1)
+    return replace(settings, threads=threads, memory_options=tier.options), held * frame_bytes
 
 
 def bytes_set_aside(source: VideoProperties, settings: EncoderSettings) -> int:
-    """What one frame holds on to while it is being leveled: its alpha, or all for its captions."""
+    """Bytes of one frame that bypass leveling: its alpha, or all of it if it has captions."""
     layout = settings.layout
     if CAPTIONS in source.extras and settings.codec.has_captions:
         return layout.frame_bytes

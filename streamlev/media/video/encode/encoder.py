@@ -1,4 +1,4 @@
-"""Setting up an encoder, and feeding it planes."""
+"""Opening a video encoder with the chosen settings, and encoding frames with it."""
 
 import os
 import re
@@ -19,8 +19,8 @@ from streamlev.media.video.libav import Filters, Packet, captured_log
 from streamlev.media.video.planes import Converter, PlaneLayout, planar_format, subsampling
 from streamlev.media.video.properties import VideoProperties
 
-# Options that would contradict the source, or need a second pass.
-_OURS = {"time_base", "video_size", "pass", "stats", "passlogfile", "x265-stats"}
+# Options that users may not set: they would contradict the source, or need a second pass.
+_RESERVED = {"time_base", "video_size", "pass", "stats", "passlogfile", "x265-stats"}
 # Options that choose another way to control the rate than CRF.
 _RATE_CONTROLS = {"b", "qp", "lossless"}
 _IGNORED = re.compile("error parsing|unknown option|invalid value|bad value", re.IGNORECASE)
@@ -29,7 +29,7 @@ _HDR_KEYS = {
     "x265": ("master-display", "max-cll"),
     "av1": ("mastering-display", "content-light"),
 }
-# x264 prints its own complaint about these, so we look first.
+# x264 reports a bad preset or tune straight to stderr, so we check these names ourselves.
 _X264_NAMES = {
     "preset": "ultrafast superfast veryfast faster fast medium slow slower veryslow placebo",
     "tune": "film animation grain stillimage psnr ssim fastdecode zerolatency",
@@ -42,14 +42,14 @@ _THREADS = Path("/proc/self/task")
 
 @dataclass(frozen=True)
 class EncoderSettings:
-    """How the picture is stored. `options` are the user's."""
+    """How the video is encoded. `picture` describes the output, and `options` are the user's."""
 
     codec: Codec
     picture: VideoProperties
     rate: Fraction
     options: Mapping[str, str] = field(default_factory=dict)
     threads: int = 1
-    economies: Mapping[str, str] = field(default_factory=dict)
+    memory_options: Mapping[str, str] = field(default_factory=dict)
     """Options that make the encoder fit in memory."""
     follows_aspect: bool = False
     """Whether the output can change its pixel aspect ratio in mid-stream."""
@@ -81,9 +81,9 @@ def check_options(codec: Codec, options: Mapping[str, str]) -> None:
     offered = av.Codec(codec.encoder, "w").create("video").supported_options
     for_encoding = OptionFlags.ENCODING_PARAM | OptionFlags.VIDEO_PARAM
     generic = {one.name for one in offered.generic if one.flags & for_encoding == for_encoding}
-    private = {one.name for one in offered.private} - _OURS
+    private = {one.name for one in offered.private} - _RESERVED
     for key in options:
-        if key not in (generic | private) - _OURS:
+        if key not in (generic | private) - _RESERVED:
             raise unknown(
                 f"{codec.name} option", key, sorted(private | {"pix_fmt", "threads", "g"})
             )
@@ -128,7 +128,7 @@ class Encoder:
         return self._context.codec_tag
 
     def encode(self, frame: av.VideoFrame, number: int) -> list[Packet]:
-        frame = self._marked(frame)
+        frame = self._tagged(frame)
         self._picture.colour.tag(frame)
         frame = self._converter.convert(
             frame, frame.width, frame.height, self._picture.pixel_format
@@ -140,8 +140,8 @@ class Encoder:
     def flush(self) -> list[Packet]:
         return self._context.encode(None)
 
-    def _marked(self, frame: av.VideoFrame) -> av.VideoFrame:
-        """Some encoders take the field order and the pixel's shape from each frame."""
+    def _tagged(self, frame: av.VideoFrame) -> av.VideoFrame:
+        """Set the frame's field order and pixel aspect ratio, which some encoders read from it."""
         if self._filters is None:
             order, aspect = self._picture.field_order, self._picture.pixel_aspect or Fraction(0)
             mode = ("tff" if order.is_top_first else "bff") if order.is_interlaced else "prog"
@@ -160,7 +160,8 @@ def _open(settings: EncoderSettings, layout: PlaneLayout) -> av.VideoCodecContex
         layout.height,
         picture.pixel_format,
     )
-    # Frames are numbered, not timed, so that a segment's bits depend on its pictures alone.
+    # The encoder gets frame numbers as PTS, so a segment's bits do not depend on its timestamps.
+    # The real PTS go into the journal, and come back at muxing.
     context.framerate = rate = min(settings.rate, _FASTEST_RATE).limit_denominator(1001)
     context.time_base = 1 / rate
     context.bit_rate = 0
@@ -192,7 +193,7 @@ def _options(settings: EncoderSettings) -> dict[str, str]:
         defaults,
         _thread_options(settings),
         _hdr_options(settings),
-        settings.economies,
+        settings.memory_options,
         settings.options,
     )
     options = {key: value for layer in layers for key, value in layer.items()}
@@ -228,7 +229,7 @@ def _hdr_options(settings: EncoderSettings) -> dict[str, str]:
 
 @contextmanager
 def same_scheduling() -> Iterator[None]:
-    """After the block, this thread and any new ones are scheduled as this one was before it.
+    """Undo any real-time priority that this thread, or a new one, is given within the block.
 
     Under root, SVT-AV1 gives the thread that opens it the highest real-time priority for good. All
     that the thread starts later would inherit that, and could starve the machine.

@@ -1,10 +1,13 @@
-"""Encoded stretches of the picture, each in a file that is either whole or absent.
+"""Segment files: runs of encoded frames, kept on disk until the whole video can be muxed.
+
+A segment gets its name only when it is complete, so a killed job can go on from the last one. It
+holds, in this order:
 
     for each packet:  _PACKET, its data, its alpha data
-    the segment's description, as JSON
+    the fields of `Segment`, as JSON
     _TRAILER
 
-The workspace that holds them carries `FORMAT_VERSION` in its identity.
+The workspace records `FORMAT_VERSION`, so segments of another format are never resumed.
 """
 
 import json
@@ -33,15 +36,15 @@ _TRAILER = struct.Struct("<Q")  # Where the description starts.
 
 
 class Run(NamedTuple):
-    """Frames of one size, from one encoder. `header` is its extradata, in hex."""
+    """Consecutive frames from one encoder, with its extradata in hex and its FourCC."""
 
     frames: int
     header: str
     tag: str
 
 
-class Coded(NamedTuple):
-    """One encoded frame, with the header that it needs."""
+class EncodedFrame(NamedTuple):
+    """One frame's packet, with its index in the video and its encoder's extradata."""
 
     number: int
     is_key: bool
@@ -52,18 +55,18 @@ class Coded(NamedTuple):
 
 @dataclass
 class Segment:
-    """`bookmark` is where reading began for it."""
+    """A segment file and its description. `bookmark` is where decoding of the source began."""
 
     path: Path
     bookmark: Bookmark
     reordering: int = 0
-    """How many places late a frame's packet can come."""
+    """The B-frame delay: by how many places a packet can come after its frame's position."""
     runs: list[Run] = field(default_factory=list)
     journal: Journal = field(default_factory=Journal)
 
     @classmethod
     def load(cls, path: Path) -> Self | None:
-        """The segment at `path`, if there is a sound one."""
+        """The segment at `path`, or `None` if it is missing or unreadable."""
         try:
             with path.open("rb") as file:
                 end = file.seek(-_TRAILER.size, os.SEEK_END)
@@ -77,13 +80,15 @@ class Segment:
         runs = [Run(*run) for run in saved["runs"]]
         return cls(path, Bookmark(**saved["bookmark"]), saved["reordering"], runs, journal)
 
-    def packets(self) -> Iterator[Coded]:
+    def packets(self) -> Iterator[EncodedFrame]:
         with self.path.open("rb") as file:
             for run in self.runs:
                 header = bytes.fromhex(run.header)
                 for _ in range(run.frames):
                     number, is_key, size, alpha_size = _PACKET.unpack(file.read(_PACKET.size))
-                    yield Coded(number, is_key, file.read(size), file.read(alpha_size), header)
+                    yield EncodedFrame(
+                        number, is_key, file.read(size), file.read(alpha_size), header
+                    )
 
 
 def write_segment(
@@ -93,7 +98,11 @@ def write_segment(
     settings: EncoderSettings,
     bookmark: Bookmark,
 ) -> Segment:
-    """Encode the frames numbered from `first`. Two writers of one segment do no harm."""
+    """Encode frames, numbered from `first`, into a segment file.
+
+    Each writer has its own temporary file, so a task that runs twice does no harm. A new encoder
+    starts wherever the frame size or the pixel aspect ratio changes.
+    """
     segment = Segment(path, bookmark)
     draft = path.with_suffix(f".{secrets.token_hex(4)}")
     with draft.open("wb") as file:

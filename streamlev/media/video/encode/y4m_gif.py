@@ -1,4 +1,4 @@
-"""Outputs that hold only a picture and are written as it comes: Y4M and GIF."""
+"""Writing Y4M and GIF frame by frame. They need no segments, as they hold no other streams."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -92,7 +92,7 @@ def _with_palette(planes: Planes, alpha: Array | None) -> av.VideoFrame:
     clear = np.zeros(green.shape, bool) if alpha is None else alpha < 128
     colours = _GIF_COLOURS - bool(clear.any())
     rgb = np.dstack([red, green, blue])
-    # Whatever lies under clear pixels should not use up the palette.
+    # Give transparent pixels the colour of an opaque one, so that they take no palette entry.
     rgb[clear] = rgb[np.unravel_index(clear.argmin(), clear.shape)]
     image = Image.fromarray(rgb).quantize(colours, dither=Image.Dither.NONE)
     used = np.reshape(image.getpalette() or [], (-1, 3))[:colours]
@@ -103,7 +103,7 @@ def _with_palette(planes: Planes, alpha: Array | None) -> av.VideoFrame:
 
 
 def y4m_picture(picture: VideoProperties) -> VideoProperties:
-    """What a reader of the Y4M file will know."""
+    """The properties that survive in Y4M."""
     colour = Colour(picture.colour.color_range, UNSPECIFIED, UNSPECIFIED, UNSPECIFIED)
     return replace(
         picture,
@@ -117,7 +117,7 @@ def y4m_picture(picture: VideoProperties) -> VideoProperties:
 
 
 def gif_picture(picture: VideoProperties) -> VideoProperties:
-    """What a reader of the GIF file will know."""
+    """The properties that survive in GIF."""
     plain = y4m_picture(picture)
     colour = replace(plain.colour, colorspace=picture.colour.colorspace)
     return replace(plain, colour=colour, pixel_aspect=None, field_order=FieldOrder.PROGRESSIVE)

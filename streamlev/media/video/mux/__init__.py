@@ -1,1 +1,1 @@
-"""Joining the encoded video with the source's other streams, and checking the result."""
+"""Muxing the encoded video with the other streams, and checking the result. Start at `writer`."""

@@ -1,4 +1,4 @@
-"""Joining the encoded segments with the source's other streams, into one file."""
+"""Muxing the encoded segments and the source's other streams into one file, in DTS order."""
 
 import heapq
 from collections.abc import Iterator, Mapping
@@ -29,7 +29,7 @@ def assemble(
     routes: Mapping[int, Route],
     progress: Progress,
 ) -> dict[int, Relay]:
-    """Mux the file. Returns the relays, by stream index, which know how each stream fared."""
+    """Mux the file. Returns each other stream's relay, by its index in the source."""
     with ExitStack() as stack:
         opened = None if source.is_pipe else stack.enter_context(source.open())
         options = container.options | video.muxer_options()
@@ -41,14 +41,12 @@ def assemble(
         if opened is None:
             video.add_to(output)
         tracks = _add_streams(output, container, video, opened, routes) if opened else {}
-        # The muxer settles each stream's time base here.
+        # Writing the header fixes each stream's time base, which the relays need.
         output.start_encoding()
         relays = {stream.index: Relay(stream, track, container) for stream, track in tracks.items()}
-        pictures = ((packet, None) for packet in video.packets(progress))
+        frames = ((packet, None) for packet in video.packets(progress))
         others = _relayed(selection.packets(opened, tracks), relays) if opened else ()
-        for packet, relay in heapq.merge(
-            pictures, others, key=lambda pair: _decoding_time(pair[0])
-        ):
+        for packet, relay in heapq.merge(frames, others, key=lambda pair: _decoding_time(pair[0])):
             with relay.skipping_damage() if relay else nullcontext():
                 output.mux(packet)
     video.finish(path)
@@ -62,7 +60,7 @@ def _add_streams(
     opened: Input,
     routes: Mapping[int, Route],
 ) -> dict[Stream, Track]:
-    """Streams keep their tags, dispositions and order, but the main video precedes any other."""
+    """Add the streams with their tags, in order, but with the main video before other videos."""
     tracks = {}
     streams = [stream for stream in opened.container.streams if stream is not opened.stream]
     streams.insert(opened.container.streams.video[0].index, opened.stream)

@@ -29,7 +29,7 @@ from streamlev.media.video.read.source import Input
 
 # Containers round timestamps to milliseconds.
 _TIME_TOLERANCE = Fraction(11, 10_000)
-# Tags that muxers fill in with their own names, or that say nothing.
+# Tags not worth a warning: muxers replace them with their own, or they hold no information.
 _UNIMPORTANT = {"handler_name", "language=und", "mimetype"}
 _COLOUR_TAGS = {
     "color_primaries": "colour primaries",
@@ -41,7 +41,7 @@ _COLOUR_TAGS = {
 def picture_losses(
     wanted: VideoProperties, found: VideoProperties, container: Container
 ) -> list[str]:
-    """Compare the picture as it was meant to be stored with the one read back."""
+    """Warn of each property that the video should have, and was read back without."""
     lost = [name for name, is_kept in _picture_checks(wanted, found) if not is_kept]
     warnings = [f"{container.label} does not keep the {', the '.join(lost)}"] * bool(lost)
     extras = wanted.extras - found.extras - {CAPTIONS}
@@ -116,7 +116,7 @@ def label_losses(
 
 
 def _implied(stream: Stream) -> Disposition:
-    """A stream with no rival of its kind is the default anyway."""
+    """The only audio or video stream is the default, whether or not it is flagged so."""
     rivals = sum(other.type == stream.type for other in stream.container.streams) > 1
     return Disposition(0) if rivals or stream.type == "subtitle" else Disposition.default
 

@@ -12,7 +12,7 @@ from streamlev.media.video.mux.routes import Track
 from streamlev.media.video.mux.tags import describe
 from streamlev.media.video.read.clock import Clock
 
-# QuickTime refuses a longer packet. A bitmap that stays until the next one can claim 49 days.
+# QuickTime refuses longer packets. A bitmap subtitle with no set end can claim to last 49 days.
 _LONGEST_TICKS = (1 << 31) - 1
 
 
@@ -68,5 +68,5 @@ class Relay:
         return packet
 
     def _likely_duration(self, dts: int) -> int:
-        """An edit list would hide a stream's last packet if that had no length."""
+        """A duration for a packet with none. Without one, the edit list hides a last packet."""
         return 1 if self._is_subtitle or self._last_dts is None else dts - self._last_dts

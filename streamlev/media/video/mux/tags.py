@@ -1,4 +1,4 @@
-"""The source's tags and chapters, as they hold for the output."""
+"""The tags and chapters to copy to the output, and the names of streams in messages."""
 
 import re
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _STALE = re.compile(
     r"|duration|bps|number_of_(frames|bytes)|_statistics_\w+|variant_bitrate)(-\w+)?",
     re.IGNORECASE,
 )
-# The tags that MP4 and MOV have fields for. Others need a layout that fewer players read.
+# The tags that MP4 and MOV have fields for. Others need `mdta` keys, which fewer players read.
 _QUICKTIME_TAGS = re.compile(
     r"(title|artist|album|date|comment|genre|copyright|location|creation_time|timecode)(-\w+)?",
     re.IGNORECASE,
@@ -28,7 +28,7 @@ _QUICKTIME_TAGS = re.compile(
 
 @dataclass(frozen=True)
 class TimeSpan:
-    """The source's seconds that the output covers, and the one that becomes its time zero."""
+    """The part of the source to keep, in its seconds. `zero` becomes time 0 in the output."""
 
     zero: Fraction = Fraction(0)
     start: Fraction | None = None
@@ -61,23 +61,23 @@ def is_cover(stream: Stream) -> bool:
 
 
 def file_tags(opened: Input, span: TimeSpan) -> dict[str, str]:
-    tags = _current(opened.container.metadata, span)
+    tags = _still_true(opened.container.metadata, span)
     # Outside QuickTime, the timecode is a tag of the file.
     for stream in opened.container.streams:
-        if timecode := _current(stream.metadata, span).get("timecode"):
+        if timecode := _still_true(stream.metadata, span).get("timecode"):
             tags.setdefault("timecode", timecode)
     return tags
 
 
 def stream_tags(stream: Stream, span: TimeSpan) -> dict[str, str]:
-    tags = _current(stream.metadata, span)
+    tags = _still_true(stream.metadata, span)
     # FFmpeg writes a QuickTime track's name from the tag `title`, but reads it back as `name`.
     if "name" in tags and "mov" in stream.container.format.name.split(","):
         tags.setdefault("title", tags.pop("name"))
     return tags
 
 
-def _current(tags: dict[str, str], span: TimeSpan) -> dict[str, str]:
+def _still_true(tags: dict[str, str], span: TimeSpan) -> dict[str, str]:
     kept = {key: value for key, value in tags.items() if not _STALE.fullmatch(key)}
     if span.start is not None:
         return {key: value for key, value in kept.items() if key.lower() != "timecode"}
@@ -85,7 +85,10 @@ def _current(tags: dict[str, str], span: TimeSpan) -> dict[str, str]:
 
 
 def needs_free_tags(opened: Input) -> bool:
-    """Whether QuickTime needs its other layout for a phone's own tags. That one has no cover."""
+    """Whether to write QuickTime's tags as free `mdta` keys, as phones do.
+
+    That keeps tags which have no standard field, but it cannot hold cover art.
+    """
     has_cover = any(map(is_cover, opened.container.streams))
     return not has_cover and not all(map(_QUICKTIME_TAGS.fullmatch, file_tags(opened, TimeSpan())))
 

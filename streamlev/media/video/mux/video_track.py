@@ -15,7 +15,7 @@ from streamlev.media.video import matroska
 from streamlev.media.video.codecs import Container
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.encode.journal import Journal
-from streamlev.media.video.encode.segment_file import ALPHA_SIDE_DATA, Coded, Segment
+from streamlev.media.video.encode.segment_file import ALPHA_SIDE_DATA, EncodedFrame, Segment
 from streamlev.media.video.libav import Packet, time_base_of
 from streamlev.media.video.mux.tags import TimeSpan
 from streamlev.media.video.planes import has_alpha
@@ -28,7 +28,10 @@ _FINEST_TIMESCALE = 10_000_000
 
 
 class JoinedVideo:
-    """Add it to an output, mux its `packets`, close the output, then `finish`."""
+    """The output's main video stream, made from the segments' packets and the journal's PTS.
+
+    Call `add_to` on an output, mux the `packets`, close the output, and then call `finish`.
+    """
 
     def __init__(
         self,
@@ -44,7 +47,8 @@ class JoinedVideo:
         self._settings, self._container = settings, container
         self._reordering = max(segment.reordering for segment in segments)
         headers = {run.header for segment in segments for run in segment.runs}
-        # H.264 and HEVC need their headers at every key frame, unless the file has one for all.
+        # H.264 and HEVC need their SPS and PPS at every key frame, unless all segments share the
+        # same ones and the container stores them in its header.
         has_one_for_all = len(headers) == 1 and container.has_codec_header
         self._repeats_headers = settings.codec.is_h26x and not has_one_for_all
         aspect = settings.picture.pixel_aspect
@@ -52,7 +56,7 @@ class JoinedVideo:
 
     @property
     def needs_range_box(self) -> bool:
-        """Unasked, x264 and MP4 state the limited range only beside other colour tags."""
+        """Whether to force a `colr` box, without which a lone limited-range tag is lost."""
         return self._container.muxer == "mp4" and bool(self._settings.picture.colour.color_range)
 
     def muxer_options(self) -> dict[str, str]:
@@ -91,11 +95,11 @@ class JoinedVideo:
     def packets(self, progress: Progress) -> Iterator[Packet]:
         time_base = time_base_of(self._stream)
         shown = self.timestamps(time_base)
-        # A frame is decoded when an earlier one is shown, so DTS runs on across every join.
+        # DTS is the PTS sequence delayed by the B-frame depth, so it rises across segments too.
         period = max(round(1 / (self._timing.rate * time_base)), 1)
         decoded = [shown[0] - n * period for n in range(self._reordering, 0, -1)] + shown
-        coded = (frame for segment in self._segments for frame in segment.packets())
-        for count, (frame, dts) in enumerate(zip(coded, decoded, strict=False), 1):
+        encoded = (frame for segment in self._segments for frame in segment.packets())
+        for count, (frame, dts) in enumerate(zip(encoded, decoded, strict=False), 1):
             packet = self._packet(frame)
             packet.stream, packet.time_base = self._stream, time_base
             packet.pts, packet.dts = shown[frame.number], dts
@@ -104,6 +108,7 @@ class JoinedVideo:
             progress("joining", count, len(self._journal.pts), "frames")
 
     def finish(self, path: Path) -> None:
+        """Patch into the closed file what PyAV could not write."""
         picture = self._settings.picture
         if self._patches_aspect and picture.pixel_aspect:
             matroska.store_aspect(path, picture.pixel_aspect)
@@ -130,11 +135,11 @@ class JoinedVideo:
     def _codec_tag(self) -> str | None:
         name = self._settings.codec.name
         if name == "x265" and self._container.is_quicktime:
-            # Apple's players need hvc1, which forbids headers among the frames.
+            # Apple's players need hvc1, which forbids parameter sets among the frames.
             return "hev1" if self._repeats_headers else "hvc1"
         return self._segments[0].runs[0].tag if name == "prores" else None
 
-    def _packet(self, frame: Coded) -> Packet:
+    def _packet(self, frame: EncodedFrame) -> Packet:
         has_header = frame.is_key and self._repeats_headers
         data = frame.header + frame.data if has_header else frame.data
         packet = av.Packet(len(data))

@@ -1,4 +1,4 @@
-"""One output, planned from its source: how it is written, and what it cannot keep."""
+"""Writing one output file, and collecting the warnings about what it does not keep."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -28,13 +28,18 @@ from streamlev.media.video.read.damage import describe_damage
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.progress import Progress
 
-# A broadcast's clock can stand at any hour. Elsewhere that would be hours of black.
+# A broadcast's first PTS can be hours in, which other containers would play as hours of black.
+# A start later than this many seconds is moved to 0.
 _LATEST_BROADCAST_START = 10
 _MOST_JUMPS_LISTED = 4
 
 
 class VideoWriter:
-    """Making one refuses what cannot work. Writing it fills in `journal` and `size`."""
+    """Plans an output from its source, and then writes it with one of the two `write_` methods.
+
+    The constructor chooses the encoder's `settings`, and raises `InputError` if none can work.
+    Writing fills in `journal`, `size` and `warnings`.
+    """
 
     def __init__(self, reader: VideoReader, container: Container, encoding: Encoding) -> None:
         self._reader, self._container = reader, container
@@ -86,6 +91,7 @@ class VideoWriter:
             yield f"the clock jumps {len(jumps)} times in all"
 
     def write_frames(self, file: BinaryIO, frames: Iterable[Split]) -> None:
+        """Write leveled frames straight to a Y4M or GIF file."""
         timing, picture = self._reader.timing, self.settings.picture
         frames = self.journal.noting(frames)
         if self._container is Y4M:

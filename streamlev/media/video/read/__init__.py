@@ -1,1 +1,1 @@
-"""Demuxing and decoding, and noticing damage."""
+"""Demuxing, decoding, mending timestamps and noticing damage. Start at `reader`."""

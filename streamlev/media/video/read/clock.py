@@ -1,17 +1,18 @@
-"""Timestamps that always rise, whatever the file says."""
+"""Repairing missing and backward timestamps, one at a time."""
 
 from collections.abc import Iterable
 from fractions import Fraction
 
-# A step back by more than this many packets is a new timeline, as when recordings are joined.
-_JUMP = 4
+# A step back by more than this many frames or packets is a restart of the clock.
+_RESTART = 4
 
 
 class Clock:
-    """Passes sound timestamps through unchanged, and mends missing or backward ones.
+    """Passes good timestamps through unchanged, and repairs missing or backward ones.
 
-    Each timestamp is at least `step` after the last. Where the timeline starts over, the clock
-    adds the next of `shifts`, so that sound can follow the picture; or else it runs straight on.
+    Each result is at least `step` after the last. When the timestamps restart, `shift` is added to
+    all that follow. It is the next of `shifts`, which lets audio move as the video did, or else
+    whatever closes the gap. Large jumps in MPEG streams never get here: see `timeline`.
     """
 
     def __init__(self, step: int = 1, shifts: Iterable[int] = ()) -> None:
@@ -19,21 +20,24 @@ class Clock:
         self.mended = False
         """Whether the last timestamp was out of order."""
         self._step, self._shifts = step, iter(shifts)
-        self._claimed: int | None = None
+        self._last_stated: int | None = None
         self._earliest: int | None = None
         self._expected = Fraction(0)
 
-    def tick(self, claimed: int | None, duration: int | Fraction) -> int:
-        """The timestamp of the next frame or packet."""
+    def tick(self, stated: int | None, duration: int | Fraction) -> int:
+        """The repaired timestamp of the next frame or packet, given what the file says of it."""
         self.mended = False
         exact = self._expected
-        if claimed is not None:
-            if self._claimed is not None and self._claimed - claimed > _JUMP * duration > 0:
-                self.shift = next(self._shifts, round(self._expected) - claimed)
+        if stated is not None:
+            if (
+                self._last_stated is not None
+                and self._last_stated - stated > _RESTART * duration > 0
+            ):
+                self.shift = next(self._shifts, round(self._expected) - stated)
                 self.mended = True
-            self._claimed, exact = claimed, Fraction(claimed + self.shift)
+            self._last_stated, exact = stated, Fraction(stated + self.shift)
         if self._earliest is not None and round(exact) < self._earliest:
-            exact, self.mended = Fraction(self._earliest), claimed is not None
+            exact, self.mended = Fraction(self._earliest), stated is not None
         self._earliest, self._expected = round(exact) + self._step, exact + duration
         return round(exact)
 

@@ -1,4 +1,4 @@
-"""Noticing what a damaged file has lost. FFmpeg mostly carries on in silence."""
+"""Counting the frames that a damaged file has lost. FFmpeg skips most damage without an error."""
 
 import math
 from collections.abc import Iterable
@@ -13,119 +13,126 @@ from streamlev.media.video.read.clock import format_time
 from streamlev.media.video.read.source import Input
 from streamlev.media.video.read.transport import transport_fault
 
-# In these, each packet of a progressive stream must yield a frame. Others have hidden frames.
+# In these codecs, each packet of a progressive stream yields a frame. Others have hidden frames.
 _ONE_FRAME_A_PACKET = {"h264", "hevc", "mpeg1video", "mpeg2video"}
-# In these, FFmpeg guesses many of the timestamps.
+# In these containers, FFmpeg guesses many of the timestamps.
 _LOOSELY_TIMED = {"mpeg", "mpegvideo", "avi"}
-# Reordering can put this many frames between a bad packet and the gap that it leaves.
-_MEMORY = 16
-# Matroska's own bookkeeping between two blocks is shorter than this.
+# B-frame reordering can put this many frames between a bad packet and the gap that it leaves.
+_MOST_REORDERED = 16
+# Matroska's cluster and block headers take fewer bytes than this between two packets.
 _MATROSKA_SLACK = 256
-# A sound file may still end this much before its header says.
+# An intact file may end this much before its header says.
 _HEADER_SLACK_SECONDS = Fraction(1, 2)
+# Flaws this close together are reported as one.
 _NEARBY_SECONDS = 1
 _MOST_LISTED = 5
 
 
 class DamageWatch:
-    """Sees every packet and frame of one pass, and compares them with what the file promises.
+    """Sees every packet and frame of one pass, and counts the frames that are missing.
 
-    A gap in time may be a variable frame rate. It counts as a loss only near other trouble.
+    A gap in time may be a variable frame rate. It counts as a loss only near a decode error, a
+    corrupt packet or bytes that the demuxer skipped: "trouble" below.
     """
 
     def __init__(self, opened: Input, period: Fraction) -> None:
         self._input, self._period = opened, period
-        self._trail = _Trail(opened, period)
-        self._is_strict = codec_name(opened.stream) in _ONE_FRAME_A_PACKET
-        self._awaited: set[int] = set()
-        self._opening = _Opening()
-        self._unaccounted = self._refused = 0
-        self._since_trouble = _MEMORY
-        self._is_cut = self._has_errors = False
-        self._last_stamp = -math.inf
-        self._next_stamp: int | None = None
+        self._demuxed = _DemuxPosition(opened, period)
+        self._is_frame_per_packet = codec_name(opened.stream) in _ONE_FRAME_A_PACKET
+        self._pending_pts: set[int] = set()
+        self._open_gop = _LeadingFrames()
+        self._pending_count = self._failed_packets = 0
+        self._since_trouble = _MOST_REORDERED
+        self._is_truncated = self._has_errors = False
+        self._last_pts = -math.inf
+        self._next_pts: int | None = None
         tick = time_base_of(opened.stream)
         self._joins = [round(jump.time / tick) for jump in opened.timeline.jumps]
 
     def saw_packet(self, packet: Packet) -> None:
-        if self._trail.follows_a_hole(packet):
+        if self._demuxed.follows_skipped_bytes(packet):
             self._since_trouble = 0
-        self._trail.add(packet)
+        self._demuxed.add(packet)
         if packet.stream_index != self._input.stream.index:
             return
-        self._is_cut = packet.is_corrupt
+        self._is_truncated = packet.is_corrupt
         if packet.is_corrupt:
             self._since_trouble = 0
-        if not self._opening.leads(packet) and not packet.is_discard:
-            self._unaccounted += 1
+        if not self._open_gop.leads(packet) and not packet.is_discard:
+            self._pending_count += 1
             if packet.pts is not None and self._input.format not in _LOOSELY_TIMED:
-                self._awaited.add(packet.pts)
+                self._pending_pts.add(packet.pts)
 
     def saw_unreadable_bytes(self) -> None:
-        if not integrity.ends_with_boundary(self._input, self._trail.last_byte):
+        if not integrity.ends_with_boundary(self._input, self._demuxed.last_byte):
             self.saw_error()
 
     def saw_error(self) -> None:
-        self._refused += 1
+        self._failed_packets += 1
         self._since_trouble, self._has_errors = 0, True
 
     def saw_last_packet(self) -> None:
-        """Gaps among the frames that the decoder still holds are losses, if the file is cut."""
-        self._is_cut = self._is_cut or integrity.is_truncated(self._input, self._trail.last_byte)
-        if self._is_cut:
+        """If the file is truncated, count gaps among the frames still in the decoder as losses."""
+        self._is_truncated = self._is_truncated or integrity.is_truncated(
+            self._input, self._demuxed.last_byte
+        )
+        if self._is_truncated:
             self._since_trouble = 0
 
-    def saw_frame(self, frame: av.VideoFrame, stamp: int | None) -> tuple[int, bool]:
+    def saw_frame(self, frame: av.VideoFrame, pts: int | None) -> tuple[int, bool]:
         """How many frames were lost just before this one, and whether it is spoiled."""
-        refused, self._refused = self._refused, 0
+        failed, self._failed_packets = self._failed_packets, 0
         if frame.is_corrupt:
             self._since_trouble, self._has_errors = 0, True
-        self._is_strict &= not frame.interlaced_frame
-        if stamp is None:
-            lost, self._next_stamp = refused, None
+        self._is_frame_per_packet &= not frame.interlaced_frame
+        if pts is None:
+            lost, self._next_pts = failed, None
         else:
-            lost = self._lost_before(stamp)
-            self._last_stamp = stamp
-            self._next_stamp = stamp + (frame.duration or round(self._period))
+            lost = self._lost_before(pts)
+            self._last_pts = pts
+            self._next_pts = pts + (frame.duration or round(self._period))
         self._since_trouble += 1
-        self._unaccounted -= (stamp not in self._opening.leading) + lost
-        return lost, frame.is_corrupt or (refused > 0 and not lost and not self._is_strict)
+        self._pending_count -= (pts not in self._open_gop.leading) + lost
+        return lost, frame.is_corrupt or (failed > 0 and not lost and not self._is_frame_per_packet)
 
     def at_end(self) -> tuple[int, bool]:
         """How many frames are missing after the last one, and whether the file ends early."""
-        undecoded = max(self._refused, self._unaccounted * self._is_strict)
+        undecoded = max(self._failed_packets, self._pending_count * self._is_frame_per_packet)
         unread = self._unread_frames()
-        return undecoded + unread, self._is_cut or unread > 0
+        return undecoded + unread, self._is_truncated or unread > 0
 
-    def _lost_before(self, stamp: int) -> int:
-        """Packets that gave no frame, or else the frames that would fill the gap."""
-        passed = {pts for pts in self._awaited if self._last_stamp <= pts < stamp}
-        self._awaited -= passed | {stamp}
-        if passed and self._is_strict:
+    def _lost_before(self, pts: int) -> int:
+        """Count the packets before `pts` that gave no frame, or else estimate from the gap."""
+        passed = {each for each in self._pending_pts if self._last_pts <= each < pts}
+        self._pending_pts -= passed | {pts}
+        if passed and self._is_frame_per_packet:
             return len(passed)
-        if self._since_trouble >= _MEMORY:
+        if self._since_trouble >= _MOST_REORDERED:
             return 0
-        if self._next_stamp is None:
+        if self._next_pts is None:
             return len(passed)
         # A frame that is held until the next recording starts hides no lost ones.
-        due = max([self._next_stamp, *(join for join in self._joins if join <= stamp)])
-        return max(round((stamp - due) / self._period), 0)
+        due = max([self._next_pts, *(join for join in self._joins if join <= pts)])
+        return max(round((pts - due) / self._period), 0)
 
     def _unread_frames(self) -> int:
-        opened, trail = self._input, self._trail
+        """How many frames the header or index promises after the last packet that was read."""
+        opened, demuxed = self._input, self._demuxed
         if opened.format == "yuv4mpegpipe":
-            return int(opened.size > trail.last_byte + len("FRAME\n"))
+            return int(opened.size > demuxed.last_byte + len("FRAME\n"))
         if opened.format == "mov":
             return integrity.frames_past_the_end(opened)
-        short = (integrity.declared_end(opened, is_cut=self._is_cut) or 0) - trail.last_second
-        is_suspect = self._is_cut or self._has_errors or opened.format == "avi"
-        is_suspect = is_suspect or integrity.has_unread_blocks(opened, trail.last_byte)
+        short = (
+            integrity.declared_end(opened, is_cut=self._is_truncated) or 0
+        ) - demuxed.last_second
+        is_suspect = self._is_truncated or self._has_errors or opened.format == "avi"
+        is_suspect = is_suspect or integrity.has_unread_blocks(opened, demuxed.last_byte)
         if short <= (0 if is_suspect else _HEADER_SLACK_SECONDS):
             return 0
         return round(short / time_base_of(opened.stream) / self._period)
 
 
-class _Opening:
+class _LeadingFrames:
     """The frames that follow the first key frame in the file, but are shown before it.
 
     In a clean cut from a longer video they refer to frames before the cut. No player shows them.
@@ -141,7 +148,7 @@ class _Opening:
             self._is_over = True
         elif self._key_pts is None:
             self._key_pts, self._is_over = packet.pts, not packet.is_keyframe
-        elif packet.pts < self._key_pts and len(self.leading) < _MEMORY:
+        elif packet.pts < self._key_pts and len(self.leading) < _MOST_REORDERED:
             self.leading.add(packet.pts)
             return True
         else:
@@ -149,7 +156,7 @@ class _Opening:
         return False
 
 
-class _Trail:
+class _DemuxPosition:
     """How far the demuxer has come, in bytes and in time."""
 
     def __init__(self, opened: Input, period: Fraction) -> None:
@@ -160,11 +167,11 @@ class _Trail:
 
     def add(self, packet: Packet) -> None:
         is_video = packet.stream_index == self._input.stream.index
-        stamp = packet.dts if packet.pts is None else packet.pts
+        pts = packet.dts if packet.pts is None else packet.pts
         # AVI's header gives the length of the video, and others' that of the longest stream.
-        if stamp is not None and (is_video or self._input.format != "avi"):
+        if pts is not None and (is_video or self._input.format != "avi"):
             stream = self._input.container.streams[packet.stream_index]
-            end = (stamp + (packet.duration or 0)) * time_base_of(stream)
+            end = (pts + (packet.duration or 0)) * time_base_of(stream)
             self.last_second = max(self.last_second, end)
         if packet.pos is not None:
             if packet.pos != self._position:  # Laced packets share one position.
@@ -174,8 +181,8 @@ class _Trail:
             self._video_dts = packet.dts
             self._video_position = packet.pos or self._video_position
 
-    def follows_a_hole(self, packet: Packet) -> bool:
-        """Whether the demuxer passed over bytes that it could not read, to get here."""
+    def follows_skipped_bytes(self, packet: Packet) -> bool:
+        """Whether the demuxer skipped unreadable bytes just before this packet."""
         opened = self._input
         if opened.format == "matroska":
             return 0 < self.last_byte < (packet.pos or 0) - _MATROSKA_SLACK
@@ -185,7 +192,7 @@ class _Trail:
         if opened.format == "mpegts" and opened.path and late > Fraction(3, 4):
             start, stop = self._video_position, packet.pos or 0
             return transport_fault(opened.path, opened.stream.id, start, stop) is not None
-        # A program stream's rate is steady, but for repeated fields.
+        # A program stream has a constant rate, apart from repeated fields, so gaps are losses.
         return opened.format == "mpeg" and late > Fraction(3, 2)
 
 

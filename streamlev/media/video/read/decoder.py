@@ -1,4 +1,4 @@
-"""One pass over a video stream, which goes on past damage and takes note of it."""
+"""Decoding a video stream into frames with timestamps. Damage is recorded and skipped."""
 
 from collections import deque
 from collections.abc import Generator, Iterator
@@ -16,8 +16,8 @@ from streamlev.media.video.read.damage import DamageWatch
 from streamlev.media.video.read.demux import skip_to_key_frame
 from streamlev.media.video.read.source import DEFAULT_RATE, PIXEL_GUARD, Input, Source
 
-# Threads across frames would hide errors and conceal them differently from run to run. Threads
-# within a frame are safe, but for the MPEG family, which then stops concealing.
+# Frame threading hides decode errors, and conceals them differently from run to run. Slice
+# threading is safe for these codecs; H.264 and MPEG-2 turn error concealment off with it.
 _SLICE_THREADED = {"av1", "ffv1", "hevc", "vp9"}
 # FFmpeg's own VP8 and VP9 decoders ignore the alpha that WebM stores beside each frame.
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
@@ -52,7 +52,7 @@ class Timing:
                 rate *= _FILM_SHARE if _has_pulldown(source, rate) else 1
                 return cls(time_base_of(stream), rate, has_timestamps=False, has_durations=True)
             return cls(1 / rate, rate, has_timestamps=False, is_known=bool(known))
-        # Either figure can be far too high: that of fields, or of the clock's ticks.
+        # Either rate may be the field rate, or that of the time base, so take the lower.
         guessed, average = fraction(stream.guessed_rate), fraction(stream.average_rate)
         rate = guessed or average or DEFAULT_RATE
         if average and average < rate * _NEARLY:
@@ -79,12 +79,17 @@ class Stamp:
     pts: int
     duration: int
     lost_before: int = 0
+    """How many frames are missing just before this one."""
     spoiled: bool = False
+    """Whether the frame was decoded with errors."""
     retimed: bool = False
+    """Whether the file's timestamp was out of order, and has been repaired."""
     jump: int | None = None
-    """If the timeline starts over here, the ticks that are added from now on."""
+    """If the timestamps restart here, the ticks that are added to them from now on."""
     lost_after: int = 0
+    """On the last frame only: how many more there should have been."""
     cut_short: bool = False
+    """On the last frame only: whether the file is truncated."""
     pixel_aspect: Fraction | None = None
 
 
@@ -103,16 +108,17 @@ def decode(
     packets = opened.packets(watch.saw_unreadable_bytes)
     if skip_to is not None:
         packets = skip_to_key_frame(packets, opened.stream.index, skip_to)
-    held = None
-    for frame, claimed, aspect in _frames(opened, packets, watch):
-        claimed = claimed if timing.has_timestamps or opened.format == "image2" else None
+    # Each frame is held back by one, so that the last is known to be the last.
+    previous = None
+    for frame, stated, aspect in _frames(opened, packets, watch):
+        stated = stated if timing.has_timestamps or opened.format == "image2" else None
         duration = _duration(frame, timing)
-        lost, spoiled = watch.saw_frame(frame, claimed)
+        lost, spoiled = watch.saw_frame(frame, stated)
         shift = clock.shift
-        is_reordered = None not in (claimed, frame.pts) and claimed != frame.pts
-        frame.pts, frame.time_base = clock.tick(claimed, duration), timing.time_base
-        if held:
-            yield held
+        is_reordered = None not in (stated, frame.pts) and stated != frame.pts
+        frame.pts, frame.time_base = clock.tick(stated, duration), timing.time_base
+        if previous:
+            yield previous
         is_declared = is_overruled or is_same_aspect(aspect, probed)
         stamp = Stamp(
             frame.pts,
@@ -123,10 +129,10 @@ def decode(
             jump=clock.shift if clock.shift != shift else None,
             pixel_aspect=declared if is_declared else aspect,
         )
-        held = frame, stamp
-    if held:
+        previous = frame, stamp
+    if previous:
         lost, cut_short = watch.at_end()
-        yield held[0], replace(held[1], lost_after=lost, cut_short=cut_short)
+        yield previous[0], replace(previous[1], lost_after=lost, cut_short=cut_short)
 
 
 def _duration(frame: av.VideoFrame, timing: Timing) -> int | Fraction:
@@ -209,7 +215,7 @@ def _decoder_for(stream: av.VideoStream) -> av.VideoCodecContext:
             setattr(decoder, tag, getattr(stream.codec_context, tag))
     is_threaded = name in _SLICE_THREADED or decoder.codec.intra_only
     decoder.thread_count = 0 if is_threaded else 1
-    # Otherwise FFmpeg leaves in a margin that the stream crops from its left edge.
+    # Without this flag, FFmpeg skips a crop from the left edge that would misalign the rows.
     decoder.flags |= Flags.unaligned
     undelayed = {"max_frame_delay": "1"} if decoder.name == "libdav1d" else {}
     decoder.options = {**PIXEL_GUARD, **undelayed}

@@ -1,4 +1,4 @@
-"""Telling from a container's own bytes that some of them are missing."""
+"""Detecting a truncated file from its container's sizes, index and trailer."""
 
 import re
 import struct
@@ -13,28 +13,28 @@ from streamlev.media.video.libav import time_base_of
 from streamlev.media.video.read import transport
 from streamlev.media.video.read.source import Input
 
-_GLANCE_BYTES = 256
+_PEEK_BYTES = 256
 _MULTIPART_END = re.compile(rb"\n(--[^\r\n]*\s*)?\Z")
 _GIF_TRAILER = b"\0;"
 
 
 def is_truncated(opened: Input, last_byte: int) -> bool:
-    """`last_byte` is about where the last packet that could be read ends."""
+    """Whether the file is cut short. `last_byte` is about where its last readable packet ends."""
     if opened.path is None:
         return False
-    head = _read(opened.path, 0, _GLANCE_BYTES)
+    head = _read(opened.path, 0, _PEEK_BYTES)
     match opened.format:
         case "matroska":
             size = matroska.declared_size(head)
             return size > opened.size if size else has_unread_blocks(opened, last_byte)
         case "avi":
-            # A writer that cannot seek leaves the size as all ones.
+            # A muxer that cannot seek leaves the RIFF size as 0xFFFFFFFF, which reads as -1.
             return int.from_bytes(head[4:8], "little", signed=True) > opened.size
         case "mpegts":
             return all(opened.size % size for size in transport.PACKET_SIZES)
         case "gif":
             return _GIF_TRAILER not in _read(
-                opened.path, max(opened.size - _GLANCE_BYTES, 0), _GLANCE_BYTES
+                opened.path, max(opened.size - _PEEK_BYTES, 0), _PEEK_BYTES
             )
         case "mov":
             return _last_box_overruns(opened.path, opened.size)
@@ -45,16 +45,16 @@ def has_unread_blocks(opened: Input, last_byte: int) -> bool:
     """Whether a Matroska file goes on, after its last readable packet, with more of a cluster."""
     if opened.path is None or opened.format != "matroska":
         return False
-    rest = _read(opened.path, last_byte, _GLANCE_BYTES)
-    return len(rest) == _GLANCE_BYTES and not matroska.has_closing_element(rest)
+    rest = _read(opened.path, last_byte, _PEEK_BYTES)
+    return len(rest) == _PEEK_BYTES and not matroska.has_closing_element(rest)
 
 
 def ends_with_boundary(opened: Input, last_byte: int) -> bool:
     """Whether only a closing MIME boundary follows the last frame of a multipart JPEG stream."""
     if opened.path is None or opened.format != "mpjpeg":
         return False
-    rest = _read(opened.path, max(opened.size - _GLANCE_BYTES, 0), _GLANCE_BYTES)
-    return opened.size - last_byte < _GLANCE_BYTES and bool(_MULTIPART_END.search(rest))
+    rest = _read(opened.path, max(opened.size - _PEEK_BYTES, 0), _PEEK_BYTES)
+    return opened.size - last_byte < _PEEK_BYTES and bool(_MULTIPART_END.search(rest))
 
 
 def frames_past_the_end(opened: Input) -> int:
@@ -77,7 +77,8 @@ def declared_end(opened: Input, *, is_cut: bool) -> Fraction | None:
         ) * time_base_of(stream)
     if opened.format == "mxf":
         return (stream.duration or 0) * time_base_of(stream)
-    # These formats give a stream no duration, so one that has it was estimated from a bit rate.
+    # These formats store only the file's duration. If the stream has one too, FFmpeg found none
+    # and estimated both from the bit rate.
     if opened.format in ("matroska", "flv") and stream.duration is None:
         return Fraction(opened.container.duration or 0, av.time_base)
     return None
@@ -90,7 +91,7 @@ def _last_box_overruns(path: Path, size: int) -> bool:
             length, kind, long_length = struct.unpack(">I4sQ", header)
             length = long_length if length == 1 else length
             if at + length > size:
-                # Cameras append data of their own, which is no box at all.
+                # Some cameras append private data that is not a box, so check the type.
                 return kind in (b"mdat", b"moof", b"moov")
             at = file.seek(at + length if length >= 8 else size)
     return False

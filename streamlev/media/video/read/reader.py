@@ -22,12 +22,13 @@ Stamped: TypeAlias = tuple[av.VideoFrame, Stamp]
 
 # Demuxers can land past the place asked for, so each try aims further back.
 _SEEK_MARGINS_SECONDS = (0, 1, 4, 16, 64)
-_PATIENCE_SECONDS = 5
+# How long closing waits for a read on another thread to finish.
+_CLOSE_TIMEOUT_SECONDS = 5
 
 
 @dataclass(frozen=True)
 class Bookmark:
-    """A frame's index, with its timestamp if that is known and safe to seek by."""
+    """Where to start reading: a frame's index, and its PTS if that is safe to seek by."""
 
     index: int = 0
     pts: int | None = None
@@ -36,14 +37,14 @@ class Bookmark:
 class VideoReader:
     """The frames of a source's excerpt, in the order shown, with timestamps that always rise.
 
-    `first_frame`, `input` and `timing` describe the video while the reader is open. One
-    iterator is live at a time, and a pipe gives only one.
+    `first_frame`, `first_stamp`, `input` and `timing` describe the video while the reader is open.
+    Asking for a new iterator ends the last one, and a pipe can be read only once.
     """
 
     def __init__(self, source: Source | str | os.PathLike[str]) -> None:
         self.source = source if isinstance(source, Source) else Source.find(source)
         self._open_files = ExitStack()
-        # Frames may be drawn on another thread, and FFmpeg must not be closed under it.
+        # Another thread may be decoding, and closing the container under it would crash.
         self._reading = threading.Lock()
         self._is_used = False
         self._unread: Iterator[Stamped] | None = None
@@ -72,8 +73,8 @@ class VideoReader:
     def __exit__(self, *error: object) -> None:
         if self.input.pipe:
             self.input.pipe.is_abandoned = True
-        # A read that never returns keeps its file open.
-        if self._reading.acquire(timeout=_PATIENCE_SECONDS):
+        # If a read hangs, leave its file open rather than wait for ever.
+        if self._reading.acquire(timeout=_CLOSE_TIMEOUT_SECONDS):
             try:
                 self._unread = None
                 self._open_files.close()
@@ -82,7 +83,7 @@ class VideoReader:
 
     @property
     def duration(self) -> float | None:
-        """The excerpt's seconds by the file's own account, if it gives one."""
+        """The excerpt's length in seconds, if the file states one."""
         if self.source.numbers:
             whole = len(self.source.numbers) / self.timing.rate
         elif not self.timing.has_timestamps or self.source.is_pipe:
@@ -126,7 +127,7 @@ class VideoReader:
         return sorted((tick or 0) * self.timing.time_base for tick in ticks)
 
     def seekable_timestamps(self) -> list[int] | None:
-        """The excerpt's likely timestamps, from its packets. `None` if they cannot guide a seek."""
+        """The excerpt's PTS, read from packets. `None` if they are too disordered to seek by."""
         if self.source.is_pipe or not (self.timing.has_timestamps or self.source.numbers):
             return None
         if self.source.numbers:
@@ -165,12 +166,13 @@ class VideoReader:
             frames = self._decode(tick - math.ceil(margin / self.timing.time_base))
             first = next(frames, None)
             if first and first[0].key_frame and first[1].pts <= tick and not first[1].spoiled:
-                # Frames that lead a key frame need the ones before it, so they are not lost.
+                # After a seek, an open GOP's leading frames cannot be decoded. That is not damage.
                 head = first[0], replace(first[1], lost_before=0)
                 return dropwhile(lambda item: item[1].pts < tick, chain([head], frames))
         return dropwhile(lambda item: item[1].pts < tick, self._decode())
 
     def _decode(self, near: int | None = None) -> Iterator[Stamped]:
+        """Decode from the start of the file, or from a key frame at about the PTS `near`."""
         if self._is_used:
             self._reopen()
         self._is_used = True
@@ -204,7 +206,7 @@ class VideoReader:
         self._is_used = False
 
     def _tick(self, seconds: Fraction) -> int:
-        """The first tick that is `seconds` in. Half a tick allows for rounded timestamps."""
+        """The PTS at `seconds` in. A fine time base rounds to nearest, as its timestamps did."""
         exact = (self.origin * self.timing.has_timestamps + seconds) / self.timing.time_base
         return round(exact) if self.timing.period > 2 else math.ceil(exact)
 

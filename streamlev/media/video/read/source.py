@@ -29,7 +29,7 @@ MAX_PIXELS = 8192 * 8192
 SIZE_LIMIT = f"the limit is {MAX_SIDE} a side, and as many pixels as 8192x8192"
 DEFAULT_RATE = Fraction(25)
 
-# Decoders pad their frames, and count the padding.
+# FFmpeg's own limit on frame size. It counts the padding that decoders add, so allow for that.
 PIXEL_GUARD = {"max_pixels": str(MAX_PIXELS + 256 * MAX_SIDE)}
 
 # FFmpeg can draw any text file as a video of a terminal.
@@ -42,14 +42,14 @@ _NUMBER = re.compile(r"%(\d*)d")
 
 
 class CountedPipe:
-    """Knows how many bytes have passed, which shows whether the last frame was whole."""
+    """A pipe that counts the bytes read, which shows whether the last frame was whole."""
 
     def __init__(self, pipe: RawIOBase) -> None:
         self._pipe = pipe
         self.count = 0
         self.head = b""
         self.is_abandoned = False
-        """Set from another thread, this ends a read that waits on a silent writer."""
+        """Another thread sets this to end a read that is waiting for data."""
 
     def read(self, size: int) -> bytes:
         while os.name == "posix" and not select.select([self._pipe], [], [], _POLL_SECONDS)[0]:
@@ -199,7 +199,7 @@ class Source:
         return open_input(f"{head}%{digits}d{tail}", "image2", PIXEL_GUARD | options)
 
     def _main_stream(self, container: InputContainer) -> av.VideoStream:
-        """The first video that is not cover art, unless a later one moves or is the default."""
+        """The video to simplify: moving before still, then the default, then the first."""
         if container.format.name in _TEXT_FORMATS:
             raise InputError(f"{self.name} is text, not a video")
         streams = [s for s in container.streams.video if not s.disposition & _NOT_THE_VIDEO]
@@ -223,7 +223,7 @@ def _prominence(stream: av.VideoStream) -> tuple[bool, bool]:
 
 
 def _refuse_pages(image: Path) -> None:
-    """FFmpeg reads the first page of a TIFF, and says nothing of the rest."""
+    """Refuse a multi-page TIFF, of which FFmpeg would silently read only the first page."""
     if format_by_suffix(image) != "tiff":
         return
     from streamlev.media.stack.formats.tiff.file import has_several_planes
