@@ -147,6 +147,19 @@ def test_each_part_of_a_changing_track_keeps_its_channels(tmp_path):
     assert second == [[tone] for tone in tones_for("5.1")]
 
 
+@pytest.mark.parametrize(("start", "flashes"), [(None, [0.4, 1.4]), (1.2, [0.2])])
+def test_a_new_codec_header_in_flv_is_followed(tmp_path, start, flashes):
+    codecs = ("-c:v", "libx264", "-c:a", "aac")
+    first, second = (
+        record(tmp_path / f"{n}.flv", *codecs, seconds=1, flashes=[0.4], start=n, **setup)
+        for n, setup in ((1, {"channels": 2}), (2, {"rate": 32_000}))
+    )
+    (source := tmp_path / "in.flv").write_bytes(first.read_bytes() + second.read_bytes()[13:])
+    summary = simplify(source, output := tmp_path / "out.mkv", start=start)
+    assert warned(summary, "to aac mono at 32000 Hz", "converted")
+    assert_in_sync(output, flashes)
+
+
 def test_an_excerpt_after_a_change_is_copied_under_its_own_header(tmp_path):
     source = changing(tmp_path, STEREO, SURROUND)
     output = tmp_path / "out.mkv"

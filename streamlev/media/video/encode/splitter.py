@@ -28,8 +28,8 @@ from streamlev.media.video.read.decoder import Stamp
 
 _ALPHA_DROPPED = "the alpha channel is dropped; ffv1, vp9 and prores can keep it"
 _CLIPPED = (
-    "floating-point values above 1 or below 0 are clipped, whatever the codec; to keep them,"
-    " tone-map the frames first, or level them with streamlev stack"
+    "floating-point values above 1 or below 0 are clipped, whatever the codec; to keep the"
+    " highlights, tone-map the frames first"
 )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
+from av.packet import PacketSideData
 from av.stream import Discard, Stream
 
 from streamlev.errors import StreamlevError
@@ -11,7 +12,7 @@ from streamlev.media.video.libav import Packet, time_base_of
 from streamlev.media.video.mux.tags import TimeSpan, is_cover
 from streamlev.media.video.read.clock import Clock
 from streamlev.media.video.read.source import Input
-from streamlev.media.video.sound.decode import SoundDecoder, SoundSurvey
+from streamlev.media.video.sound.decode import NEW_HEADER, SoundDecoder, SoundSurvey
 
 # Of the sound that an edit list hides, a decoder needs no more packets than this to start.
 _PRIMING_PACKETS = 4
@@ -76,6 +77,7 @@ class _StreamSelector:
         self._zero = round(selection.span.zero / self._tick)
         self._is_cover, self._is_subtitle = is_cover(stream), stream.type == "subtitle"
         self._needs_key = stream.type == "video"
+        self._skipped_header: PacketSideData | None = None
 
     def takes(self, packet: Packet) -> bool:
         """Whether the packet is wanted. If so, its timestamps are changed to the output's."""
@@ -86,7 +88,13 @@ class _StreamSelector:
         end = self._selection.span.end
         self.is_finished = end is not None and dts * self._tick >= end
         if not self._is_wanted(packet, pts * self._tick):
+            if packet.has_sidedata(NEW_HEADER):
+                self._skipped_header = packet.get_sidedata(NEW_HEADER)
             return False
+        # An excerpt cannot be decoded without the last change of setup before it.
+        if self._skipped_header and not packet.has_sidedata(NEW_HEADER):
+            packet.set_sidedata(self._skipped_header)
+        self._skipped_header = None
         self._needs_key = False
         packet.pts, packet.dts = pts - self._zero, dts - self._zero
         if self._is_subtitle and pts < self._zero:

@@ -100,9 +100,9 @@ class SoundTracks:
             return None
         is_broadcast = stream.container.format.name == "mpegts"
         stated = codec_name(stream), cast(av.AudioStream, stream).rate
-        for setup in survey.setups if is_broadcast else ():
-            # FFmpeg goes on labelling and timing the packets as it did at the start of the file.
-            if (setup.codec, setup.rate) != stated:
+        for setup in survey.setups:
+            # FFmpeg would label and time a copy as it does the start of the file.
+            if (setup.codec, setup.rate) != stated if is_broadcast else setup.header:
                 return self._first_change(survey) or f"it has changed to {setup}"
         if len(survey.setups) > 1 and not _can_change(stream, survey, self._container):
             return self._first_change(survey)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple, cast
+from typing import Final, cast
 
 import av
 from av.stream import Stream
@@ -13,6 +13,11 @@ from streamlev.media.video.sound.layouts import Speakers
 SYNC_TOLERANCE = 0.035
 """Seconds by which sound may stray from its timestamps: less than a frame, more than jitter."""
 
+NEW_HEADER: Final = "new_extradata"
+"""The side data with which FLV and MP4 change a codec's configuration in mid-stream."""
+
+# The profile, sample rate and channel bits in the third and fourth bytes of an ADTS header.
+_ADTS_CONFIG = 0xFDC0
 # A broadcast can change codec within a track. These are told apart by a packet's first two bytes,
 # as a mask and a value.
 _SYNC_WORDS = {
@@ -24,13 +29,17 @@ _SYNC_WORDS = {
 }
 
 
-class SoundSetup(NamedTuple):
+@dataclass(frozen=True)
+class SoundSetup:
     """What a decoder must be told before it starts. Most containers state it only once."""
 
     codec: str
-    profile: str | None
     rate: int
     speakers: Speakers
+    header: bytes
+    """The codec's configuration, where packets carry it in place of the file's header."""
+    profile: str | None = field(compare=False)
+    """For messages only: HE-AAC's can vary from frame to frame."""
 
     def __str__(self) -> str:
         codec = f"{self.codec} ({self.profile})" if self.profile not in (None, "LC") else self.codec
@@ -44,12 +53,15 @@ class SoundDecoder:
         self._context = cast(av.AudioCodecContext, stream.codec_context)
         self._context.thread_count = 1
         self._codec = codec_name(stream)
+        self._first_header, self._header = self._context.extradata or b"", b""
         self._last_pts: int | None = None
         self._is_broadcast = stream.container.format.name == "mpegts"
 
     def decode(self, packet: "Packet | None") -> list[av.AudioFrame]:
         """The packet's frames. `None` gives those that the decoder still holds."""
         frames = self._decode(packet)
+        if packet is not None:
+            self._note_header(packet)
         # In MPEG-TS, only the first packet of each PES has a timestamp in the file, and a position.
         # FFmpeg works out the rest from the first sample rate, or else repeats the last timestamp.
         is_guessed = self._is_broadcast and packet is not None and packet.pos is None
@@ -72,10 +84,20 @@ class SoundDecoder:
         self._context, self._codec = context, str(codec)
         return frames
 
+    def _note_header(self, packet: Packet) -> None:
+        if packet.has_sidedata(NEW_HEADER):
+            header = bytes(packet.get_sidedata(NEW_HEADER))
+            self._header = b"" if header == self._first_header else header
+        elif self._is_broadcast:
+            is_adts = _codec_of(packet) == "aac"
+            config = int.from_bytes(memoryview(packet)[2:4]) & _ADTS_CONFIG
+            self._header = config.to_bytes(2) if is_adts else b""
+
     def setup_of(self, frame: av.AudioFrame) -> SoundSetup:
         """The setup of a frame that has just been decoded."""
         profile = self._context.profile if self._codec == "aac" else None
-        return SoundSetup(self._codec, profile, frame.sample_rate, Speakers.of(frame.layout))
+        speakers = Speakers.of(frame.layout)
+        return SoundSetup(self._codec, frame.sample_rate, speakers, self._header, profile)
 
 
 def _codec_of(packet: Packet) -> str | None:
