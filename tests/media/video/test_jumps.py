@@ -55,6 +55,15 @@ def test_joined_recordings_play_straight_on(tmp_path, clocks, codecs, container,
         assert_in_sync(output, [1 + 2 * n for n in range(len(clocks))], gapless=gapless)
 
 
+@pytest.mark.parametrize("clocks", [(500, 10), (50, 10), (10, 500)])
+def test_sound_that_begins_in_the_second_recording_is_in_sync(tmp_path, clocks):
+    silent = record(tmp_path / "a.ts", *H264, "-an", "-vf", "drawbox=t=fill", start=clocks[0])
+    source = join(tmp_path / "in.ts", silent, record(tmp_path / "b.ts", *H264, start=clocks[1]))
+    simplify(source, output := tmp_path / "out.mkv", salvage=False)
+    assert times_of(output)[0] == 0
+    assert_in_sync(output, [3])
+
+
 def test_the_last_frame_is_held_while_its_sound_goes_on(tmp_path):
     source = joined(tmp_path, (10, 3600), sound=2.6)
     simplify(source, output := tmp_path / "out.mkv", salvage=False)

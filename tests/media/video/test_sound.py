@@ -147,6 +147,14 @@ def test_each_part_of_a_changing_track_keeps_its_channels(tmp_path):
     assert second == [[tone] for tone in tones_for("5.1")]
 
 
+def test_one_corrupt_header_is_not_a_change_of_setup(tmp_path):
+    source = record(tmp_path / "in.ts", "-c:a", "aac", channels=2)
+    data = source.read_bytes()
+    at = data.index(b"\xff\xf1\x4c\x80", len(data) // 2) + 2
+    source.write_bytes(data[:at] + b"\x44" + data[at + 1 :])  # It now says 88.2 kHz.
+    assert simplify(source, tmp_path / "out.mkv").warnings == ()
+
+
 @pytest.mark.parametrize(("start", "flashes"), [(None, [0.4, 1.4]), (1.2, [0.2])])
 def test_a_new_codec_header_in_flv_is_followed(tmp_path, start, flashes):
     codecs = ("-c:v", "libx264", "-c:a", "aac")
@@ -192,12 +200,29 @@ def test_sound_is_in_sync_after_a_dropout(tmp_path, codec, suffix, is_filled):
     assert is_filled or sound_of(output) == sound_of(source)
 
 
+def test_one_corrupt_timestamp_does_not_move_the_sound_after_it(tmp_path):
+    source = record(tmp_path / "in.mkv", "-c:a", "aac", "-write_crc32", 0)
+    at = int(probe(source, "-select_streams", "a", "-show_packets")["packets"][9]["pos"])
+    data = bytearray(source.read_bytes())
+    data[at + 1] ^= 0x20  # After the track's number comes the block's time, which gains 8 s.
+    source.write_bytes(data)
+    assert warned(simplify(source, output := tmp_path / "out.mp4"), "converted to aac")
+    assert_in_sync(output, [1])
+
+
 def test_filling_a_gap_changes_no_other_sample(tmp_path):
     gap = ("-f", "lavfi", "-i", "anoisesrc=r=8000:n=800:d=0.5,aselect='not(eq(n,2))'")
     source = make(tmp_path / "in.mkv", *gap, "-c:a", "pcm_s24le")
     simplify(source, output := tmp_path / "out.mov")
     before, after = (ffmpeg("-i", path, "-f", "s24le", "-") for path in (source, output))
     assert after == before[: 1600 * 3] + bytes(800 * 3) + before[1600 * 3 :]
+
+
+def test_sound_that_starts_before_the_picture_is_cut_for_avi(tmp_path):
+    late_picture = ("-vf", "trim=0.4", "-fps_mode", "passthrough", "-c:a", "pcm_s16le")
+    summary = simplify(record(tmp_path / "in.mkv", *late_picture), output := tmp_path / "out.avi")
+    assert warned(summary, "0.40 s before the first frame", "is cut")
+    assert_in_sync(output, [0.6], gapless=True)
 
 
 @pytest.mark.parametrize(("late", "start"), [(0.4, None), (0, 0.4)])

@@ -25,6 +25,9 @@ from streamlev.media.video.sound.layouts import SoundFormat, sound_formats
 _SELF_DESCRIBING = {"aac_latm", "ac3", "dts", "eac3", "mp1", "mp2", "mp3", "truehd"}
 # A recording that was cut out of a broadcast has up to this many broken packets at its ends.
 _USUAL_BAD_PACKETS = 4
+# Gaps are filled up to this many seconds past the last frame. One wild timestamp could otherwise
+# make days of silence.
+_LONGEST_TAIL = 600
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class SoundTracks:
         for setup in survey.setups:
             # FFmpeg would label and time a copy as it does the start of the file.
             if (setup.codec, setup.rate) != stated if is_broadcast else setup.header:
-                return self._first_change(survey) or f"it has changed to {setup}"
+                return self._first_change(survey) or f"it is {setup}, unlike the file's start"
         if len(survey.setups) > 1 and not _can_change(stream, survey, self._container):
             return self._first_change(survey)
         # AVI, and QuickTime for PCM, store samples end to end with no timestamps between them.
@@ -112,7 +115,8 @@ class SoundTracks:
         if (is_avi or (self._container.is_quicktime and is_pcm)) and survey.drift > SYNC_TOLERANCE:
             return "it has gaps or overlaps"
         if is_avi and abs(survey.start) > SYNC_TOLERANCE:
-            return "it does not start with the picture"
+            side = "after" if survey.start > 0 else "before"
+            return f"it starts {abs(survey.start):.2f} s {side} the first frame"
         return None
 
     def _first_change(self, survey: SoundSurvey) -> str | None:
@@ -125,10 +129,13 @@ class SoundTracks:
         self, stream: Stream, survey: SoundSurvey, reason: str | None, first: tuple[str, ...] = ()
     ) -> SoundPlan:
         """The best conversion that the muxer takes, trying the `first` encoders before its own."""
+        if not survey.setups:
+            warning = f"{describe(stream)} has no sound that can be decoded, so it is dropped"
+            return SoundPlan(survey, None, None, warning)
         container = self._container
         cause = f"{container.label} cannot hold {describe(stream)}"
         encoders = (*first, *container.audio_encoders)
-        for form in sound_formats(survey.speakers, encoders) if survey.setups else ():
+        for form in sound_formats(survey.speakers, encoders):
             route = partial(self._convert, survey, form)
             if works(route, stream, container):
                 cause += f" as it is ({reason})" if reason else " as it is"
@@ -148,7 +155,8 @@ class SoundTracks:
         container: Container,
     ) -> Track:
         start = 0 if container.muxer == "avi" else max(survey.start, 0)
-        converter = AudioConverter(output, stream, survey, form, start, self._video_end)
+        fill_until = self._video_end + _LONGEST_TAIL
+        converter = AudioConverter(output, stream, survey, form, start, fill_until)
         return Track(converter.stream, converter.translate)
 
 
@@ -185,5 +193,10 @@ def _side_effects(survey: SoundSurvey, form: SoundFormat) -> str:
     elif form.layout.channels > source.channels:
         text += f", as {form.layout.name} with silence in the channels that {source.name} lacks"
     if survey.drift > SYNC_TOLERANCE:
-        text += "; gaps are filled with silence and overlaps are cut, to keep it in sync"
+        text += (
+            f"; to keep it from straying {survey.drift:.2f} s out of sync, gaps are filled with"
+            " silence and overlaps are cut"
+        )
+    if survey.start < -SYNC_TOLERANCE:
+        text += "; the sound before the first frame is cut"
     return text

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 from typing import BinaryIO
 
@@ -141,15 +142,23 @@ class VideoWriter:
         end = last if reader.source.duration else None
         if reader.source.start:
             return TimeSpan(zero=first, start=first, end=end)
-        latest_start = 0 if container.muxer == "avi" else math.inf
-        if has_flag(reader.input.container, "ts_discont") and container.muxer != "mpegts":
-            # A clock that jumps means nothing, so its start is not worth keeping either.
-            is_broken = bool(reader.input.timeline.jumps)
-            latest_start = 0 if is_broken else min(latest_start, _LATEST_BROADCAST_START)
-        if first >= 0 and reader.origin <= latest_start:
-            return TimeSpan(end=end)
         zero = min(reader.origin, first)
+        if container.muxer == "avi":
+            # AVI's first frame is always at time 0.
+            zero = first
+        elif first >= 0 and reader.origin <= self._latest_start():
+            zero = Fraction(0)
+        if not zero:
+            return TimeSpan(end=end)
         self._losses.append(
             f"timestamps start at 0 in {container.label}, not at {float(zero):.3f} s"
         )
         return TimeSpan(zero=zero, end=end)
+
+    def _latest_start(self) -> float:
+        """The latest first timestamp that is kept as it is, in seconds."""
+        source = self._reader.input
+        if self._container.muxer == "mpegts" or not has_flag(source.container, "ts_discont"):
+            return math.inf
+        # A clock that jumps means nothing, so its start is not worth keeping either.
+        return 0 if source.timeline.jumps else _LATEST_BROADCAST_START

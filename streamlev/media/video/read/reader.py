@@ -59,7 +59,8 @@ class VideoReader:
                     f"{self.source.name} has its own timestamps; --fps is for numbered images"
                     " and raw streams"
                 )
-            self.origin = Fraction(self.input.container.start_time or 0, av.time_base)
+            stated = Fraction(self.input.container.start_time or 0, av.time_base)
+            self.origin = stated if self.input.timeline.start is None else self.input.timeline.start
             """The time from which `start` counts, in seconds."""
             self._unread = self._from_start()
             first = next(self._unread, None)

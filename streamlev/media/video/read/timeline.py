@@ -37,7 +37,9 @@ _INTERLEAVING = 2
 # Encoders pad sound at both ends, so at a join this much overlap is dropped. For more, the last
 # frame is held until the sound has finished.
 _PADDING = Fraction(1, 10)
-_MPEG_CLOCK_TURN = Fraction(1 << 33, 90_000)
+# MPEG's clock wraps after 26.5 hours. FFmpeg takes a step back for a wrap, and adds a whole turn,
+# but not in a stream that begins after the step.
+_CLOCK_TURN = Fraction(1 << 33, 90_000)
 
 
 class ClockJump(NamedTuple):
@@ -63,6 +65,8 @@ class Timeline:
     """By stream index and the number of the packet, in that stream, from which each holds."""
     stop: tuple[int, int] | None = None
     """The packet at which the scan stopped, if that was before the end of the file."""
+    start: Fraction | None = None
+    """When the first recording starts, if there are jumps. FFmpeg may take a later one's start."""
     end: Fraction | None = None
     """When the last scanned frame ends."""
     late_streams: int = 0
@@ -114,6 +118,8 @@ class _Stretch:
     last_dts: int
     delay: int
     """PTS less DTS, for packets that have only a DTS."""
+    wraps: int = 0
+    """The ticks that `unwrap` has added."""
 
     @property
     def start(self) -> Fraction:
@@ -122,6 +128,13 @@ class _Stretch:
     @property
     def end(self) -> Fraction:
         return self.end_tick * time_base_of(self.stream)
+
+    def unwrap(self, earliest: Fraction) -> None:
+        """Add whole turns of the clock, so that the stretch starts in the turn after `earliest`."""
+        turns = math.ceil((earliest - self.start) / _CLOCK_TURN)
+        self.wraps = round(turns * _CLOCK_TURN / time_base_of(self.stream))
+        self.start_tick += self.wraps
+        self.end_tick += self.wraps
 
     def takes(self, packet: Packet, dts: int, *, is_main: bool) -> bool:
         tick = float(packet.time_base)
@@ -163,19 +176,19 @@ def scan_timeline(
     recordings = _recordings(pictures, others, path)
     for stretch in others:
         if home := _home_of(stretch, recordings):
+            stretch.unwrap(home.start - _LONGEST_PAUSE)
             home.stretches.append(stretch)
     jumps = []
     for old, new in pairwise(recordings):
         overlap = max((_overlap(old, new, each) for each in container.streams.audio), default=0)
         new.shift = old.shift + old.end - new.start + (overlap if overlap > _PADDING else 0)
         size = new.start - old.end
-        if container.format.name in ("mpeg", "mpegts"):
-            # FFmpeg takes a step back for a wrap of the clock, and adds a whole turn.
-            size -= round(size / _MPEG_CLOCK_TURN) * _MPEG_CLOCK_TURN
+        size -= round(size / _CLOCK_TURN) * _CLOCK_TURN
         jumps.append(ClockJump(new.start + new.shift, size))
+    start = min(stretch.start for stretch in recordings[0].stretches) if jumps else None
     end = recordings[-1].end + recordings[-1].shift
     moves = _moves(stretches, recordings, video)
-    return Timeline(tuple(jumps), moves, stop, end, late_stream_count(container))
+    return Timeline(tuple(jumps), moves, stop, start, end, late_stream_count(container))
 
 
 def _scan(
@@ -265,7 +278,8 @@ def _home_of(stretch: _Stretch, recordings: list[_Recording]) -> _Recording | No
     nearby += recordings[max(at - 1, 0) : at]
     for slack in (_INTERLEAVING, _LONGEST_PAUSE):
         for recording in nearby:
-            if recording.start - slack < stretch.start < recording.end + slack:
+            earliest = recording.start - slack
+            if (stretch.start - earliest) % _CLOCK_TURN < recording.end + slack - earliest:
                 return recording
     return None
 
@@ -288,15 +302,16 @@ def _moves(
     for stretch in stretches:
         stream, home = stretch.stream, homes.get(stretch.first)
         index, tick = stream.index, time_base_of(stream)
-        move = _Move(round(home.shift / tick) if home else shifts[index])
+        shift = round(home.shift / tick) if home else shifts[index]
+        earliest = -math.inf
         if index in ends and stream is not video and stream.type in ("audio", "video"):
-            overlap = (ends[index] - stretch.start_tick - move.shift) * tick
-            if home is None or overlap > _LEAST_STEP_BACK:
+            gap = (stretch.start_tick + shift - ends[index]) * tick
+            if gap < -_LEAST_STEP_BACK or (home is None and gap > _LONGEST_PAUSE):
                 # This stream's clock broke by itself, so it runs straight on.
-                move = _Move(ends[index] - stretch.start_tick)
+                shift = ends[index] - stretch.start_tick
             elif stream.type == "audio":
-                move = _Move(move.shift, ends[index])
-        if move.shift != shifts[index]:
-            moves[index, stretch.number] = move
-        shifts[index], ends[index] = move.shift, stretch.end_tick + move.shift
+                earliest = ends[index]
+        if shift + stretch.wraps != shifts[index]:
+            moves[index, stretch.number] = _Move(shift + stretch.wraps, earliest)
+        shifts[index], ends[index] = shift + stretch.wraps, stretch.end_tick + shift
     return moves

@@ -1,5 +1,6 @@
 """Re-encoding a sound track, with each channel in its place and each sample at its time."""
 
+import math
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import cast
@@ -44,18 +45,27 @@ class AudioConverter:
             round(fill_until * self._rate),
         )
         self._has_begun = False
+        self._previous: av.AudioFrame | None = None
         self._resampler = av.AudioResampler()
         self._input_kind: object = None
 
     def translate(self, packet: "Packet | None") -> Iterator[Packet]:
         """The encoded packets for one of the source's, or for its end."""
         for frame in self._decoder.decode(packet):
-            yield from self._convert(frame)
+            if previous := self._previous:
+                # One corrupt timestamp would make a gap, and then cut the sound that follows it.
+                if time_of(frame, math.inf) < time_of(previous, -math.inf):
+                    previous.pts = None
+                yield from self._convert(previous)
+            self._previous = frame
         if packet is None:
+            yield from self._convert(self._previous) if self._previous else ()
             yield from self._resample(None)
             yield from self._encoder.encode(None)
 
     def _convert(self, frame: av.AudioFrame) -> Iterator[Packet]:
+        if frame.layout.nb_channels > self._speakers.channels:
+            return  # The survey took this frame for a corrupt one.
         kind = frame.format.name, frame.layout.name, frame.sample_rate
         if kind != self._input_kind:
             yield from self._resample(None)
@@ -70,7 +80,6 @@ class AudioConverter:
 
     def _pause(self, samples: int) -> Iterator[Packet]:
         end = self._next_sample + max(samples, 0)
-        # The limit keeps one wild timestamp from making days of silence.
         while (count := min(min(end, self._last_filled) - self._next_sample, self._rate)) > 0:
             yield from self._encode(np.zeros((count, self._form.layout.channels)))
         self._next_sample = end

@@ -1,6 +1,7 @@
 """Decoding a sound track, and summing up what is in it."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Final, cast
 
@@ -16,6 +17,8 @@ SYNC_TOLERANCE = 0.035
 NEW_HEADER: Final = "new_extradata"
 """The side data with which FLV and MP4 change a codec's configuration in mid-stream."""
 
+# A bit error in a broadcast can give a frame or two a setup of their own. That is no change.
+_LEAST_FRAMES_OF_A_SETUP = 4
 # The profile, sample rate and channel bits in the third and fourth bytes of an ADTS header.
 _ADTS_CONFIG = 0xFDC0
 # A broadcast can change codec within a track. These are told apart by a packet's first two bytes,
@@ -109,8 +112,6 @@ def _codec_of(packet: Packet) -> str | None:
 class SoundSurvey:
     """What decoding a whole track shows. Times are in seconds on the output's clock."""
 
-    setups: dict[SoundSetup, float] = field(default_factory=dict)
-    """Each setup, with the time at which it is first used."""
     start: float = math.inf
     end: float = -math.inf
     seconds: float = 0
@@ -121,6 +122,8 @@ class SoundSurvey:
     """The width of the widest decoded sample."""
     bad_packets: int = 0
     _played: float = 0
+    _first_times: dict[SoundSetup, float] = field(default_factory=dict)
+    _frame_counts: Counter[SoundSetup] = field(default_factory=Counter)
 
     def add(self, decoder: SoundDecoder, packet: "Packet | None") -> None:
         try:
@@ -132,15 +135,24 @@ class SoundSurvey:
             return
         for frame in frames:
             length = frame.samples / frame.sample_rate
-            time = time_of(frame, otherwise=self.end if self.setups else 0)
-            if not self.setups:
+            time = time_of(frame, otherwise=self.end if self._played else 0)
+            if not self._played:
                 self.start = time
-            self.setups.setdefault(decoder.setup_of(frame), time)
+            setup = decoder.setup_of(frame)
+            self._first_times.setdefault(setup, time)
+            self._frame_counts[setup] += 1
             self.drift = max(self.drift, abs(time - self.start - self._played))
             self._played += length
             self.end = time + length
             self.seconds += min(max(self.end, 0), length)
             self.bits = max(self.bits, frame.format.bits)
+
+    @property
+    def setups(self) -> dict[SoundSetup, float]:
+        """Each setup, with the time at which it is first used. Empty if nothing was decoded."""
+        least = min(_LEAST_FRAMES_OF_A_SETUP, max(self._frame_counts.values(), default=0))
+        counts = self._frame_counts
+        return {setup: time for setup, time in self._first_times.items() if counts[setup] >= least}
 
     @property
     def speakers(self) -> Speakers:
