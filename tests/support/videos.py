@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import os
 import shutil
 import subprocess
+from dataclasses import replace
 from fractions import Fraction
 
 import pytest
@@ -14,6 +16,15 @@ from streamlev.jobs.verify.video import verify_video
 needs_ffmpeg = pytest.mark.skipif(
     not (shutil.which("ffmpeg") and shutil.which("ffprobe")), reason="needs ffmpeg and ffprobe"
 )
+
+SLOW = bool(os.environ.get("STREAMLEV_SLOW"))
+needs_time = pytest.mark.skipif(not SLOW, reason="a further variant; set STREAMLEV_SLOW=1")
+
+
+def slow(*values):
+    """A case of a parametrized test that only the slow run takes."""
+    return pytest.param(*values, marks=needs_time)
+
 
 # The least work that still changes the picture, for tests that are about the file around it.
 QUICK = Recipe(marker="temporal", radius=1, window=8, lookahead=2)
@@ -115,7 +126,10 @@ def _checksums(listing):
 
 
 def simplify(source, target, recipe=QUICK, **options):
-    return simplify_video(source, target, recipe, **options)
+    """Whether a clip this small grows is chance, so that one warning is left out."""
+    summary = simplify_video(source, target, recipe, **options)
+    warnings = tuple(each for each in summary.warnings if "is larger than the input" not in each)
+    return replace(summary, warnings=warnings)
 
 
 def verify(source, result, recipe=QUICK):

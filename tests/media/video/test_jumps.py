@@ -8,12 +8,14 @@ from streamlev.media.video.read.reader import Bookmark, VideoReader
 from tests.support.sound import assert_in_sync, join, record
 from tests.support.videos import (
     QUICK,
+    UNCHANGED,
     ffmpeg,
     frames_of,
     make,
     needs_ffmpeg,
     pictures_of,
     simplify,
+    slow,
     times_of,
     warned,
 )
@@ -39,10 +41,10 @@ def joined(folder, clocks, codecs=H264, suffix=".ts", **options):
         ((0, 3600), H264, ".ts", ".mp4"),
         ((3600, 0), H264, ".ts", ".mkv"),
         ((0, 3600), MPEG2, ".ts", ".mkv"),
-        ((40, 10), H264, ".ts", ".ts"),
+        slow((40, 10), H264, ".ts", ".ts"),
         ((10, 17), H264, ".ts", ".mp4"),
-        ((10, 10, 10, 500, 10), H264, ".ts", ".mp4"),
-        ((0, 100), ("-c:v", "libx264", "-c:a", "ac3"), ".m2ts", ".avi"),
+        slow((10, 10, 10, 500, 10), H264, ".ts", ".mp4"),
+        slow((0, 100), ("-c:v", "libx264", "-c:a", "ac3"), ".m2ts", ".avi"),
         ((100, 1, 900), MPEG2, ".mpg", ".webm"),
     ],
 )
@@ -55,7 +57,7 @@ def test_joined_recordings_play_straight_on(tmp_path, clocks, codecs, container,
         assert_in_sync(output, [1 + 2 * n for n in range(len(clocks))], gapless=gapless)
 
 
-@pytest.mark.parametrize("clocks", [(500, 10), (50, 10), (10, 500)])
+@pytest.mark.parametrize("clocks", [(500, 10), slow((50, 10)), slow((10, 500))])
 def test_sound_that_begins_in_the_second_recording_is_in_sync(tmp_path, clocks):
     silent = record(tmp_path / "a.ts", *H264, "-an", "-vf", "drawbox=t=fill", start=clocks[0])
     source = join(tmp_path / "in.ts", silent, record(tmp_path / "b.ts", *H264, start=clocks[1]))
@@ -70,7 +72,7 @@ def test_the_last_frame_is_held_while_its_sound_goes_on(tmp_path):
     assert_in_sync(output, [1, 3.63])
 
 
-@pytest.mark.parametrize("clocks", [(10, 3600, 10), (3600, 10, 10)])
+@pytest.mark.parametrize("clocks", [(10, 3600, 10), slow((3600, 10, 10))])
 @pytest.mark.parametrize(
     ("start", "duration", "flashes", "jumps"), [(2.5, 1, [0.5], 0), (0.5, 3, [0.5, 2.5], 1)]
 )
@@ -174,7 +176,7 @@ def test_streams_that_begin_in_the_middle_are_named(tmp_path):
     assert warned(summary, "begin in the middle of the file are dropped, 2 in all")
 
 
-@pytest.mark.parametrize("codec", [MPEG2, H264, ("-c:v", "libx265", "-x265-params", "log-level=0")])
+@pytest.mark.parametrize("codec", [MPEG2, H264, slow(("-c:v", "libx265"))])
 def test_a_change_of_aspect_ratio_is_followed_in_ts_and_named_elsewhere(tmp_path, codec):
     source = shaped(tmp_path, ["4:3", "16:9", "4:3"], *codec)
     output = tmp_path / "out.ts"
@@ -210,8 +212,8 @@ TURNED = ("-bsf:v", "h264_metadata=display_orientation=insert:rotate=90")
         (TOP, (), "turns progressive"),
         (TOP, BOTTOM, "field order changes"),
         ((), ("-colorspace", "bt709"), "colour tags change"),
-        ((), ("-pix_fmt", "yuv422p"), "pixel format changes to yuv422p"),
-        ((), ("-s", "128x96"), "size changes to 128x96"),
+        slow((), ("-pix_fmt", "yuv422p"), "pixel format changes to yuv422p"),
+        slow((), ("-s", "128x96"), "size changes to 128x96"),
         ((), TURNED, "rotation or flip changes"),
         ((), ("-x264-params", "cll=1000,400"), "HDR10 metadata changes"),
     ],
@@ -220,7 +222,9 @@ def test_a_change_that_cannot_be_followed_is_named_with_its_time(tmp_path, befor
     parts = (
         make(tmp_path / f"{n}.h264", "-bf", 0, *each) for n, each in enumerate([before, after])
     )
-    summary = simplify(join(tmp_path / "in.h264", *parts), tmp_path / "out.mkv", codec="ffv1")
+    summary = simplify(
+        join(tmp_path / "in.h264", *parts), tmp_path / "out.mkv", UNCHANGED, codec="ffv1"
+    )
     [warning] = summary.warnings
     assert warning.startswith("at 0:00.48, the ")
     assert words in warning

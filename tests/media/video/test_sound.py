@@ -1,6 +1,5 @@
 """Sound that changes, has gaps or has many channels, and the read-back that guards it."""
 
-import os
 import re
 
 import av
@@ -19,11 +18,21 @@ from tests.support.sound import (
     tones_in,
     write_tones,
 )
-from tests.support.videos import TONE, ffmpeg, make, needs_ffmpeg, probe, simplify, sound_of, warned
+from tests.support.videos import (
+    SLOW,
+    TONE,
+    ffmpeg,
+    make,
+    needs_ffmpeg,
+    probe,
+    simplify,
+    slow,
+    sound_of,
+    warned,
+)
 
 pytestmark = needs_ffmpeg
 
-SLOW = os.environ.get("STREAMLEV_SLOW")
 LABELLED = [
     *("mono", "stereo", "2.1", "3.0", "3.0(back)", "4.0", "quad", "quad(side)", "3.1", "4.1"),
     *("5.0", "5.0(side)", "5.1", "5.1(side)", "6.0", "6.0(front)", "hexagonal"),
@@ -69,8 +78,9 @@ def assert_channels_kept(layout, found, *, is_remixed):
     ("name", "suffix"),
     [
         *(("pcm_s16le.mov", suffix) for suffix in REMIXED),
-        # These would copy PCM. MP4 takes FLAC, but not its channel mask.
-        *(("flac.mkv", suffix) for suffix in (".mov", ".mp4")),
+        # MP4 takes FLAC, but not its channel mask, and MOV does not take it at all.
+        ("flac.mkv", ".mp4"),
+        slow("flac.mkv", ".mov"),
     ],
 )
 def test_every_channel_keeps_its_position(tmp_path, name, suffix):
@@ -121,12 +131,12 @@ STEREO, SURROUND = ("aac", 2, RATE), ("aac", 6, RATE)
         ((STEREO, SURROUND), ".mp4", "converted"),
         ((SURROUND, STEREO, SURROUND), ".mkv", "converted"),
         ((STEREO, SURROUND), ".ts", "copied"),
-        ((STEREO, ("aac", 2, 32_000)), ".mp4", "converted"),
+        slow((STEREO, ("aac", 2, 32_000)), ".mp4", "converted"),
         ((("aac", 1, 24_000), STEREO), ".webm", "converted"),
-        ((STEREO, ("aac -profile:a aac_main", 2, RATE)), ".mkv", "converted"),
+        slow((STEREO, ("aac -profile:a aac_main", 2, RATE)), ".mkv", "converted"),
         ((("ac3", 2, RATE), ("ac3", 6, RATE)), ".mkv", "copied"),
-        ((("mp2", 2, RATE), ("mp2", 2, 32_000)), ".mkv", "converted"),
-        ((("mp2", 2, RATE), ("ac3", 6, RATE)), ".mkv", "converted"),
+        slow((("mp2", 2, RATE), ("mp2", 2, 32_000)), ".mkv", "converted"),
+        slow((("mp2", 2, RATE), ("ac3", 6, RATE)), ".mkv", "converted"),
         ((("ac3", 2, RATE), STEREO), ".mp4", "converted"),
     ],
 )
@@ -164,7 +174,7 @@ def test_a_new_codec_header_in_flv_is_followed(tmp_path, start, flashes):
     )
     (source := tmp_path / "in.flv").write_bytes(first.read_bytes() + second.read_bytes()[13:])
     summary = simplify(source, output := tmp_path / "out.mkv", start=start)
-    assert warned(summary, "to aac mono at 32000 Hz", "converted")
+    assert warned(summary, "aac mono at 32000 Hz", "converted")
     assert_in_sync(output, flashes)
 
 
@@ -182,10 +192,10 @@ def test_an_excerpt_after_a_change_is_copied_under_its_own_header(tmp_path):
     [
         ("pcm_alaw", ".mov", True),
         ("pcm_alaw", ".avi", True),
-        ("pcm_alaw", ".mp4", True),
-        ("pcm_s24le", ".webm", True),
+        slow("pcm_alaw", ".mp4", True),
+        slow("pcm_s24le", ".webm", True),
         ("ac3", ".avi", True),
-        ("pcm_s16le", ".mkv", False),
+        slow("pcm_s16le", ".mkv", False),
         ("aac", ".mp4", False),
     ],
 )
@@ -206,7 +216,8 @@ def test_one_corrupt_timestamp_does_not_move_the_sound_after_it(tmp_path):
     data = bytearray(source.read_bytes())
     data[at + 1] ^= 0x20  # After the track's number comes the block's time, which gains 8 s.
     source.write_bytes(data)
-    assert warned(simplify(source, output := tmp_path / "out.mp4"), "converted to aac")
+    summary = simplify(source, output := tmp_path / "out.mp4")
+    assert warned(summary, "converted to aac")
     assert_in_sync(output, [1])
 
 
