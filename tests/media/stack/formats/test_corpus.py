@@ -88,7 +88,7 @@ def test_bigdataviewer(corpus, folder, as_zarr):
     with h5py.File(path) as file:
         samples = file["t00000/s00/0/cells"][...]
     assert_agrees(image, "ZYX", samples, map(float, steps), "micrometer")
-    # The file was exported from this TIFF.
+    # The corpus has the same volume as a TIFF, which is read without HDF5.
     assert np.array_equal(
         image.samples, tifffile.imread(corpus / "stacks/mri_head_anisotropic.tif")
     )
