@@ -100,14 +100,16 @@ class Design:
         for scale in range(geometry.halvings + 1):
             tables.append(_tables(power, scale))
             power = _halved(power[:1])
-        offset, unit, curve = model.levels[0], model.deviation, _curve(model, depth)
+        # Not the lowest level, which a no-data value such as -3e38 can drag far from the data.
+        offset = min(model.levels, key=abs)
+        unit, curve = model.deviation, _curve(model, offset, depth)
         return cls(geometry, offset, unit, forward, window, backward, curve, tuple(tables))
 
 
-def _curve(model: NoiseModel, depth: int) -> Array:
+def _curve(model: NoiseModel, offset: float, depth: int) -> Array:
     """The knots are sums of a block in a slab's first plane, as that is what the kernel has."""
     unit, levels = model.deviation, np.array(model.levels)
-    knots = (levels - levels[0]) / unit * (AREA * math.sqrt(depth))
+    knots = (levels - offset) / unit * (AREA * math.sqrt(depth))
     variances = np.array(model.variances) / unit / unit
     gradients = np.append(np.diff(variances) / np.diff(knots), 0)
     return np.array([knots, variances, gradients]).clip(-1e30, 1e30).astype(np.float32)

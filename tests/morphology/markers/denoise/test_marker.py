@@ -121,6 +121,13 @@ def test_an_extreme_sample_stays_and_spoils_nothing(extreme):
     assert result[:, 40:].std() < 2
 
 
+@pytest.mark.parametrize("no_data", [-3.4e38, -32768, 3.4e38])
+def test_a_region_of_no_data_does_not_stop_the_denoising(no_data):
+    noisy = photons(np.full((100, 160), 100))
+    noisy[-21:, -29:] = no_data
+    assert denoised(noisy)[:50].std() < 1
+
+
 def test_blank_regions_stay_blank_away_from_the_data():
     padded = np.pad(photons(np.full((10, 64, 64), 100)), [(0, 0), (0, 0), (0, 64)])
     assert not denoised(padded)[..., 104:].any()
