@@ -1,12 +1,16 @@
 """What writing a stack to a disk may replace, and what it keeps."""
 
+import shutil
+
 import numpy as np
 import pytest
+import tifffile
 import zarr
 
 from streamlev import InputError, Resources, simplify_stack
 from streamlev.errors import Terminated
 from tests.support.jobs import STACK_RECIPE, names_in, read_stack
+from tests.support.mutations import COUNT, survives_damage
 
 VOLUME = np.random.default_rng(0).integers(0, 200, (4, 8, 8), np.uint16)
 
@@ -45,6 +49,19 @@ def test_overwrite_refuses_and_names_what_a_user_added(tmp_path, name, added):
     with pytest.raises(InputError, match=added):
         write(target)
     assert (target / added).exists()
+
+
+@pytest.mark.parametrize(("name", "added"), [("all.ome.zarr", "2/zarr.json"), ("all/", "a/b.tif")])
+def test_a_collection_is_replaced_until_something_is_added(tmp_path, name, added):
+    with tifffile.TiffWriter(source := tmp_path / "in.ome.tif") as tiff:
+        for _ in range(2):
+            tiff.write(VOLUME, photometric="minisblack")
+    for _ in range(2):
+        write(f"{tmp_path}/{name}", source, series="all")
+    (tmp_path / name / added).parent.mkdir()
+    (tmp_path / name / added).write_text("{}")
+    with pytest.raises(InputError, match=added):
+        write(f"{tmp_path}/{name}", source, series="all")
 
 
 @pytest.mark.parametrize("version", ["0.4", "0.5"])
@@ -101,6 +118,31 @@ def test_ctrl_c_keeps_private_work_that_the_next_run_takes_up(stack, tmp_path, c
     assert write(target, stack.path, resources=resources).details["resumed"]
     np.testing.assert_array_equal(read_stack(target), stack.expected)
     assert (names_in(tmp_path), names_in(tmp_path / "scratch")) == (["out.zarr", "scratch"], [])
+
+
+@pytest.mark.parametrize("name", ["leveling.json", "output.json"])
+def test_a_damaged_ledger_changes_no_sample(tmp_path, name):
+    def run(**options):
+        write(target, tmp_path / "in.npy", resources=Resources(chunks=(4, 4, 4)), **options)
+
+    def stop_when_saved(stage, done, total, unit):
+        if done == total:
+            raise Terminated
+
+    def resume():
+        shutil.copytree(saved, target.parent)
+        run()
+        np.testing.assert_array_equal(np.load(target), expected)
+        shutil.rmtree(target.parent)
+
+    np.save(tmp_path / "in.npy", VOLUME)
+    (target := tmp_path / "work/out.npy").parent.mkdir()
+    run()
+    expected = np.load(target)
+    with pytest.raises(Terminated):
+        run(progress=stop_when_saved)
+    saved = target.parent.rename(tmp_path / "saved")
+    assert not survives_damage(next(saved.glob(f"*/*/{name}")), resume, COUNT // 5)["errors"]
 
 
 def test_another_version_does_not_resume(stack, tmp_path, monkeypatch):

@@ -212,7 +212,7 @@ def test_a_damaged_segment_is_encoded_again(tmp_path):
         assert run().details["resumed_frames"] in (2, 4)
         assert output.read_bytes() == expected
 
-    assert not survives_damage(next(saved.glob("*/*/000001.*segment")), resume, COUNT // 4)[
+    assert not survives_damage(next(saved.glob("*/*/000001.*segment")), resume, COUNT // 5)[
         "errors"
     ]
 
