@@ -1,12 +1,13 @@
 """`--preset denoise` beside the filters that a lab has, each tuned to its best on each image.
 
-    STREAMLEV_CORPUS=DIR python -m benchmarks.denoise [pairs volumes clean dice] [--cache FILE]
+    python -m benchmarks.denoise [pairs] [volumes] [clean] [dice] [speed] [--cache FILE]
 
 Peers are tuned against the truth; streamlev runs with no settings. `--cache` keeps their scores.
 """
 
 import argparse
 import json
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ from scipy import ndimage, optimize
 from skimage import data, filters, restoration
 
 import streamlev
-from benchmarks.measuring import corpus
+from benchmarks import stack
+from benchmarks.measuring import STREAMLEV, corpus, usage
 
 PAIRS = ["fmd_fish", "w2s_010", "oct_retina", "mayo_ct"]
 PHOTONS = [100, 30, 6]
@@ -144,16 +146,15 @@ def with_noise(clean, photons):
     return (gain * counts).astype(np.float32)
 
 
-def mean_shift(before, after, labels):
-    """The largest change of a nucleus's mean, as a share of its contrast with the background."""
+def mean_shifts(before, after, labels):
+    """How far the nuclei's means move, against their contrast: the median and the two largest."""
     old, new = (ndimage.mean(image, labels, np.unique(labels)) for image in (before, after))
-    return np.abs((new - old)[1:] / (old[1:] - old[0])).max()
+    shifts = np.sort(np.abs((new - old)[1:] / (old[1:] - old[0])))
+    return ", ".join(f"{100 * shift:.1f}" for shift in (np.median(shifts), *shifts[-2:]))
 
 
 def volumes(peers):
-    header(
-        "PSNR, dB", "photons", "noisy", "3D Gaussian", "slice by slice", "denoise", "nucleus mean"
-    )
+    header("PSNR, dB", "photons", "noisy", "3D Gaussian", "slice by slice", "denoise", "nuclei, %")
     for name, labels in [("golgi_clean", None), ("cells3d_image", read("cells3d_labels"))]:
         clean = read(name)
 
@@ -163,7 +164,7 @@ def volumes(peers):
         for photons in PHOTONS:
             noisy = with_noise(clean, photons)
             blur, result = peers("Gaussian blur", f"{name} {photons}", noisy, score), denoise(noisy)
-            shift = "" if labels is None else f"{mean_shift(noisy, result, labels):.1%}"
+            shift = "" if labels is None else mean_shifts(noisy, result, labels)
             by_slice = np.stack([denoise(plane) for plane in noisy])
             row(name, str(photons), score(noisy), blur, score(by_slice), score(result), shift)
 
@@ -200,8 +201,26 @@ def dice(peers):
     row("`--preset denoise --strength 2`", score(denoise(image, strength=2)))
 
 
+def speed(_):
+    """Linux only. It needs 4 GB in the folder for temporary files."""
+    with tempfile.TemporaryDirectory() as name:
+        _, store = stack.make_inputs(Path(name), 1 << 30)
+        preset = "--preset", "denoise", "--memory", stack.MEMORY, "--quiet"
+        commands = {
+            "dask-image's Gaussian blur": lambda folder: stack.blur(store, folder / "out.zarr"),
+            "`--preset denoise`": lambda folder: usage(
+                *STREAMLEV, "stack", store, folder / "out.zarr", *preset
+            ),
+        }
+        results = stack.medians(Path(name), commands, runs=5)
+    header("1 GiB of uint16", "seconds", "× the blur", "CPU seconds", "peak MB")
+    for name, run in results.items():
+        ratio = run.seconds / next(iter(results.values())).seconds
+        row(name, run.seconds, ratio, run.cpu_seconds, f"{run.peak_memory / 1e6:.0f}")
+
+
 def main():
-    tables = {table.__name__: table for table in (pairs, volumes, clean, dice)}
+    tables = {table.__name__: table for table in (pairs, volumes, clean, dice, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables), help=", ".join(tables))
     parser.add_argument("--cache", type=Path)

@@ -30,6 +30,9 @@ class Blocks:
     @classmethod
     def of(cls, slabs: Iterable[Array], missing: Callable[[Array], Array] | None = None) -> Self:
         blocks = np.concatenate([_usable(slab, missing) for slab in slabs], axis=-1)
+        # A block with a constant side lies partly in padding. If most have one, the data is dim.
+        if 2 * np.count_nonzero(cut_off := _has_constant_side(blocks)) < blocks.shape[-1]:
+            blocks = blocks[..., ~cut_off]
         size, peaks = math.prod(blocks.shape[:3]), blocks.max(axis=(0, 1, 2))
         ties = (blocks[:, :, 1:] == blocks[:, :, :-1]).sum(axis=(0, 1, 2))
         power = blocks.astype(np.float64, order="C")
@@ -77,6 +80,12 @@ def _usable(slab: Array, missing: Callable[[Array], Array] | None) -> Array:
     blocks = _cut(slab)
     varied = (blocks != blocks[:, :1, :1]).any(axis=(0, 1, 2))
     return blocks[..., varied & ~_cut(absent).any(axis=(0, 1, 2))]
+
+
+def _has_constant_side(blocks: Array) -> Array:
+    sides = [blocks.take(end, axis) for axis in range(3) for end in (0, -1)]
+    constant = [(side == side[:1, :1]).all(axis=(0, 1)) for side in sides]
+    return np.asarray(np.any(constant, axis=0))
 
 
 def _cut(slab: Array) -> Array:

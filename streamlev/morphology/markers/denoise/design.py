@@ -15,13 +15,14 @@ from streamlev.kernels.denoise.blocks import AREA, BLOCK
 from streamlev.morphology.markers.denoise.blocks import dct_matrix
 from streamlev.morphology.markers.denoise.noise import NoiseModel
 
-_THRESHOLD = 3.1
-"""In deviations, for a middle frequency at the finest scale."""
+_IN_PLANES, _IN_VOLUMES = (3.1, 1.5), (2.9, 1.2)
+"""The threshold at a middle frequency, in deviations, and a factor on the noise in Wiener gains.
+
+More blocks overlap in a volume, which averages out more of the noise that each lets through.
+"""
 _THRESHOLD_RISE = 0.05
-"""Its relative rise for each step in frequency: signal is rarer at high frequencies."""
+"""The threshold's relative rise for each step in frequency: signal is rarer at high frequencies."""
 _THRESHOLD_PER_SCALE = 0.92
-_WIENER_NOISE = 1.5
-"""A factor on the noise in the Wiener gains, whose signal power includes that of neighbours."""
 _LEAST_POWER = 1e-3
 
 
@@ -37,7 +38,7 @@ class Geometry:
     @classmethod
     def of(cls, depth: int) -> Self:
         """Deep blocks average enough voxels as they are, and each halving doubles the halo."""
-        return cls(depth, 3 if depth == 1 else 1 if depth <= 4 else 0)
+        return cls(depth, 3 if depth == 1 else 1 if depth < 4 else 0)
 
     @property
     def step(self) -> int:
@@ -98,7 +99,7 @@ class Design:
         power = np.maximum(power, _LEAST_POWER) * min(max(strength, 1e-3), 1e3) ** 2
         tables = []
         for scale in range(geometry.halvings + 1):
-            tables.append(_tables(power, scale))
+            tables.append(_tables(power, scale, thick=depth > 1))
             power = _halved(power[:1])
         # Not the lowest level, which a no-data value such as -3e38 can drag far from the data.
         offset = min(model.levels, key=abs)
@@ -115,13 +116,14 @@ def _curve(model: NoiseModel, offset: float, depth: int) -> Array:
     return np.array([knots, variances, gradients]).clip(-1e30, 1e30).astype(np.float32)
 
 
-def _tables(power: Array, scale: int) -> Array:
+def _tables(power: Array, scale: int, *, thick: bool) -> Array:
+    middle, wiener_noise = _IN_VOLUMES if thick else _IN_PLANES
     z, y, x = np.indices(power.shape)
     frequency = np.sqrt((z * BLOCK / len(power)) ** 2 + y * y + x * x)
     rise = _THRESHOLD_RISE * (frequency - 5) / 2**scale
-    threshold = _THRESHOLD * (1 + rise) * _THRESHOLD_PER_SCALE**scale
+    threshold = middle * (1 + rise) * _THRESHOLD_PER_SCALE**scale
     mean = frequency == 0  # It is never shrunk, and says nothing about its neighbours.
-    tables = np.stack([threshold**2 * power, ~mean / (_WIENER_NOISE * power), mean], axis=1)
+    tables = np.stack([threshold**2 * power, ~mean / (wiener_noise * power), mean], axis=1)
     return np.ascontiguousarray(tables.swapaxes(2, 3), np.float32)
 
 

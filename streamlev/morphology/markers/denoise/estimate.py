@@ -78,11 +78,11 @@ def _variance_curve(blocks: Blocks) -> tuple[Array, Array]:
     """The power of the high band, by brightness."""
     lows, highs = map(blocks.band, _bands(blocks.shape))
     tilt = lows / np.maximum(highs, 1e-9 * lows + np.finfo(float).tiny)
-    like_noise = tilt <= 2 * tilt[_least(tilt, 0.3)[-1]]
+    like_noise = tilt <= 2 * tilt[_least(tilt, max(tilt.size * 3 // 10, 1))[-1]]
     rows = []
     for members in _bins(blocks.levels, max(_VOXELS_IN_A_BIN // math.prod(blocks.shape), 3)):
         # Chosen by the low band, since a choice by the high band would bias it.
-        flat = members[_least(lows[members], 0.5, 2)]
+        flat = members[_least(lows[members], max(members.size // 2, 2))]
         flat = flat[highs[flat] <= 4 * np.median(highs[flat])]
         trusted, saturated = (
             like_noise[members].mean() > 0.25,
@@ -135,9 +135,13 @@ def _flat_spectrum(power: Array) -> Array:
     low, _ = _bands(power.shape[:3])
     even = np.indices(low.shape).sum(axis=0) % 2 == 0
     spectrum = np.zeros(low.shape)
+    lows = power[low].sum(axis=0)
+    count = max(lows.size * 3 // 10, 16)
+    # An edge through a block's middle shows in the odd frequencies alone, so both halves can veto.
+    power = power[..., lows <= 4 * lows[_least(lows, count)[-1]]]
     # Each half of the frequencies is measured in the blocks that the other half finds flattest.
     for half in (even, ~even):
-        flattest = _least(power[low & ~half].sum(axis=0), 0.3, 16)
+        flattest = _least(power[low & ~half].sum(axis=0), count)
         spectrum[half] = power[..., flattest][half].mean(axis=1)
     return spectrum
 
@@ -212,9 +216,9 @@ def _frequency_ranks(shape: Shape) -> Array:
     return np.argsort(np.argsort(squares, axis=None, kind="stable")).reshape(shape)
 
 
-def _least(values: Array, share: float, fewest: int = 1) -> Array:
+def _least(values: Array, count: int) -> Array:
     """The indices of the smallest values."""
-    return np.argsort(values, kind="stable")[: max(int(values.size * share), fewest)]
+    return np.argsort(values, kind="stable")[:count]
 
 
 def _linear(levels: Array, knots: Array, values: Array) -> Array:

@@ -61,7 +61,7 @@ def test_the_spectrum_shows_along_which_axis_noise_is_blurred(axis):
 @pytest.mark.parametrize("blank", [0, -32768, 1000, np.nan, np.inf])
 def test_a_blank_surround_is_not_measured(shape, blank):
     noisy = 1000 + 200 * balls(shape) + gaussian(shape, 10)
-    padded = np.pad(noisy, [(0, 0)] * (len(shape) - 2) + [(37, 90)] * 2, constant_values=blank)
+    padded = np.pad(noisy, [(0, 0)] * (len(shape) - 2) + [(36, 90)] * 2, constant_values=blank)
     assert model_of(padded).deviation == pytest.approx(10, rel=0.1)
 
 
