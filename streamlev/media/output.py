@@ -144,7 +144,8 @@ class LocalOutput:
                 _discard_whole(other)
             folder.mkdir(exist_ok=True)
         staged = folder / self._target.name
-        return str(staged), staged.exists()
+        # A listing, as NFS would remember a "no such file" after a worker has created it.
+        return str(staged), staged in folder.iterdir()
 
     def publish(self, location: str) -> None:
         """Give the finished output its name."""
