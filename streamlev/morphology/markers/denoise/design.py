@@ -123,7 +123,9 @@ def _tables(power: Array, scale: int, *, thick: bool) -> Array:
     rise = _THRESHOLD_RISE * (frequency - 5) / 2**scale
     threshold = middle * (1 + rise) * _THRESHOLD_PER_SCALE**scale
     mean = frequency == 0  # It is never shrunk, and says nothing about its neighbours.
-    tables = np.stack([threshold**2 * power, ~mean / (wiener_noise * power), mean], axis=1)
+    # A volume's lowest frequencies are shrunk less: they hold the brightness of whole objects.
+    noise = np.where(thick & (frequency < 2.3), 0.5, 1) * wiener_noise * power
+    tables = np.stack([threshold**2 * power, ~mean / noise, mean], axis=1)
     return np.ascontiguousarray(tables.swapaxes(2, 3), np.float32)
 
 

@@ -86,7 +86,7 @@ def test_the_bits_are_the_same_on_every_processor():
     digests = [
         hashlib.sha256(denoised(part).tobytes()).hexdigest()[:12] for part in (data, data[0])
     ]
-    assert digests == ["7642cc996e0f", "320e502fd9df"]
+    assert digests == ["d3912ddcab68", "320e502fd9df"]
 
 
 @pytest.mark.parametrize(
