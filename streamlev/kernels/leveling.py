@@ -28,8 +28,8 @@ from streamlev.kernels.simd.vectors import (
 )
 
 # A tile stays in cache while it settles. One word holds the dirty bits of one of its rows.
-_TILE_PLANES = 32
-_TILE_ROWS = 64
+_TILE_PLANES = 16
+_TILE_ROWS = 32
 _TILE_PIECES = 32
 
 Around: TypeAlias = tuple[int, int, int, int]
@@ -117,17 +117,22 @@ def _mark(dirty: Array, word: int, column: int, spread: int) -> None:
 
 
 @inline
-def _mark_other_rows(
+def _would_move(reference: Array, g: Array, index: int, neighbours: Any, slope: Any) -> int:
+    """1 if a step against these `neighbours` alone would move the piece at `index`, else 0."""
+    old = load(g, index)
+    new = _step(load(reference, index), old, neighbours, neighbours, slope)
+    return int(unequal_lanes(new, old) != 0)
+
+
+@inline
+def _mark_diagonals(
     dirty: Array, word: int, column: int, around: Around, moved: int, ends: int, connectivity: int
 ) -> None:
     """Mark the pieces level with those that `moved`, and diagonally past their moved `ends`."""
-    for offset in around:
-        dirty.flat[np.uintp(word + offset)] |= moved >> 1 if offset else 0
-    if connectivity > 1:
-        for n, offset in enumerate(_with_diagonals(around)):
-            if offset:
-                spread = moved | ends if n < 4 or connectivity > 2 else moved
-                _mark(dirty, word + offset, column, spread)
+    for n, offset in enumerate(_with_diagonals(around)):
+        if offset:
+            spread = moved | ends if n < 4 or connectivity > 2 else moved
+            _mark(dirty, word + offset, column, spread)
 
 
 @inline
@@ -159,7 +164,7 @@ def _sweep_tile(
             if not pending:
                 continue
             row, around = (z * rows + y) * width, _rows_around(g, z, y, z_reach)
-            moved = again = 0
+            moved = again = front = back = up = down = 0
             while pending:
                 bit = lowest_bit(pending)
                 pending &= pending - 1
@@ -178,11 +183,19 @@ def _sweep_tile(
                 moved |= (changed != 0) << bit + 1
                 unsettled = unequal_lanes(new, last) != 0
                 again |= (changed & 1 | unsettled << 1 | (changed >> lanes - 1 & 1) << 2) << bit
+                # A look at the rows around costs less than the visits that it saves.
+                front |= _would_move(reference, g, row + x + around[0], new, slopes) << bit
+                back |= _would_move(reference, g, row + x + around[1], new, slopes) << bit
+                up |= _would_move(reference, g, row + x + around[2], new, slopes) << bit
+                down |= _would_move(reference, g, row + x + around[3], new, slopes) << bit
             dirty.flat[np.uintp(word)] = 0
             if moved:
                 _mark(dirty, word, column, again)
                 words = _rows_around(dirty, z, y, z_reach)
-                _mark_other_rows(dirty, word, column, words, moved, again, connectivity)
+                for n, pieces in enumerate((front, back, up, down)):
+                    dirty.flat[np.uintp(word + words[n])] |= pieces
+                if connectivity > 1:
+                    _mark_diagonals(dirty, word, column, words, moved, again, connectivity)
     return visits
 
 

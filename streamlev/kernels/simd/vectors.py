@@ -78,9 +78,9 @@ def _compare(builder: Any, vector: Vector, operator: str, left: Any, right: Any)
 
 def _offset(builder: Any, vector: Vector, operation: str, values: Any, amounts: Any) -> Any:
     if vector.is_float:
-        moved = getattr(builder, f"f{operation}")(values, amounts)
-        # Adding zero turns -0.0 into 0.0, or the order of work could show in a zero's sign.
-        return builder.fadd(moved, ir.Constant(values.type, [0.0] * vector.lanes))
+        # Adding 0.0, never -0.0, makes each zero positive, whatever the order of work.
+        zero = ir.Constant(values.type, [0.0] * vector.lanes)
+        return builder.fadd(values, getattr(builder, f"f{operation}")(zero, amounts))
     name = f"llvm.u{operation}.sat.v{vector.lanes}i{vector.dtype.bitwidth}"
     # With the sign bit flipped, signed values take an amount as large as their whole range.
     sign_bit = int(vector.dtype.signed) << vector.dtype.bitwidth - 1
