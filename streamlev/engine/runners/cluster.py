@@ -30,6 +30,8 @@ _LEAST_TASK_SECONDS = 2
 _TASKS_A_SECOND = 50
 # Items differ in cost, so a run of cheap ones must not make the next task endless.
 _MOST_ITEMS = 128
+# Dask gives up on a task once a few workers have died holding it, even if their time was just up.
+_RESUBMISSIONS = 2
 
 
 @dataclass
@@ -57,14 +59,14 @@ class Dispatch(Generic[Item, Result]):
         self._connection, self._task, self._pace = connection, task, pace
         self._group = f"{on_worker.KEY_PREFIX}{name}-{uuid.uuid4().hex}"
         self._numbers = count()
-        self._running: dict[int, tuple[list[Item], Future[None]]] = {}
+        self._running: dict[int, tuple[list[Item], Future[None], int]] = {}
         self._ended: SimpleQueue[int] = SimpleQueue()
         self._posted = connection.inboxes[self._group] = {}
 
     def __len__(self) -> int:
         return len(self._running)
 
-    def submit(self, items: list[Item]) -> None:
+    def submit(self, items: list[Item], resubmissions: int = _RESUBMISSIONS) -> None:
         number = next(self._numbers)
         key = self._group, number
         # `partial` keeps Dask from taking an item apart in search of keys and collections.
@@ -72,7 +74,7 @@ class Dispatch(Generic[Item, Result]):
         with self._connection.talking() as client:
             future = client.submit(call, key=key)
             future.add_done_callback(lambda _: self._ended.put(number))
-        self._running[number] = items, future
+        self._running[number] = items, future, resubmissions
 
     def collect(self) -> list[tuple[Item, Result]]:
         """Take out a finished task, if one comes soon."""
@@ -82,9 +84,18 @@ class Dispatch(Generic[Item, Result]):
             return []
         finally:
             self._connection.check()
-        items, future = self._running.pop(number)
+        items, future, resubmissions = self._running.pop(number)
         if number not in self._posted:
-            self._raise_failure(future)
+            error = self._failure_of(future)
+            if not isinstance(error, KilledWorker):
+                raise error
+            if not resubmissions:
+                raise ClusterLostError(
+                    "workers keep dying in one task, perhaps for want of memory; see their logs"
+                ) from error
+            self._connection.wait_while_workers_leave()
+            self.submit(items, resubmissions - 1)
+            return []
         # Dask would run a lost worker's task again while its future is held.
         future.release()
         seconds, results = pickle.loads(self._posted.pop(number))
@@ -100,24 +111,20 @@ class Dispatch(Generic[Item, Result]):
         del self._connection.inboxes[self._group]
         if self._connection.client.status != "running":
             return
-        for _, future in self._running.values():
+        for _, future, _ in self._running.values():
             future.release()
         if self._running:
             time.sleep(POLL_SECONDS)  # A task may still be on its way to a worker.
         self._running.clear()
         self._connection.wait_while(on_worker.holds_tasks, self._group)
 
-    def _raise_failure(self, future: "Future[None]") -> None:
+    def _failure_of(self, future: "Future[None]") -> BaseException:
         if future.cancelled():
             self._connection.lost("cancelled our tasks")
         with self._connection.talking():
-            error = future.exception()
+            error: BaseException = future.exception()
         future.release()
-        if isinstance(error, KilledWorker):
-            raise ClusterLostError(
-                "several workers died in one task, perhaps for want of memory; see their logs"
-            ) from error
-        raise error
+        return error
 
 
 class ClusterRunner:

@@ -23,6 +23,7 @@ DEFAULT_PATIENCE = 3600
 
 _CONNECT_SECONDS = 10
 _CENSUS_SECONDS = 2
+_CALM_SECONDS = 3
 
 _log = logging.getLogger(__name__)
 _shared: ContextVar["Connection | None"] = ContextVar("connection", default=None)
@@ -75,6 +76,15 @@ class Connection:
                 self._workers = self._wait_for_workers()
                 self._counted_at = time.monotonic()
             return self._workers
+
+    def wait_while_workers_leave(self) -> None:
+        """Wait until no worker has left for a few seconds, as at the end of their walltime."""
+        after = {worker["id"] for worker in self._wait_for_workers()}
+        while True:
+            time.sleep(_CALM_SECONDS)
+            before, after = after, {worker["id"] for worker in self._wait_for_workers()}
+            if before <= after:
+                return
 
     def wait_while(self, busy: Callable[..., bool], *arguments: object) -> None:
         """Wait until `busy` holds on no worker. One that cannot be asked is taken for dead."""

@@ -11,9 +11,10 @@ from distributed.protocol.pickle import dumps
 
 from streamlev.engine.runners.retry import with_retries
 from streamlev.errors import InputError, StreamlevError
+from streamlev.media.fingerprint import code_digest
 from streamlev.media.locations import filesystem
 
-VERSION = version("streamlev")
+VERSION = f"{version('streamlev')} ({code_digest()})"
 KEY_PREFIX = "streamlev-"
 TOPIC = "streamlev-results"
 
