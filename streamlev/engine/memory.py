@@ -100,7 +100,7 @@ def fit_chunks(
         divisible = [axis for axis, side in enumerate(chunks) if side > unit[axis]]
         if not divisible:
             break
-        axis = max(divisible, key=priority)
+        axis = max(reversed(divisible), key=priority)
         counts[axis] += 1 + counts[axis] // 16
         chunks[axis] = math.ceil(shape[axis] / (counts[axis] * unit[axis])) * unit[axis]
     return tuple(chunks)

@@ -16,7 +16,7 @@ from streamlev.arrays import Array
 from streamlev.engine.scratch.disk import explaining_errors, publish_draft
 from streamlev.media.locations import filesystem, is_url
 
-_CODEC = Blosc("lz4", clevel=3, shuffle=Blosc.SHUFFLE)
+_CODEC = Blosc("lz4", clevel=5, shuffle=Blosc.SHUFFLE)
 _OFFSET = np.dtype("<u8")
 # The decoded and the encoded length, in a Blosc frame's header.
 _LENGTHS = struct.Struct("<4xI4xI")

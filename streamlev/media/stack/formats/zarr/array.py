@@ -1,6 +1,7 @@
 """One zarr array, read and written by boxes."""
 
 import math
+import operator
 import os
 import secrets
 import sys
@@ -11,15 +12,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import zarr
-from numcodecs import Blosc
+from numcodecs import Blosc, Zstd
 from zarr.abc.store import ByteRequest, Store
-from zarr.codecs import BloscCodec
+from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
-from streamlev.arrays import Array, Box, Readable, Shape
+from streamlev.arrays import Array, Box, Readable, Shape, extent
 from streamlev.errors import InputError
-from streamlev.grid import pieces
+from streamlev.grid import cells, pieces
 from streamlev.media.claims import MARK, discard
 from streamlev.media.locations import filesystem, is_url
 from streamlev.media.stack.library_errors import decoding
@@ -65,10 +66,28 @@ class _WholeBloscChunks(WrapperStore[Store]):
     ) -> Buffer | None:
         chunk = await super().get(key, prototype, byte_range)
         if chunk is not None and byte_range is None:
-            stated = int.from_bytes(chunk[_BLOSC_LENGTH].to_bytes(), "little")
-            if not _BLOSC_LENGTH.stop <= stated <= len(chunk):
-                raise ValueError("it is truncated or damaged")
+            _check_blosc(chunk[: _BLOSC_LENGTH.stop].to_bytes(), len(chunk))
         return chunk
+
+
+def _check_blosc(start: bytes, length: int) -> None:
+    if not _BLOSC_LENGTH.stop <= int.from_bytes(start[_BLOSC_LENGTH], "little") <= length:
+        raise ValueError("it is truncated or damaged")
+
+
+def _plain_codec(array: AnyZarr) -> Any:
+    """The one codec of a local array whose files are its chunks in C order, compressed; or None."""
+    if not isinstance(array.store, LocalStore) or array.shards or array.filters:
+        return None
+    if array.metadata.zarr_format == 2:
+        is_plain = array.order == "C"
+        names = [getattr(codec, "codec_id", None) for codec in array.compressors]
+    else:
+        is_plain = array.serializer in (BytesCodec(endian=sys.byteorder), BytesCodec(endian=None))
+        names = [{BloscCodec: "blosc", ZstdCodec: "zstd"}.get(type(c)) for c in array.compressors]
+    if not (is_plain and array.dtype.isnative and len(names) == 1):
+        return None
+    return {"blosc": _BLOSC, "zstd": Zstd()}.get(str(names[0]))
 
 
 def _rehomed(array: AnyZarr, path: StorePath, **config: Any) -> AnyZarr:
@@ -83,6 +102,10 @@ class ZarrArray:
         self.shape: Shape = array.shape
         self.dtype = native(array.dtype)
         self.chunks: Shape = tuple(map(min, array.chunks, array.shape))
+        self._codec = _plain_codec(array)
+        self._folder = (
+            Path(array.store.root, array.path) if isinstance(array.store, LocalStore) else None
+        )
         last = array.compressors[-1] if array.compressors else None
         is_blosc = isinstance(last, BloscCodec) or getattr(last, "codec_id", None) == "blosc"
         if is_blosc and array.shards is None:
@@ -90,12 +113,34 @@ class ZarrArray:
         self._array = array
 
     def __getitem__(self, box: Box, /) -> Array:
+        if self._codec is not None:
+            return self._read_files(box)
         try:
             with decoding(self._name):
                 return np.ascontiguousarray(self._array[box], self.dtype)
         except InputError:
             self._blame_chunk(box)
             raise
+
+    def _read_files(self, box: Box) -> Array:
+        """Decode the chunks here. zarr takes twice as long, for its copies and its event loop."""
+        array, block = self._array, np.empty(extent(box), self.dtype)
+        for index, in_chunk, in_box in cells(box, array.chunks):
+            key, corner = (
+                array.metadata.encode_chunk_key(index),
+                tuple(map(operator.mul, index, array.chunks)),
+            )
+            with decoding(f"{self._name}: chunk {key}, at {corner},"):
+                try:
+                    data = Path(str(self._folder), key).read_bytes()
+                except (FileNotFoundError, NotADirectoryError):
+                    block[in_box] = 0 if array.fill_value is None else array.fill_value
+                    continue
+                if isinstance(self._codec, Blosc):
+                    _check_blosc(data, len(data))
+                chunk = np.frombuffer(self._codec.decode(data), self.dtype)
+                block[in_box] = chunk.reshape(array.chunks)[in_chunk]
+        return block
 
     def _blame_chunk(self, box: Box) -> None:
         array, unit = self._array, self._array.shards or self._array.chunks

@@ -2,16 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from streamlev.arrays import Array, Box, Readable, Shape, extent
 from streamlev.grid import pieces
+from streamlev.media.stack.formats.zarr.array import NewArray
 from streamlev.media.stack.model import Stack
+from streamlev.media.stack.writer import Copier, Copy, InHand
 
 _SMALLEST_SIDE = 64
 _PIECE_SAMPLES = 1 << 20
@@ -61,11 +63,15 @@ def _factor(finer: int, coarser: int) -> int:
 
 @dataclass(frozen=True)
 class Shrunk:
-    """The mean of each block of `base`, or its first sample if the samples are `categorical`."""
+    """The mean of each block of `base`, or its first sample if the samples are `categorical`.
+
+    A mean leaves out NaN and the `no_data` value.
+    """
 
     base: Readable
     level: Level
     categorical: bool
+    no_data: float | None = None
 
     @property
     def shape(self) -> Shape:
@@ -102,7 +108,93 @@ class Shrunk:
         if wanted != list(block.shape):
             padding = [(0, size - has) for size, has in zip(wanted, block.shape, strict=True)]
             block = np.pad(block, padding, mode="edge")
-        return _block_means(block, factors)
+        return _means_of_samples(block, factors, self.no_data)
+
+
+def write_pyramid(
+    stack: Stack,
+    arrays: Sequence[NewArray],
+    levels: Sequence[Level],
+    copier: Copier,
+    measure: Callable[[Box, Array], Any],
+) -> list[Any]:
+    """Write `stack` to the first of `arrays`, and its `levels` to the rest."""
+    shrinks = [
+        partial(Shrunk, level=each, categorical=stack.categorical, no_data=stack.no_data)
+        for each in levels
+    ]
+    sink = _Pyramid(arrays, shrinks)
+    measured = copier("writing", Copy(stack.array, sink, sink.chunks, measure))
+    finer = arrays[0].finish()
+    for number, (array, shrink) in enumerate(zip(arrays[1:], shrinks, strict=True), 1):
+        copier(f"pyramid level {number}", _FillGaps(shrink(finer), array, array.chunks))
+        finer = array.finish()
+    return measured
+
+
+@dataclass(frozen=True)
+class _Pyramid:
+    """Writes a box of the finest level, and every file of a coarser one that lies inside it."""
+
+    arrays: Sequence[NewArray]
+    shrinks: Sequence[Callable[[Readable], Shrunk]]
+
+    @property
+    def chunks(self) -> Shape:
+        return self.arrays[0].chunks
+
+    def __setitem__(self, box: Box, block: Array, /) -> None:
+        self.arrays[0][box] = block
+        for (finer, array), shrink in zip(
+            itertools.pairwise(self.arrays), self.shrinks, strict=True
+        ):
+            shrunk = shrink(InHand(finer.shape, box, block))
+            box = tuple(
+                map(
+                    _files_inside, box, finer.shape, shrunk.level.factors, array.chunks, array.shape
+                )
+            )
+            if min(extent(box)) <= 0:
+                return
+            array[box] = block = shrunk[box]
+
+
+def _files_inside(side: slice, finer_size: int, factor: int, file: int, size: int) -> slice:
+    """Along one axis, the run of whole coarser files that is made from `side` alone."""
+    stop = size if side.stop == finer_size else side.stop // (factor * file) * file
+    return slice(math.ceil(side.start / (factor * file)) * file, min(stop, size))
+
+
+@dataclass(frozen=True)
+class _FillGaps(Copy):
+    """Writes only the files that are missing. A file that exists is whole and final."""
+
+    sink: NewArray
+
+    def __call__(self, box: Box) -> None:
+        for piece, _ in pieces(box, self.unit):
+            if not self.sink.holds(piece):
+                self.sink[piece] = self.source[piece]
+
+
+def _means_of_samples(block: Array, factors: Shape, no_data: float | None) -> Array:
+    """Block means that skip missing voxels. A block with no sample stays missing."""
+    present = None
+    if no_data is not None or (block.dtype.kind == "f" and np.isnan(block.min())):
+        present = ~np.isnan(block) & (block != no_data)
+    means = _block_means(block, factors)
+    if present is None or present.all():
+        return means
+    # Whole blocks keep their plain mean, so that no bit depends on how the level is cut up.
+    share = _block_means(present.astype(np.float64), factors)
+    with np.errstate(invalid="ignore"):
+        of_present = _block_means(np.where(present, block, 0).astype(np.float64), factors) / share
+    rounded = of_present if block.dtype.kind == "f" else np.floor(of_present + 0.5)
+    np.copyto(means, rounded, "unsafe", where=(share > 0) & (share < 1))
+    np.copyto(
+        means, block[tuple(slice(None, None, factor) for factor in factors)], where=share == 0
+    )
+    return means
 
 
 def _block_means(block: Array, factors: Shape) -> Array:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import zarr
 
-from streamlev.arrays import Array, Box, Readable, Shape
+from streamlev.arrays import Array, Box, Shape
 from streamlev.errors import InputError, unknown
 from streamlev.media.stack.formats.record import (
     RECORD_KEY,
@@ -29,10 +29,11 @@ from streamlev.media.stack.formats.zarr.dataset import (
     following,
     write_coordinates,
 )
-from streamlev.media.stack.formats.zarr.pyramid import Shrunk, halving_levels, levels_shaped
+from streamlev.media.stack.formats.zarr.pyramid import halving_levels, levels_shaped, write_pyramid
 from streamlev.media.stack.formats.zarr.read import ZIPPED, ZarrLayout
 from streamlev.media.stack.geometry import flipped_axes
 from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack
+from streamlev.media.stack.views import Blank
 from streamlev.media.stack.writer import Copier, Copy, StackWriter
 
 _CHUNK_VOXELS = 1 << 20
@@ -219,21 +220,15 @@ class OmeZarrWriter(_ChunkedWriter):
 
     def _write_pyramid(self, stack: Stack, image: str, copier: Copier) -> list[tuple[float, float]]:
         """Write every level, and return the range of each channel."""
-
-        def level_like(source: Readable, number: int) -> NewArray:
-            names = ngff.axis_names(stack.axes)
-            return NewArray(f"{image}/{number}", source, self._chunking, self._format, names)
-
+        names, dtype = ngff.axis_names(stack.axes), stack.array.dtype
+        shapes = [stack.array.shape, *(level.shape for level in self._levels)]
+        arrays = [
+            NewArray(f"{image}/{number}", Blank(shape, dtype), self._chunking, self._format, names)
+            for number, shape in enumerate(shapes)
+        ]
         channel_axis = next((i for i, letter in enumerate(stack.axes) if letter in "CS"), None)
-        sink = level_like(stack.array, 0)
         measure = partial(_channel_ranges, channel_axis)
-        measured = copier("writing", Copy(stack.array, sink, sink.chunks, measure=measure))
-        finer: Readable = sink.finish()
-        for number, level in enumerate(self._levels, 1):
-            source = Shrunk(finer, level, stack.categorical)
-            sink = level_like(source, number)
-            copier(f"pyramid level {number}", Copy(source, sink, sink.chunks))
-            finer = sink.finish()
+        measured = write_pyramid(stack, arrays, self._levels, copier, measure)
         ends: dict[int, list[float]] = {}
         for channel, low, high in itertools.chain.from_iterable(measured):
             ends.setdefault(channel, []).extend((low, high))
