@@ -1,37 +1,48 @@
 """What a kill costs, what a second worker gains, and what that suggests for 10 TB.
 
-    python -m benchmarks.cluster [resume] [workers] [--megabytes 1000] [--segments 8]
+    python -m benchmarks.cluster [resume] [workers] [driver] [--megabytes 1000] [--segments 8]
 
 `--segments 0` leaves the video out. Linux only, as it pins workers to cores.
 """
 
 import argparse
+import math
 import os
+import secrets
 import shutil
 import subprocess
 import tempfile
 import time
-from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import imageio_ffmpeg
+import numpy as np
 import psutil
-from dask.utils import key_split
-from distributed import Client, get_task_stream
+import zarr
+from distributed import Client
 
 from benchmarks.measuring import STREAMLEV, corpus, seconds
-from benchmarks.stack import make_tiff, make_zarr
+from benchmarks.stack import MEMORY, level, make_tiff, make_zarr
 from streamlev import Recipe, Resources, simplify_stack, simplify_video
+from streamlev.engine.halo.tasks import ChunkedLeveling, VisitResult, Volume
 from streamlev.engine.runners.cluster import connect
+from streamlev.engine.scratch.workspace import open_workspace
+from streamlev.engine.stack.budget import plan_stack
+from streamlev.engine.stack.level import StackLeveling
 from streamlev.jobs.batch.launch import start_cluster
+from streamlev.media.stack.views import Blank
+from streamlev.morphology.leveling import Rule
+from streamlev.progress import silent
 
 CLIP = "speed/bikes.mp4"
 KILL_AT = 0.8
-IDLE_SECONDS = 3
 BYTES, CORES = 10e12, 1000
 STORAGE_BYTES_PER_SECOND = 10e9
+# As planned for 1,000 cores with 256 MB for each task.
+CHUNK_BYTES, TASK_SECONDS = 2 * 256 * 256 * 384, 20
 
 
 @dataclass(frozen=True)
@@ -44,16 +55,6 @@ class Case:
     def clear(self):
         shutil.rmtree(self.target.parent, ignore_errors=True)
         self.target.parent.mkdir()
-
-
-@dataclass(frozen=True)
-class Costs:
-    """One run on a cluster that was already up."""
-
-    seconds: float
-    driver_seconds: float
-    traffic: int
-    tasks: dict[str, list[float]]
 
 
 def make_cases(folder, megabytes, segments):
@@ -107,33 +108,12 @@ def pin(pid, cores):
             os.sched_setaffinity(thread.id, cores)
 
 
-def traffic(pids):
-    counters = [psutil.Process(pid).io_counters() for pid in pids]
-    return sum(counter.read_chars + counter.write_chars for counter in counters)
-
-
-def idle_load(address):
-    """The share of a core that heartbeats and polling take, however few tasks there are."""
-    with connect(address) as runner:
-        began = time.process_time()
-        list(runner.map(time.sleep, [IDLE_SECONDS]))
-        return (time.process_time() - began) / IDLE_SECONDS
-
-
-def measure(case, client, pids, idle):
+def measure(case, client):
     simplify = simplify_stack if case.verb == "stack" else simplify_video
-    resources = Resources(scheduler=client.scheduler.address)
     case.clear()
-    with get_task_stream(client) as stream:
-        before = time.perf_counter(), time.process_time(), traffic(pids)
-        simplify(case.source, case.target, resources=resources)
-        after = time.perf_counter(), time.process_time(), traffic(pids)
-    tasks = defaultdict(list)
-    for task in stream.data:
-        name = key_split(task["key"]).removeprefix("streamlev-")
-        tasks[name].append(sum(span["stop"] - span["start"] for span in task["startstops"]))
-    wall, driver, moved = (now - then for now, then in zip(after, before, strict=True))
-    return Costs(wall, driver - idle * wall, moved, tasks)
+    began = time.perf_counter()
+    simplify(case.source, case.target, resources=Resources(scheduler=client.scheduler.address))
+    return time.perf_counter() - began
 
 
 def on_workers(cases, count):
@@ -142,49 +122,74 @@ def on_workers(cases, count):
         pids = list(client.run(os.getpid).values())
         for pid, core in zip(pids, sorted(os.sched_getaffinity(0)), strict=False):
             pin(pid, {core})
-        idle = min(idle_load(address) for _ in range(2))
-        runs = [[measure(case, client, pids, idle) for _ in range(2)] for case in cases]
-    return [min(costs, key=lambda run: run.seconds) for costs in runs]
+        return [min(measure(case, client) for _ in range(2)) for case in cases]
 
 
-def workers(cases, megabytes):
-    one, two = on_workers(cases, 1), on_workers(cases, 2)
+def workers(cases):
     print("| job | one worker, s | two workers, s | gain |\n|---|--:|--:|--:|")
-    for case, alone, paired in zip(cases, one, two, strict=True):
-        figures = (
-            f"{alone.seconds:.1f} | {paired.seconds:.1f} | {alone.seconds / paired.seconds:.2f}"
-        )
-        print(f"| {case.verb}, {case.about} | {figures} |")
-    print("\n| task | count | mean, ms | in all, s |\n|---|--:|--:|--:|")
-    for name, times in (item for costs in two for item in costs.tasks.items()):
-        print(
-            f"| {name} | {len(times)} | {1000 * sum(times) / len(times):.0f} | {sum(times):.1f} |"
-        )
-    estimate(two[0], BYTES / (megabytes * 1e6))
+    for case, one, two in zip(cases, on_workers(cases, 1), on_workers(cases, 2), strict=True):
+        print(f"| {case.verb}, {case.about} | {one:.1f} | {two:.1f} | {one / two:.2f} |")
 
 
-def estimate(costs, scale):
-    """Each cost grows with the volume, as the chunks keep their size. The three overlap."""
-    count = sum(map(len, costs.tasks.values()))
-    work = sum(map(sum, costs.tasks.values()))
-    rate = f"{STORAGE_BYTES_PER_SECOND / 1e9:g} GB/s"
+def driver_seconds(runner, folder, counts, most_items):
+    """The processor time of the driver and its scheduler for each chunk, checkpoints included."""
+
+    # Defined here, so that workers get it by value.
+    class Trivial(ChunkedLeveling):
+        def visit(self, order):
+            return VisitResult(1 + secrets.randbits(63), [], True, [(0, 0.0, 4095.0)])
+
+    blank = Blank(counts, np.dtype(np.uint16))
+    volume = Volume(blank, blank, Rule((0, 1, 2)))
+    plan = plan_stack(volume, Resources(chunks=1), runner)
+    with (
+        open_workspace(folder) as workspace,
+        patch("streamlev.engine.stack.level.ChunkedLeveling", Trivial),
+        patch("streamlev.engine.runners.cluster._MOST_ITEMS", most_items),
+    ):
+        leveling = StackLeveling(volume, plan, workspace, task_limit=math.inf, output_is_kept=True)
+        began = time.process_time()
+        leveling.run(runner, silent)
+        return (time.process_time() - began) / math.prod(counts)
+
+
+def driver_costs(folder):
+    """The driver's seconds for a chunk in a full task, and for a task of one chunk."""
+    with start_cluster(Resources(workers=2), None) as address, connect(address) as runner:
+        return (
+            driver_seconds(runner, folder, (40, 50, 50), 128),
+            driver_seconds(runner, folder, (10, 10, 10), 1),
+        )
+
+
+def estimate(folder, case):
+    """Scales a run with a slope by the volume, as the chunks keep their size."""
+    chunk_seconds, task_seconds = driver_costs(folder)
+    case.clear()
+    run = level(case.source, case.target, "--slope", 20, "--memory", MEMORY)
+    scale = BYTES / zarr.open_array(case.source).nbytes
+    # At worst a chunk has its margins stored, is visited, is checked, and is then delivered.
+    items = 4 * BYTES / CHUNK_BYTES
+    work = run.cpu_seconds * scale
+    tasks = min(items, work / TASK_SECONDS)
     limits = {
-        f"workers: {work * scale / 3600:.0f} core-hours": work * scale / CORES,
-        f"driver and scheduler: {count * scale:,.0f} tasks at"
-        f" {1000 * costs.driver_seconds / count:.1f} ms": costs.driver_seconds * scale,
-        f"shared storage: {costs.traffic * scale / 1e12:.0f} TB at an assumed {rate}": (
-            costs.traffic * scale / STORAGE_BYTES_PER_SECOND
+        f"workers: {work / 3600:.0f} core-hours": work / CORES,
+        f"driver and scheduler: {items:,.0f} chunk steps at {1000 * chunk_seconds:.2f} ms, in"
+        f" {tasks:,.0f} tasks at {1000 * task_seconds:.1f} ms": (
+            items * chunk_seconds + tasks * task_seconds
         ),
+        f"shared storage: {run.traffic * scale / 1e12:.0f} TB at an assumed"
+        f" {STORAGE_BYTES_PER_SECOND / 1e9:g} GB/s": run.traffic * scale / STORAGE_BYTES_PER_SECOND,
     }
-    print(f"\n| ESTIMATE for {BYTES / 1e12:g} TB on {CORES:,} cores | minutes |\n|---|--:|")
+    print(f"| ESTIMATE for {BYTES / 1e12:g} TB on {CORES:,} cores | minutes |\n|---|--:|")
     for name, limit in limits.items():
         print(f"| {name} | {limit / 60:.0f} |")
-    print(f"\nThe first bottleneck: {max(limits, key=limits.get).partition(':')[0]}.")
+    print(f"| all three, if none overlapped | {sum(limits.values()) / 60:.0f} |")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["resume", "workers"])
+    parser.add_argument("tables", nargs="*", default=["resume", "workers", "driver"])
     parser.add_argument("--megabytes", type=float, default=1000)
     parser.add_argument("--segments", type=int, default=8)
     arguments = parser.parse_args()
@@ -194,7 +199,10 @@ def main():
             resume(cases)
             print()
         if "workers" in arguments.tables:
-            workers(cases, arguments.megabytes)
+            workers(cases)
+            print()
+        if "driver" in arguments.tables:
+            estimate(folder, cases[0])
 
 
 if __name__ == "__main__":
