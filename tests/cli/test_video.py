@@ -61,7 +61,7 @@ def test_an_error_is_one_line(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".mkv", ".y4m"])
-def test_a_full_disk_gives_one_line_and_no_file(tmp_path, suffix):
+def test_a_full_disk_gives_one_error_and_no_output(tmp_path, suffix):
     resource = pytest.importorskip("resource")
     source = make(tmp_path / "in.mp4", frames=100)
 
@@ -71,9 +71,13 @@ def test_a_full_disk_gives_one_line_and_no_file(tmp_path, suffix):
     codec = ("--codec", "ffv1", "--segment", 16) if suffix == ".mkv" else ()
     arguments = ("video", source, tmp_path / f"out{suffix}", *FLAGS, *codec)
     done = run_cli(*arguments, preexec_fn=limit_file_size)
-    assert (done.returncode, done.stderr.count("\n")) == (1, 1), done.stderr
-    assert "make room" in done.stderr
-    assert list(tmp_path.iterdir()) == [source]
+    *notes, error = done.stderr.splitlines()
+    assert done.returncode == 1
+    assert "make room" in error
+    # Finished segments are kept for the next run, and one line says where.
+    kept = [path for path in tmp_path.iterdir() if path != source]
+    assert len(kept) == len(notes) == (suffix == ".mkv"), done.stderr
+    assert all(path.is_dir() and str(path) in notes[0] for path in kept)
 
 
 def test_a_kill_leaves_no_output_and_the_next_run_goes_on(tmp_path):

@@ -103,6 +103,11 @@ def test_sixteen_channels_stay_apart(tmp_path, suffix):
     assert_channels_kept("16 channels", channels_of(output)[0], is_remixed=True)
 
 
+def test_sixteen_channels_are_named_where_they_must_be_dropped(tmp_path):
+    source = write_tones(tmp_path / "in.mov", "pcm_s16le", ["16 channels"])
+    assert warned(simplify(source, tmp_path / "out.ts"), "audio stream 1", "dropped")
+
+
 def changing(folder, *parts):
     """A broadcast of 1 s parts on one clock. Each is a codec, a number of channels and a rate."""
     return join(

@@ -136,6 +136,8 @@ class SoundTracks:
         cause = f"{container.label} cannot hold {describe(stream)}"
         encoders = (*first, *container.audio_encoders)
         for form in sound_formats(survey.speakers, encoders):
+            if container.muxer == "mpegts" and not form.layout.positions:
+                continue  # The muxer accepts Opus with no layout, but writes it unreadably.
             route = partial(self._convert, survey, form)
             if works(route, stream, container):
                 cause += f" as it is ({reason})" if reason else " as it is"
