@@ -1,60 +1,63 @@
-"""Bytes at equal quality, beside FFmpeg's denoisers.
+"""Bytes at equal quality, and noise removed, beside other denoisers.
 
-Name the tables to print, or none for all: python -m benchmarks.compression [peers hard ...]
-The figures do not depend on the machine's speed.
+    python -m benchmarks.compression [TABLE ...] [--only FILTER ...]
+
+The figures do not depend on the machine's speed. Set STREAMLEV_BENCH_CACHE to a folder to keep the
+scores between runs. Degrain3 and V-BM3D need STREAMLEV_VAPOURSYNTH to name a Python that can run
+`vapoursynth_peers.py`; without it, their rows are left out.
 """
 
-import math
+import argparse
+import os
 import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from functools import cache, partial
+import tempfile
+from dataclasses import replace
+from functools import cache, lru_cache, partial
 from itertools import islice
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 
-import av
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from benchmarks.measuring import corpus
+from benchmarks.scoring import Clip, cached, digest, psnr, score, score_mpeg4, trial_settings
 from streamlev import Recipe, simplify_frames
-from streamlev.encoding import Encoding
-from streamlev.media.video.planes import PlaneLayout, to_frame, to_planes
+from streamlev.jobs.video.strength import recipe_for_encoder
+from streamlev.media.video.planes import to_planes
 from streamlev.media.video.read.reader import VideoReader
-from streamlev.metrics.curves import bd_rate
-from streamlev.metrics.quality import squared_error
-from streamlev.metrics.trial import METRICS, Score, curve, decoded_lumas, plan_trials, try_encoding
+from streamlev.metrics.curves import Curve, Point, bd_rate
 
 QUALITY = ("euroc", "foreman", "desk", "carphone")
+CAMERA = ("kitchen", "basketball", "endoscopy", "phone_walk", "dusk_alley")
+METRICS = ("luma PSNR", "6:1:1 PSNR", "VMAF-NEG")
 SLOPE = Recipe().for_video().slope
 RECIPES = {name: Recipe(preset=name) for name in ("clean", "fast", "strong")}
+RECIPES["clean, strength 1"] = Recipe(strength=1)
 RECIPES["flat 3D leveling"] = Recipe(sigma=1.5, slope=0, max_error="none", exact=True)
-PEERS = {
+FFMPEG_FILTERS = {
     "hqdn3d": "hqdn3d",
     "atadenoise": "atadenoise",
     "fftdnoiz": "fftdnoiz=sigma=2:prev=1:next=1",
 }
+VAPOURSYNTH = os.environ.get("STREAMLEV_VAPOURSYNTH")
+# Each with the strengths to try, as multiples of the noise's deviation.
+TUNED_PEERS = {"Degrain3": ("degrain3", (120, 150, 200)), "V-BM3D": ("vbm3d", (1.6, 1.8, 2))}
+DEGRAIN3_THSAD = 300
+ENCODERS = {
+    "x264": ("x264", {}),
+    "x264 without psy and AQ": ("x264", {"x264-params": "psy=0:aq-mode=0"}),
+    "x265": ("x265", {}),
+    "x265 with mcstf": ("x265", {"x265-params": "mcstf=1"}),
+    "SVT-AV1": ("av1", {}),
+}
 MPEG4_QUANTIZERS = (2, 4, 7, 12)
-
-
-@dataclass(frozen=True, eq=False)
-class Clip:
-    """Frames in yuv420p, with the file whose rate and tags the encoder is given."""
-
-    path: Path
-    frames: list
-
-    @property
-    def layout(self):
-        height, width = self.frames[0][0].shape
-        return PlaneLayout(width, height, "yuv420p")
 
 
 @cache
 def clip(name, count=None):
-    path = corpus() / (f"speed/{name}" if "." in name else f"quality/{name}.mkv")
+    folder = "quality" if name in QUALITY else "camera" if name in CAMERA else "speed"
+    path = corpus() / folder / (name if "." in name else f"{name}.mkv")
     with VideoReader(path) as reader:
         return Clip(path, [to_planes(frame) for frame in islice(reader.frames(), count)])
 
@@ -90,11 +93,14 @@ def scrolling_text(source):
     return replace(source, frames=frames)
 
 
-@cache
-def filtered(source, name):
-    if name in RECIPES:
-        return list(simplify_frames(source.frames, RECIPES[name]))
-    return through_ffmpeg(source, PEERS[name]) if name else source.frames
+@lru_cache(maxsize=1)
+def filtered(source, how):
+    """`how` is a recipe, the name of a peer, or None for no filter."""
+    if isinstance(how, Recipe):
+        return list(simplify_frames(source.frames, how))
+    if how == "Degrain3":
+        return through_vapoursynth(source, "degrain3", DEGRAIN3_THSAD)
+    return through_ffmpeg(source, FFMPEG_FILTERS[how]) if how else source.frames
 
 
 def through_ffmpeg(source, description):
@@ -113,40 +119,42 @@ def through_ffmpeg(source, description):
     ]
 
 
+def through_vapoursynth(source, peer, strength):
+    script = Path(__file__).with_name("vapoursynth_peers.py")
+    with tempfile.TemporaryDirectory() as folder:
+        files = Path(folder, "in.npz"), Path(folder, "out.npz")
+        np.savez(files[0], *map(np.array, zip(*source.frames, strict=True)))
+        subprocess.run([VAPOURSYNTH, script, peer, str(strength), *files], check=True)
+        with np.load(files[1]) as planes:
+            return list(zip(*planes.values(), strict=True))
+
+
 @cache
-def scores(source, name, codec):
-    """The score at each CRF; no `name` means no filter."""
-    frames = filtered(source, name)
-    if codec == "mpeg4":
-        return {q: try_mpeg4(frames, source, q) for q in MPEG4_QUANTIZERS}
-    with VideoReader(source.path) as reader:
-        settings, crfs = plan_trials(reader, Encoding(codec=codec))
-    picture = replace(settings.picture, width=source.layout.width, height=source.layout.height)
-    trial = partial(try_encoding, frames, source.frames, replace(settings, picture=picture))
-    with ThreadPoolExecutor(2) as pool:
-        return dict(zip(crfs, pool.map(trial, crfs), strict=True))
+def scores(source, name, encoder):
+    """The scores at each CRF. Our strength follows the CRF, as in `streamlev video`."""
+    found = {}
+    for crf, settings in trial_settings(source, *ENCODERS[encoder]).items():
+        how = recipe_for_encoder(RECIPES[name], settings) if name in RECIPES else name
+        found[crf] = score(filtered(source, how), source, settings)
+    return found
 
 
-def try_mpeg4(frames, source, quantizer):
-    layout, context = source.layout, av.CodecContext.create("mpeg4", "w")
-    context.width, context.height, context.pix_fmt = layout.width, layout.height, "yuv420p"
-    context.framerate, context.thread_count, context.gop_size = 25, 1, 250
-    context.qmin = context.qmax = quantizer
-    packets = [p for planes in frames for p in context.encode(to_frame(planes, layout))]
-    packets += context.encode(None)
-    pairs = zip(decoded_lumas(packets, "mpeg4", b""), source.frames, strict=True)
-    error = sum(squared_error(luma, planes[0], 8) for luma, planes in pairs)
-    return Score(len(frames), sum(packet.size for packet in packets), error, math.nan)
+def between(anchor, trial, metric):
+    def curve(found):
+        return Curve(Point(crf, each["bytes"], each[metric]) for crf, each in found.items())
+
+    return bd_rate(curve(anchor), curve(trial))
 
 
-def change(source, name, metric, codec="x264"):
-    return bd_rate(*(curve(scores(source, each, codec), metric) for each in (None, name)))
+def change(source, name, metric=METRICS[0], encoder="x264", anchor=None):
+    """The BD-rate against the unfiltered clip, through the same encoder or through `anchor`."""
+    return between(scores(source, None, anchor or encoder), scores(source, name, encoder), metric)
 
 
 def broken_pairs(source, name):
     """Luma neighbours, in space or time, that differ by more than `SLOPE` without the source's
     having an edge there that spans them."""
-    versions = source.frames, filtered(source, name)
+    versions = source.frames, filtered(source, RECIPES.get(name, name))
     before, after = (np.array([frame[0] for frame in frames], np.int16) for frames in versions)
     count = 0
     for axis in range(3):
@@ -171,19 +179,43 @@ def heading(*cells):
     row(*["---"] * len(cells))
 
 
-def peers():
-    clips = [clip(name) for name in QUALITY]
-    for metric, label in METRICS.items():
-        heading(f"BD-rate by {label}, %", *QUALITY, "mean")
-        for name in ("clean", "fast", "strong", *PEERS):
-            changes = [change(source, name, metric) for source in clips]
-            row(name, *map(percent, [*changes, None if None in changes else fmean(changes)]))
+def nine_clips(cases, chosen):
+    """`cases` maps a row's label to the arguments of `change`."""
+    means = (f"mean by {metric}" for metric in METRICS[1:])
+    heading("BD-rate by luma PSNR, %", *QUALITY, *CAMERA, "median", "mean", *means)
+    for label in chosen(cases):
+        luma, *others = (
+            [change(clip(name), metric=metric, **cases[label]) for name in QUALITY + CAMERA]
+            for metric in METRICS
+        )
+        summary = [None if None in each else fmean(each) for each in (luma, *others)]
+        row(label, *map(percent, [*luma, None if None in luma else median(luma), *summary]))
+
+
+def peers(chosen):
+    names = ("clean", "fast", "strong", "clean, strength 1", "Degrain3", *FFMPEG_FILTERS)
+    nine_clips({name: {"name": name} for name in names}, chosen)
+
+
+def encoders(chosen):
+    clean, mcstf = {"name": "clean"}, {"encoder": "x265 with mcstf", "anchor": "x265"}
+    cases = {
+        "x264 without psy and AQ": clean | {"encoder": "x264 without psy and AQ"},
+        "x265": clean | {"encoder": "x265"},
+        "x265, mcstf alone": {"name": None} | mcstf,
+        "x265, clean and mcstf": clean | mcstf,
+        "SVT-AV1": clean | {"encoder": "SVT-AV1"},
+    }
+    nine_clips(cases, chosen)
+
+
+def edges(chosen):
     heading(f"pairs that break slope {SLOPE}", *QUALITY)
-    for name in ("clean", "fast", *PEERS):
-        row(name, *(f"{broken_pairs(source, name):,}" for source in clips))
+    for name in chosen(("clean", "Degrain3", *FFMPEG_FILTERS)):
+        row(name, *(f"{broken_pairs(clip(each), name):,}" for each in QUALITY))
 
 
-def hard():
+def hard(chosen):
     cases = {
         "bikes, 100 frames": clip("bikes.mp4", 100),
         "vtest, 100 frames": clip("vtest.avi", 100),
@@ -193,43 +225,70 @@ def hard():
         "foreman, letterboxed": letterboxed(clip("foreman")),
         "carphone, letterboxed": letterboxed(clip("carphone")),
         "scrolling text": scrolling_text(clip("foreman")),
+        "carphone, noise of σ 5 added": noisy(clip("carphone"), 5),
+        "carphone, noise of σ 10 added": noisy(clip("carphone"), 10),
     }
-    heading("BD-rate of clean, %", *METRICS.values())
-    for label, source in cases.items():
-        row(label, *(percent(change(source, "clean", metric)) for metric in METRICS))
+    heading("BD-rate of clean with x264, %", *METRICS)
+    for label in chosen(cases):
+        row(label, *(percent(change(cases[label], "clean", metric)) for metric in METRICS))
 
 
-def noise():
-    names = ("clean", "fast", "strong", *PEERS)
-    heading("BD-rate by PSNR, %", *names)
-    for sigma in (5, 10):
-        source = noisy(clip("carphone"), sigma)
-        row(f"carphone, noise σ {sigma}", *(percent(change(source, n, "psnr")) for n in names))
+def noise(chosen):
+    """Gaussian noise added to the luma of two clean clips. Each peer is tuned on each case."""
+    cases = [(name, sigma) for sigma in (5, 15) for name in ("carphone", "basketball")]
+    heading("PSNR, dB", *(f"{name}, σ {sigma}" for name, sigma in cases), "mean")
+    for name in chosen(("no filter", "fast", "clean", "strong", *TUNED_PEERS)):
+        found = [denoised_psnr(clip(label, 16), sigma, name) for label, sigma in cases]
+        row(name, *(f"{value:.2f}" for value in (*found, fmean(found))))
 
 
-def encoders():
-    names = ("foreman", "desk", "carphone")
-    heading("BD-rate of clean (PSNR, VMAF-NEG), %", *names)
-    for codec in ("x265", "av1"):
-        changes = [[change(clip(name), "clean", m, codec) for m in METRICS] for name in names]
-        row(codec, *(", ".join(map(percent, pair)) for pair in changes))
+def denoised_psnr(source, sigma, name):
+    truth = [frame[0] for frame in source.frames]
+    given = noisy(replace(source, frames=[(luma,) for luma in truth]), sigma)
+
+    def against_truth(frames):
+        return psnr([(frame[0], luma) for frame, luma in zip(frames, truth, strict=True)])
+
+    def tried(peer, strength):
+        return against_truth(through_vapoursynth(given, peer, strength))
+
+    if name not in TUNED_PEERS:
+        return against_truth(filtered(given, RECIPES.get(name)))
+    peer, factors = TUNED_PEERS[name]
+    trials = [(peer, factor * sigma) for factor in factors]
+    return max(cached(partial(tried, *trial), digest(given.frames), *trial) for trial in trials)
 
 
-def mpeg4():
-    quantizer = MPEG4_QUANTIZERS[1]
-    heading(
-        "MPEG-4", "filter", f"bytes at quantizer {quantizer}, %", "PSNR there, dB", "BD-rate, %"
-    )
+def mpeg4(chosen):
+    def curve(source, name):
+        frames = filtered(source, RECIPES.get(name))
+        return {q: score_mpeg4(frames, source, q) for q in MPEG4_QUANTIZERS}
+
+    q, luma = MPEG4_QUANTIZERS[1], METRICS[0]
+    heading("MPEG-4", "filter", f"bytes at quantizer {q}, %", "PSNR there, dB", "BD-rate, %")
     for label in QUALITY:
-        for name in ("flat 3D leveling", "clean"):
-            plain, trial = (scores(clip(label), each, "mpeg4")[quantizer] for each in (None, name))
-            smaller, worse = 100 * (trial.size / plain.size - 1), trial.psnr - plain.psnr
-            equal = change(clip(label), name, "psnr", "mpeg4")
-            row(label, name, *map(percent, (smaller, worse, equal)))
+        plain = curve(clip(label), None)
+        for name in chosen(("flat 3D leveling", "clean")):
+            trial = curve(clip(label), name)
+            smaller = 100 * (trial[q]["bytes"] / plain[q]["bytes"] - 1)
+            worse = trial[q][luma] - plain[q][luma]
+            row(label, name, *map(percent, (smaller, worse, between(plain, trial, luma))))
 
 
-TABLES = {table.__name__: table for table in (peers, hard, noise, encoders, mpeg4)}
+def main():
+    tables = {table.__name__: table for table in (peers, encoders, edges, hard, noise, mpeg4)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"Of {', '.join(tables)}; by default, all.")
+    parser.add_argument("--only", nargs="+", help="The labels of the rows to compute.")
+    asked = parser.parse_args()
+
+    def chosen(labels):
+        possible = (label for label in labels if VAPOURSYNTH or label not in TUNED_PEERS)
+        return [label for label in possible if not asked.only or label in asked.only]
+
+    for name in asked.tables or tables:
+        tables[name](chosen)
+
 
 if __name__ == "__main__":
-    for wanted in sys.argv[1:] or TABLES:
-        TABLES[wanted]()
+    main()

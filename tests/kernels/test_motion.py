@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from streamlev.kernels.motion.blend import Scale, new_band
+from streamlev.kernels.motion.blend import BRIGHTNESSES, Scale, new_band
 from streamlev.kernels.motion.search import PHASES
 from streamlev.morphology.markers.video import matches, motion
 from tests.support import plain_motion as plain
@@ -72,10 +72,11 @@ def test_wild_vectors_and_extreme_samples_stay_in_bounds(checked, dtype, misfit)
     matches.match(frames, 1, others, 12, rng.integers(-99, 99, (2, 1, 2, 2), np.int32), field)
     matches.refine(frames, 1, others, 12, 1, field * 5)
     field = rng.integers(-60 * PHASES, 60 * PHASES, field.shape, np.int32)
-    tiles, found = np.array([(0, 0), (1, 2)]), np.zeros((4, 2), np.float32)
+    tiles, found = np.array([(0, 0), (1, 2)]), np.zeros((6, 2), np.float32)
     matches.measure(frames, 1, others, 12, field, tiles, found)
     marker, shares = np.zeros((20, 30), dtype), rng.integers(0, 65, (16, 16), np.int16)
-    scale = Scale.of((misfit * peak) ** 2, len(others))
-    weights = np.ones(2), 0.9, scale, shares
-    matches.blend(frames, 1, others, 12, field, *weights, peak, new_band(frames), marker)
+    limits = (misfit * peak * rng.uniform(0.9, 1, BRIGHTNESSES)) ** 2
+    scale, left = Scale.of(limits / 9, limits, limits, len(others)), np.zeros((2, 3), np.float32)
+    settings = scale, 13, shares, 8 * frames.itemsize, new_band(frames)
+    matches.blend(frames, 1, others, 12, field, *settings, marker, left)
     assert misfit < 1 or not np.array_equal(marker, frames[1, 24:-24, 24:-24])

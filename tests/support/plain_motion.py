@@ -93,10 +93,11 @@ def residual(frames, frame, other, place, vector):
 
 
 def measure(frames, frame, others, stride, field, tiles, found):
-    details, variances = found[:2], found[2:]
+    details, variances = found[2:4], found[4:]
     for n, index in enumerate(map(tuple, tiles)):
         place = corner(index, stride)
         a, b, c, d = (tile(frames[frame], place, *shift) for shift in np.ndindex(2, 2))
+        found[:2, n] = a.mean(), a.var()
         energies = ((a - b - c + d) ** 2).reshape(8, -1).mean(1) / 4
         rows = place[0] + np.arange(0, 16, 2)
         in_picture = (rows >= BORDER) & (rows + 2 < frames.shape[1] - BORDER)
@@ -112,25 +113,29 @@ def transform(values):
     return blocks @ values @ blocks
 
 
-def blend(frames, frame, others, stride, field, trusts, own_trust, scale, shares, peak, _, marker):
+def blend(frames, frame, others, stride, field, scale, held_back, shares, depth, _, marker, left):
     """In 64 bits, so that an overflow in the kernel's 16 shows."""
     change = np.zeros(frames[frame].shape, np.int64)
     unit, spare = 2**scale.dropped_bits, 2**scale.spare_bits
+    own_weight = max(4095 // spare**2, 1)
     for index, (y, x) in tiles_of(field, stride):
-        sums, weights = np.zeros((2, 16, 16), np.int64)
-        weights += max(int(own_trust**4 * 4096) // spare**2, 1)
+        own = tile(frames[frame], (y, x))
+        reach, stretch, floor, span = (each[int(own.mean() / 2**depth * 32)] for each in scale[2:])
+        sums, weights = np.zeros((16, 16), np.int64), np.full((16, 16), own_weight)
         for slot, other in enumerate(others):
             gap = residual(frames, frame, other, np.array([y, x]), field[slot][index])
             gap = ((gap + unit // 2) // unit).clip(-2047, 2047)
-            fit = int(trusts[slot] * (1 - np.sum(gap**2) / scale.energy) * (2**14 - 1))
-            spectrum = transform(gap).clip(-scale.reach, scale.reach) * scale.stretch
+            fit = int((1 - max(np.sum(gap**2) - floor, 0) / span) * (2**14 - 1))
+            spectrum = transform(gap).clip(-reach, reach) * stretch
             root = 2 * np.maximum(fit - (spectrum**2 >> 16), 0)
             weight = ((root**2 >> 16) // spare) ** 2 >> 16
             sums += 4 * weight * spectrum >> 16
             weights += weight
-        mean = sums.astype(F32) / weights.astype(F32) * F32(2**12 * unit / scale.stretch)
-        whole, own = transform(mean.round().astype(np.int64)), tile(frames[frame], (y, x))
-        held = whole + (64 * own + whole - own.sum() // 4) * 13 // 256
+        left[index] = own_weight / weights.mean()
+        mean = sums.astype(F32) / weights.astype(F32) * F32(2**12 * unit / stretch)
+        whole = transform(mean.round().astype(np.int64))
+        held = whole + (64 * own + whole - own.sum() // 4) * held_back // 256
         held = held.clip(np.minimum(whole, 0), np.maximum(whole, 0))
         change[y : y + 16, x : x + 16] += held * shares // 256
-    marker[:] = (frames[frame] + (change + 8) // 16).clip(0, peak)[BORDER:-BORDER, BORDER:-BORDER]
+    averaged = (frames[frame] + (change + 8) // 16).clip(0, 2**depth - 1)
+    marker[:] = averaged[BORDER:-BORDER, BORDER:-BORDER]

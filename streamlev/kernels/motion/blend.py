@@ -36,33 +36,42 @@ _LARGEST_GAP = _MOST // _GAIN
 _ONE, _HEAVIEST = 2**14, 2**12
 # A tile's change has this many bits after the point.
 _CHANGE_BITS = 6
-# About the share of contrast, in 256ths, at which the leveled picture has as much as its source.
-_HELD_BACK = 13
+_LIMIT_BITS = 5
+
+BRIGHTNESSES = 1 << _LIMIT_BITS
+"""Error limits are given for this many equal ranges of a tile's mean."""
 
 
 class Scale(NamedTuple):
-    """How one frame's residuals and weights are fitted into int16."""
+    """One frame's error limits, and how its residuals and weights are fitted into int16.
+
+    The arrays have a value for each of the `BRIGHTNESSES`.
+    """
 
     dropped_bits: int
-    """Residuals lose these, which leaves the root of the error limit below 256."""
-    reach: int
-    """A frequency this strong has no weight."""
-    stretch: int
-    """Takes `reach` to the end of int16."""
-    energy: int
-    """The error limit, as a sum of squares over a tile."""
+    """Residuals lose these, which leaves the root of the largest error limit below 256."""
     spare_bits: int
     """Weights lose twice these, so that their sum fits."""
+    reaches: Array
+    """A frequency this strong has no weight."""
+    stretches: Array
+    """The factor that takes a reach to the end of int16."""
+    floors: Array
+    """A tile's sum of squared residuals that noise alone explains."""
+    spans: Array
+    """A match has no weight if its sum of squared residuals is this far above the floor."""
 
     @classmethod
-    def of(cls, limit: float, others: int) -> "Scale":
-        """`limit` is a mean squared error, no more than the square of the samples' range."""
-        root = max(math.sqrt(limit) * 2**FINE_BITS, 1)
-        dropped_bits = max(math.frexp(root)[1] - 8, 0)
-        root /= 2**dropped_bits
-        stretch = round(_MOST / (root * math.sqrt(2 * _GAIN)))
+    def of(cls, floors: Array, spans: Array, limits: Array, others: int) -> "Scale":
+        """The arrays are mean squared errors, no more than the square of the samples' range."""
+        roots = np.maximum(np.sqrt(limits) * 2**FINE_BITS, 1)
+        dropped_bits = max(math.frexp(roots.max())[1] - 8, 0)
+        roots = np.maximum(roots / 2**dropped_bits, 1)
+        stretches = np.rint(_MOST / (roots * math.sqrt(2 * _GAIN))).astype(np.int64)
         spare_bits = ((others // 8).bit_length() + 1) // 2
-        return cls(dropped_bits, _MOST // stretch, stretch, round(AREA * root * root), spare_bits)
+        unit = AREA * 4.0 ** (FINE_BITS - dropped_bits)
+        energies = floors * unit, np.maximum(spans * unit, 1)
+        return cls(dropped_bits, spare_bits, _MOST // stretches, stretches, *energies)
 
 
 def new_band(frames: Array) -> Array:
@@ -77,51 +86,68 @@ def blend(
     others: Array,
     stride: int,
     field: Array,
-    trusts: Array,
-    own_trust: float,
     scale: Scale,
+    held_back: int,
     shares: Array,
-    peak: int,
+    depth: int,
     band: Array,
     marker: Array,
+    left: Array,
 ) -> None:
-    """Write the frame's `marker`, which has no border and no sample above `peak`.
+    """Write the frame's `marker`, which has no border and samples of `depth` bits.
 
     A match is weighed at each frequency of a 4 × 4 Hadamard transform, so one that is wrong in a
-    corner or at an edge still serves elsewhere. Its weight is `(trust · fit − e)⁴`, or 0: `fit`
-    falls from 1 to 0 as the tile's mean squared error rises to the limit, and `e` is half the
-    frequency's own error, over the limit. Overlapping tiles fade by `shares`, in 64ths. `band`
-    comes from `new_band`, and is left as it came.
+    corner or at an edge still serves elsewhere. Its weight is `(fit − e)⁴`, or 0, and the frame's
+    own is 1. `fit` falls from 1 to 0 as the tile's squared error rises from the floor over the
+    span. `e` is half the frequency's own squared error, over the limit.
+
+    `left` gets one over each tile's mean sum of weights: about the share of the noise's variance
+    that is still there. Overlapping tiles fade by `shares`, in 64ths. `band` comes from `new_band`,
+    and is left as it came. For `held_back`, see `_add_change`.
     """
     _, height, width = frames.shape
     tile, gaps = on_stack(ROOM, widened(frames)), on_stack(AREA, np.int16)
     sums, weights = on_stack(AREA, np.int16), on_stack(AREA, np.int16)
-    own_weight = max(int(own_trust**4 * _HEAVIEST) >> 2 * scale.spare_bits, 1)
+    own_weight = max(_HEAVIEST - 1 >> 2 * scale.spare_bits, 1)
     for row in range(field.shape[1]):
         y = tile_start(row, stride)
         for column in range(field.shape[2]):
             x = tile_start(column, stride)
             here = (frame * height + y) * width + x
+            mean = _mean(frames, here)
+            n = min(mean >> _CHANGE_BITS + depth - _LIMIT_BITS, BRIGHTNESSES - 1)
+            reach, stretch = scale.reaches[n], scale.stretches[n]
             for at in range(AREA):
                 sums[at], weights[at] = 0, own_weight
             for slot in range(len(others)):
                 shift_tile(frames, others[slot], y, x, field[slot, row, column], tile)
-                energy = _subtract(frames, here, tile, scale, gaps)
-                if energy < scale.energy:
-                    fit = int(trusts[slot] * (1 - energy / scale.energy) * (_ONE - 1))
-                    _weigh(gaps, fit, scale, sums, weights)
-            _average(sums, weights, scale, tile)
-            _add_change(frames, here, tile, shares, band, x)
-        _flush(band, frames[frame], y, stride, peak, marker)
+                excess = _subtract(frames, here, tile, scale.dropped_bits, gaps) - scale.floors[n]
+                if excess < scale.spans[n]:
+                    fit = int((1 - max(excess, 0) / scale.spans[n]) * (_ONE - 1))
+                    _weigh(gaps, fit, reach, stretch, scale.spare_bits, sums, weights)
+            left[row, column] = AREA * own_weight / total(load_tile(weights, 0))
+            _average(sums, weights, scale.dropped_bits, stretch, tile)
+            _add_change(frames, here, mean, held_back, tile, shares, band, x)
+        _flush(band, frames[frame], y, stride, (1 << depth) - 1, marker)
 
 
 @inline
-def _subtract(frames: Array, here: int, shifted: Array, scale: Scale, gaps: Array) -> Any:
+def _mean(frames: Array, here: int) -> Any:
+    """A tile's mean, with `_CHANGE_BITS` after the point."""
+    width = frames.shape[2]
+    sums = two_rows(frames, here, width)
+    for line in range(2, TILE, 2):
+        sums += two_rows(frames, here + line * width, width)
+    return (total(sums) << _CHANGE_BITS) // AREA
+
+
+@inline
+def _subtract(frames: Array, here: int, shifted: Array, dropped_bits: int, gaps: Array) -> Any:
     """Store a tile's match less the tile, and return the sum of squares."""
-    width, half = frames.shape[2], 1 << scale.dropped_bits >> 1
+    width, half = frames.shape[2], 1 << dropped_bits >> 1
     for line in range(0, TILE, 2):
         own = two_rows(frames, here + line * width, width) << FINE_BITS
-        gap = load_pair(shifted, line * TILE) - own + half >> scale.dropped_bits
+        gap = load_pair(shifted, line * TILE) - own + half >> dropped_bits
         store(gaps, line * TILE, cast(clip(gap, -_LARGEST_GAP, _LARGEST_GAP), np.int16))
     return dot(load_tile(gaps, 0), load_tile(gaps, 0))
 
@@ -134,29 +160,32 @@ def _hadamard(upper: Any, lower: Any) -> Any:
 
 
 @inline
-def _weigh(gaps: Array, fit: int, scale: Scale, sums: Array, weights: Array) -> None:
+def _weigh(
+    gaps: Array, fit: int, reach: int, stretch: int, spare_bits: int, sums: Array, weights: Array
+) -> None:
+    """Add one match's residuals to `sums`, frequency by frequency, and its weights to `weights`."""
     for at in range(0, AREA, 2 * PAIR):
         upper, lower = _hadamard(load_pair(gaps, at), load_pair(gaps, at + PAIR))
-        _weigh_pair(upper, fit, scale, sums, weights, at)
-        _weigh_pair(lower, fit, scale, sums, weights, at + PAIR)
+        upper, lower = clip(upper, -reach, reach) * stretch, clip(lower, -reach, reach) * stretch
+        _weigh_pair(upper, fit, spare_bits, sums, weights, at)
+        _weigh_pair(lower, fit, spare_bits, sums, weights, at + PAIR)
 
 
 @inline
 def _weigh_pair(
-    spectrum: Any, fit: int, scale: Scale, sums: Array, weights: Array, at: int
+    spectrum: Any, fit: int, spare_bits: int, sums: Array, weights: Array, at: int
 ) -> None:
-    spectrum = clip(spectrum, -scale.reach, scale.reach) * scale.stretch
     root = clip(fit - high_product(spectrum, spectrum), 0, _MOST) << 1
-    square = high_product(root, root) >> scale.spare_bits
+    square = high_product(root, root) >> spare_bits
     weight = high_product(square, square)
     store(sums, at, load_pair(sums, at) + high_product(weight << 2, spectrum))
     store(weights, at, load_pair(weights, at) + weight)
 
 
 @inline
-def _average(sums: Array, weights: Array, scale: Scale, change: Array) -> None:
+def _average(sums: Array, weights: Array, dropped_bits: int, stretch: int, change: Array) -> None:
     """The weighted mean of the residuals, back from frequencies to samples."""
-    factor = (_ONE << scale.dropped_bits + _CHANGE_BITS - FINE_BITS) / (_GAIN * scale.stretch)
+    factor = (_ONE << dropped_bits + _CHANGE_BITS - FINE_BITS) / (_GAIN * stretch)
     for at in range(0, AREA, PAIR):
         mean = cast(load_pair(sums, at), np.float32) / cast(load_pair(weights, at), np.float32)
         store(change, at, cast(mean * factor, change.dtype))
@@ -168,22 +197,26 @@ def _average(sums: Array, weights: Array, scale: Scale, change: Array) -> None:
 
 @inline
 def _add_change(
-    frames: Array, here: int, change: Array, shares: Array, band: Array, x: int
+    frames: Array,
+    here: int,
+    mean: int,
+    held_back: int,
+    change: Array,
+    shares: Array,
+    band: Array,
+    x: int,
 ) -> None:
-    """Add to `band`, a row of tiles, but hold back part of each move toward the tile's mean.
+    """Add a tile's change to `band`, but hold back part of each move toward the tile's mean.
 
-    At an edge, the leveling undoes the changes that raise contrast and keeps those that lower it.
-    Without this the picture would come out slightly flat. No change grows or turns around.
+    At an edge, the leveling undoes the changes that raise contrast and keeps those that lower it,
+    which would leave the picture slightly flat. So a sample keeps `held_back` 256ths of its
+    distance from the mean, as far as that only makes its change smaller.
     """
     width = frames.shape[2]
-    sums = two_rows(frames, here, width)
-    for line in range(2, TILE, 2):
-        sums += two_rows(frames, here + line * width, width)
-    mean = (total(sums) << _CHANGE_BITS) // AREA
     for line in range(0, TILE, 2):
         whole = load_pair(change, line * TILE)
         contrast = (two_rows(frames, here + line * width, width) << _CHANGE_BITS) + whole - mean
-        held = maximum(whole + fraction(contrast, _HELD_BACK), minimum(whole, whole * 0))
+        held = maximum(whole + fraction(contrast, held_back), minimum(whole, whole * 0))
         held = minimum(held, maximum(whole, whole * 0))
         share = cast(load_pair(shares, line * TILE), change.dtype)
         add_to_rows(band, line * width + x, width, fraction(held, share))

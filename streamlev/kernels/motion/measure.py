@@ -1,4 +1,4 @@
-"""Sample a frame's detail, and how well its tiles match other frames."""
+"""Measure some tiles of a frame: their detail, and how well they match other frames."""
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from streamlev.kernels.simd.arithmetic import dot, total
 from streamlev.kernels.simd.tiles import AREA, PAIR, TILE, load_pair, two_rows, widened
 from streamlev.kernels.simd.vectors import on_stack
 
+OWN_ROWS = 4
+"""How many rows of the result describe the tiles themselves."""
+
 
 @lean_kernel
 def measure(
@@ -17,8 +20,9 @@ def measure(
 ) -> None:
     """Fill a column of `found` for each (row, column) of `tiles`.
 
-    It holds the two values of `_detail`, then the variance of the residual in each other frame.
-    White noise of variance v has detail v, and gives residuals of variance 2v.
+    It holds the tile's mean and variance, the two values of `_detail`, and then the variance of the
+    residual in each other frame. White noise of variance v has detail v, and gives residuals of
+    variance 2v.
     """
     _, height, width = frames.shape
     shifted = on_stack(ROOM, widened(frames))
@@ -26,22 +30,27 @@ def measure(
         row, column = tiles[n, 0], tiles[n, 1]
         y, x = tile_start(row, stride), tile_start(column, stride)
         here = (frame * height + y) * width + x
-        found[0, n], found[1, n] = _detail(frames, here, y)
+        for at in range(AREA):
+            shifted[at] = 0
+        found[0, n], found[1, n] = _moments(frames, here, shifted)
+        found[2, n], found[3, n] = _detail(frames, here, y)
         for slot in range(len(others)):
             shift_tile(frames, others[slot], y, x, field[slot, row, column], shifted)
-            found[2 + slot, n] = _variance(frames, here, shifted)
+            found[OWN_ROWS + slot, n] = _moments(frames, here, shifted)[1]
 
 
 @inline
-def _variance(frames: Array, here: int, shifted: Array) -> float:
+def _moments(frames: Array, here: int, shifted: Array) -> tuple[float, float]:
+    """The mean and the variance of a tile less `shifted`."""
     width = frames.shape[2]
     sums = squares = 0
     for line in range(0, TILE, 2):
         own = two_rows(frames, here + line * width, width) << FINE_BITS
-        gap = load_pair(shifted, line * TILE) - own
+        gap = own - load_pair(shifted, line * TILE)
         sums += total(gap)
         squares += dot(gap, gap)
-    return (AREA * squares - sums * sums) / (AREA << FINE_BITS) ** 2
+    unit = AREA << FINE_BITS
+    return sums / unit, (AREA * squares - sums * sums) / unit**2
 
 
 @inline

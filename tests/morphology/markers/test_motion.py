@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw
+from scipy import ndimage
 
 from streamlev import InputError, Recipe, is_leveling, markers, simplify_frames
+from streamlev.morphology.markers.video import spatial
+from streamlev.morphology.markers.video.matches import Matches, Tiled
 from streamlev.morphology.markers.video.motion import motion_planes
 from tests.support.footage import filmed, rms, scene
 
@@ -25,7 +28,8 @@ def test_noise_goes_from_a_moving_scene(speed):
 def test_temporal_serves_a_still_scene_only_and_harms_neither():
     still, moving = scene(), scene(speed=(2, 3))
     assert noise_left(still, filmed(still), marker=markers.temporal) < 0.5
-    assert 0.7 < noise_left(moving, filmed(moving), marker=markers.temporal) < 1.3
+    followed = noise_left(moving, filmed(moving))
+    assert 1.3 * followed < noise_left(moving, filmed(moving), marker=markers.temporal) < 1
 
 
 @pytest.mark.parametrize("depth", [8, 10, 12, 16])
@@ -91,6 +95,11 @@ def test_a_small_quick_object_is_kept_and_leaves_no_trail():
     assert np.abs(error).max() < 12
 
 
+def test_clean_texture_that_cannot_be_followed_is_not_taken_for_noise():
+    frames = filmed(np.concatenate([scene(1, seed=n) for n in range(7)]), 0)
+    assert rms(markers.motion(frames, 5), frames) < 0.7
+
+
 def test_clean_footage_is_left_nearly_alone():
     scrolling, drifting = (filmed(scene(11, (160, 160), by), 0) for by in ((3, 0), (0.4, 0.7)))
     assert np.array_equal(markers.motion(scrolling), scrolling)
@@ -107,11 +116,60 @@ def test_scrolling_text_is_not_taken_for_noise_even_if_too_quick_to_follow(ink, 
     assert rms(markers.motion(frames, 5), frames) < 0.5
 
 
-def test_smooth_footage_is_left_alone_in_every_plane():
-    ramp = np.broadcast_to(np.linspace(50, 90, 96), (7, 64, 96))
-    planes = [filmed(ramp, 0.3), filmed(ramp, 2)]
-    made = motion_planes(planes, range(7), depth=8, radius=5, strength=1, search=True)
-    np.testing.assert_equal(made, planes)
+def test_rounding_alone_moves_no_sample_by_more_than_a_level():
+    frames = filmed(np.broadcast_to(np.linspace(50, 90, 96), (7, 64, 96)), 0.3)
+    assert np.abs(markers.motion(frames, 5).astype(int) - frames).max() == 1
+
+
+@pytest.mark.parametrize("depth", [8, 10, 16])
+def test_a_single_frame_is_filtered_in_space(depth):
+    clean = ndimage.gaussian_filter(scene(1, (300, 70)), (0, 2, 2))
+    frames = filmed(clean, 8, depth)
+    [made] = motion_planes([frames], range(1), depth=depth, radius=5, strength=1, search=True)
+    assert rms(made / 2 ** (depth - 8), clean) < 0.45 * 8
+
+
+def test_strips_give_the_same_as_a_whole_frame(monkeypatch):
+    frames = filmed(scene(3, (100, 40)), 8)
+    whole = markers.motion(frames)
+    monkeypatch.setattr(spatial, "_STRIP_ROWS", 24)
+    assert np.array_equal(markers.motion(frames), whole)
+
+
+def test_a_still_picture_keeps_its_grain():
+    frames = filmed(scene(1), 8).repeat(7, 0)
+    assert np.array_equal(markers.motion(frames), frames)
+
+
+def test_a_part_that_matches_nothing_is_filtered_in_space():
+    clean = ndimage.gaussian_filter(scene(), (0, 2, 2))
+    clean[5, :, 64:] += 60
+    assert rms(markers.motion(filmed(clean, 8), 5)[5, :, 72:], clean[5, :, 72:]) < 0.5 * 8
+
+
+def measured_noise(frames):
+    plane, others = Tiled.empty(frames[0], 3, 16, 8, pyramid=False), np.array([0, 2])
+    for number, frame in enumerate(frames):
+        plane.put(number, frame)
+    return Matches(plane, 1, others, plane.no_motion(others)).noise()
+
+
+def test_noise_is_measured_by_brightness():
+    clean = np.linspace(40, 200, 192) + scene(3, (192, 192)) / 4 - 32
+    noise = measured_noise(filmed(clean, np.sqrt(clean) / 2))
+    levels = np.array([70, 120, 170])
+    np.testing.assert_allclose(noise.variance_at(levels), levels / 4, rtol=0.2)
+    assert 0.6 < noise.spectrum.min() < noise.spectrum.max() < 1.5
+
+
+def test_blotchy_noise_is_measured_and_removed():
+    clean = scene(11, (128, 128))
+    blotches = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=clean.shape), (0, 1, 1))
+    frames = filmed(clean + 3 * blotches / blotches.std(), 0.5)
+    noise = measured_noise(frames[:3])
+    assert noise.variances.mean() == pytest.approx(9, rel=0.3)
+    assert noise.spectrum[0, 1] > 10 * noise.spectrum[7, 7]
+    assert rms(markers.motion(frames, 5)[MIDDLE], clean[MIDDLE]) < 0.6 * 3
 
 
 @pytest.mark.parametrize("radius", [0, 1, 2, 5])
@@ -137,7 +195,7 @@ def test_any_layout_of_an_array_gives_the_same():
         assert np.array_equal(markers.motion(other), markers.motion(frames))
 
 
-@pytest.mark.parametrize("shape", [(0, 8, 8), (3, 0, 8), (1, 8, 8)])
+@pytest.mark.parametrize("shape", [(0, 8, 8), (3, 0, 8)])
 def test_nothing_to_average(shape):
     frames = filmed(np.full(shape, 100))
     assert np.array_equal(markers.motion(frames), frames)

@@ -8,26 +8,42 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from streamlev.arrays import Array, Shape
-from streamlev.kernels.motion.blend import Scale, blend, new_band
-from streamlev.kernels.motion.measure import measure
-from streamlev.kernels.motion.search import BORDER, PHASES, add_border, halve, match, refine
+from streamlev.kernels.motion.blend import BRIGHTNESSES, Scale, blend, new_band
+from streamlev.kernels.motion.measure import OWN_ROWS, measure
+from streamlev.kernels.motion.search import (
+    BORDER,
+    PHASE_BITS,
+    PHASES,
+    add_border,
+    halve,
+    match,
+    refine,
+)
 from streamlev.kernels.simd.tiles import TILE
-from streamlev.morphology.markers.video.noise import NoiseEstimate, estimate_noise, spread_tiles
+from streamlev.morphology.markers.video.noise import FrameNoise, TileSample, spread_tiles
 from streamlev.morphology.support.layout import read_only
 
 _SMALLEST_TO_HALVE = 3 * TILE
-# An encoder has already paid for the past, so leaning toward it saves more.
-# A frame's weight is the fourth power of the trust in it.
-_TRUST_IN_PAST, _TRUST_IN_FUTURE, _TRUST_IN_SELF = 1.0, 0.96, 0.9
+
+# A match may differ from its tile in two ways. One is by noise. These are multiples of its
+# variance: for a whole tile and for one frequency, where noise varies far more.
+_TILE_NOISE, _FREQUENCY_NOISE = 8, 35
+# The other is by small changes that the encoder would not code. This is their limit at strength 1,
+# in squared 8-bit levels. It is halved at a residual of about what rounding leaves, and falls to 0
+# with it: there the frames were drawn, or an earlier encoder has predicted one from another.
+_UNCODED, _ROUNDING_RESIDUAL = 180, 0.1
+# See `kernels.motion.blend`. Under strong noise, holding a change back would only keep the noise.
+_HELD_BACK = 16
 
 
 @dataclass(frozen=True)
 class Tiled:
-    """Frames of one `shape`, with the border that the kernels need, and tiles `stride` apart.
+    """Frames of one plane, with the border that the kernels need, and tiles `stride` apart.
 
-    `frames` is a ring that holds the latest few. `half` has the same frames at half the size.
+    `frames` is a ring buffer of the latest few. `half` has the same frames at half the size.
     """
 
     frames: Array
@@ -52,9 +68,17 @@ class Tiled:
             halve(larger.frames[place], half.frames[place])
 
     def select(self, frame: int, others: Array) -> tuple[Array, int, Array, int]:
-        """What each kernel takes first."""
+        """The first four arguments of each kernel."""
         count = len(self.frames)
         return self.frames, frame % count, others % count, self.stride
+
+    def tiles(self, frame: int, places: Array, shifts: Array | int) -> Array:
+        """As floats, the tiles at these (row, column) `places`, moved by whole samples."""
+        windows = sliding_window_view(self.frames[frame % len(self.frames)], (TILE, TILE))
+        corners = BORDER + places * self.stride - (TILE - self.stride) // 2 + shifts
+        top, left = np.clip(corners, 0, np.subtract(windows.shape[:2], 1)).T
+        tiles: Array = windows[top, left].astype(np.float64)
+        return tiles
 
     @property
     def pyramid(self) -> "list[Tiled]":
@@ -67,7 +91,7 @@ class Tiled:
 
     @property
     def level(self) -> int:
-        """One 8-bit level."""
+        """One 8-bit level, in the samples' own units."""
         return 1 << self.depth - 8
 
     def no_motion(self, others: Array) -> Array:
@@ -83,19 +107,43 @@ class Matches:
     others: Array
     field: Array
 
-    def noise(self) -> NoiseEstimate:
+    def noise(self) -> FrameNoise | None:
+        """The noise of this plane of the frame, or None if it has none."""
         tiles = spread_tiles(self.plane.grid)
-        found = np.empty((2 + len(self.others), len(tiles)), np.float32)
+        found = np.empty((OWN_ROWS + len(self.others), len(tiles)), np.float32)
         measure(*self._arguments(), tiles, found)
-        moved = np.count_nonzero(self.field[:, tiles[:, 0], tiles[:, 1]], axis=-1) > 0
-        return estimate_noise(found[:2], found[2:], moved, self.others < self.frame)
+        vectors = self.field[:, tiles[:, 0], tiles[:, 1]]
 
-    def average(self, limit: float, marker: Array) -> None:
-        trusts = np.where(self.others < self.frame, _TRUST_IN_PAST, _TRUST_IN_FUTURE)
-        peak = (1 << self.plane.depth) - 1
-        scale, shares = Scale.of(min(limit, peak**2), len(self.others)), _shares(self.plane.stride)
-        band = new_band(self.plane.frames)
-        blend(*self._arguments(), trusts, _TRUST_IN_SELF, scale, shares, peak, band, marker)
+        def samples(chosen: Array, slot: int | None) -> Array:
+            if slot is None:
+                return self.plane.tiles(self.frame, tiles[chosen], 0)
+            # To the nearest whole sample: interpolation would change the noise's spectrum.
+            shifts = vectors[slot, chosen] + PHASES // 2 >> PHASE_BITS
+            return self.plane.tiles(self.others[slot], tiles[chosen], shifts)
+
+        moved, is_past = (vectors[..., 0] | vectors[..., 1]) != 0, self.others < self.frame
+        means, variances, details, quiet = found[:OWN_ROWS]
+        residuals = found[OWN_ROWS:]
+        sample = TileSample(means, variances, details, quiet, residuals, moved, is_past, samples)
+        return FrameNoise.of(sample, self.plane.level)
+
+    def average(self, noise: FrameNoise, strength: float, marker: Array) -> Array:
+        """Write the `marker`. Return the share of the noise's variance left in each tile."""
+        depth, left = self.plane.depth, np.empty(self.plane.grid, np.float32)
+        variances = noise.variance_at((np.arange(BRIGHTNESSES) + 0.5) * (2**depth / BRIGHTNESSES))
+        changing = noise.residual / (noise.residual / self.plane.level**2 + _ROUNDING_RESIDUAL)
+        uncoded = strength * strength * _UNCODED * changing
+        allowed = min(strength * strength, 1) * variances
+        spans, limits = (
+            np.minimum(uncoded + factor * allowed, 4.0**depth)
+            for factor in (_TILE_NOISE, _FREQUENCY_NOISE)
+        )
+        # The difference of two frames has the noise of both.
+        scale = Scale.of(2 * variances, spans, limits, len(self.others))
+        held_back = round(_HELD_BACK * min(uncoded / max(limits.mean(), 1), 1))
+        shares, band = _shares(self.plane.stride), new_band(self.plane.frames)
+        blend(*self._arguments(), scale, held_back, shares, depth, band, marker, left)
+        return left
 
     def _arguments(self) -> tuple[Array, int, Array, int, Array]:
         return *self.plane.select(self.frame, self.others), self.field
@@ -123,7 +171,7 @@ def find_motion(levels: Sequence[Tiled], guide: Tiled, frame: int, others: Array
 
 
 def matches_in(plane: Tiled, found: Sequence[Matches], most_if_subsampled: int | None) -> Matches:
-    """Carry what `find_motion` found over to any plane of the frame."""
+    """Scale the vectors that `find_motion` found to any plane of the frame."""
     guide = found[0]
     used = slice(most_if_subsampled if plane.shape[1] < guide.plane.shape[1] else None)
     source = next((each for each in found if each.plane.shape == plane.shape), guide)
@@ -152,7 +200,7 @@ def _fit_field(field: Array, source: Tiled, plane: Tiled, unit: int = 1) -> Arra
 
 @cache
 def _shares(stride: int) -> Array:
-    """Each sample's share in a tile. Where tiles overlap, their shares add up to 64."""
+    """Each sample's share in a tile. Where tiles overlap, their shares add up to about 64."""
     from_edge = np.minimum(np.arange(TILE), np.arange(TILE)[::-1]) + 0.5
     eighths = 8 * from_edge / np.maximum(TILE - stride, from_edge)
-    return np.outer(eighths, eighths).astype(np.int16)
+    return np.outer(eighths, eighths).round().astype(np.int16)

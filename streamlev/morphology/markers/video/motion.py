@@ -1,13 +1,15 @@
 """Markers that average each frame with its neighbours in time.
 
 Each 16 × 16 tile is found in the frames around it by block matching on a pyramid, and refined to
-a fraction of a sample. The matches are then averaged, each as far as its misfit looks like the
-footage's noise. What is left out is what an encoder cannot predict, and so pays most for.
+a fraction of a sample. The matches are then averaged, each as far as its difference from the tile
+looks like noise, or is too small for an encoder to code. Where noise is still left after that, a
+spatial filter removes it.
 """
 
 from collections.abc import Sequence
 from functools import partial
 from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,23 +24,49 @@ from streamlev.morphology.markers.video.matches import (
     matches_in,
     search_levels,
 )
+from streamlev.morphology.markers.video.spatial import shrink_noise
 from streamlev.morphology.support.checks import as_samples
 from streamlev.recipe import Recipe
 
-# Overlapping tiles and more neighbours take twice the time. That is not worth it where a short
-# radius asks for speed, nor in HD, where a tile is small beside the things that move.
-# For the same reason, HD is searched at half its size.
-_OVERLAP = 4
 _QUICK_RADIUS = 2
 _LARGE_FRAME = 500_000
-_NEIGHBOURS_FOR_CHROMA = 4
+# In 8-bit levels. Frames that differ by more than this noise would explain are taken as unrelated.
+_MOST_DEVIATION = 40
+# Subsampled colour has little detail to lose, so it is averaged harder than brightness.
+_CHROMA_STRENGTH = 2
+
+
+class _Effort(NamedTuple):
+    stride: int
+    """The distance between tiles. Below `TILE`, they overlap."""
+    frame_step: int
+    """1 averages with every frame within the radius, and 2 with every other one."""
+    chroma_frames: int | None
+    """The most other frames that a subsampled plane is averaged with."""
+    faint_noise: float
+    """The variance, in squared 8-bit levels, up to which the spatial stage is skipped."""
+
+
+# The thorough way takes several times as long. That is not worth it where a short radius asks for
+# speed, nor in HD, where a tile is small beside the things that move.
+_THOROUGH = _Effort(stride=10, frame_step=1, chroma_frames=None, faint_noise=0.2)
+_QUICK = _Effort(stride=TILE, frame_step=2, chroma_frames=4, faint_noise=2)
 
 
 def motion(array: Array, radius: int = 4, strength: float = 1) -> Array:
-    """Average each frame with up to `radius` frames on either side, following motion.
+    """Remove noise from video by averaging each frame with its neighbours, following motion.
 
-    `array` is uint8 or uint16, with axes (frames, y, x). The noise is measured, and `strength`
-    scales how large a difference is taken for it.
+    The noise is measured in each frame. What the average leaves of it, as at a scene cut or in a
+    single frame, is filtered within the frame.
+
+    Args:
+        array: One plane of the video: uint8 or uint16, with axes (frames, y, x).
+        radius: How many frames on either side to average with.
+        strength: Scales how large a difference between frames is taken for noise. 0 changes
+            nothing.
+
+    Returns:
+        The marker, with the shape and dtype of `array`.
 
     >>> noisy = np.random.default_rng(0).normal(128, 5, (9, 32, 32)).astype(np.uint8)
     >>> bool(motion(noisy).std() < noisy.std() / 1.5)
@@ -48,7 +76,17 @@ def motion(array: Array, radius: int = 4, strength: float = 1) -> Array:
 
 
 def temporal(array: Array, radius: int = 4, strength: float = 1) -> Array:
-    """Like `motion`, but each place is compared only with the same place in other frames."""
+    """Like `motion`, but each place is compared only with the same place in other frames.
+
+    Args:
+        array: One plane of the video: uint8 or uint16, with axes (frames, y, x).
+        radius: How many frames on either side to average with.
+        strength: Scales how large a difference between frames is taken for noise. 0 changes
+            nothing.
+
+    Returns:
+        The marker, with the shape and dtype of `array`.
+    """
     return _one_plane(array, radius, strength, search=False)
 
 
@@ -82,26 +120,26 @@ def motion_planes(
     if not len(planes[0]):
         return [np.array(plane) for plane in planes]
     is_large = planes[0][0].size >= _LARGE_FRAME
-    thorough = radius > _QUICK_RADIUS and not is_large
-    stride, held = TILE - _OVERLAP if thorough else TILE, min(2 * radius + 1, len(planes[0]))
+    effort = _THOROUGH if radius > _QUICK_RADIUS and not is_large else _QUICK
+    held = min(2 * radius + 1, len(planes[0]))
     tiled = [
-        Tiled.empty(plane[0], held, stride, depth, pyramid=search and n == 0)
+        Tiled.empty(plane[0], held, effort.stride, depth, pyramid=search and n == 0)
         for n, plane in enumerate(planes)
     ]
     markers = [np.empty((len(wanted), *plane.shape), plane.frames.dtype) for plane in tiled]
+    # Large frames are searched at half their size, and only refined at full size.
     searched = search_levels(tiled[0], halved_only=is_large) if search else []
-    for_chroma = None if thorough else _NEIGHBOURS_FOR_CHROMA
     for slot, frame in enumerate(wanted):
         in_reach = range(frame - radius, frame + radius + 1)
         _bring_in(planes, tiled, in_reach[-1:] if slot else in_reach)
-        others = _neighbours(planes[0], frame, radius, thorough)
+        others = _neighbours(planes[0], frame, radius, effort.frame_step)
         found = find_motion(searched, tiled[0], frame, others)
-        matched = [matches_in(plane, found, for_chroma) for plane in tiled]
-        limits = _error_limits(matched, strength)
-        for plane, matches, limit, marker in zip(planes, matched, limits, markers, strict=True):
-            if limit:
-                matches.average(limit, marker[slot])
-            else:
+        # A frame among duplicates has no `others` either, but that shows it to be a still picture.
+        is_still = held > 1 and not len(others)
+        for plane, ring, marker in zip(planes, tiled, markers, strict=True):
+            matches = matches_in(ring, found, effort.chroma_frames)
+            scaled = strength * (_CHROMA_STRENGTH if ring.shape[1] < tiled[0].shape[1] else 1)
+            if is_still or not strength or not _filter(matches, scaled, effort, marker[slot]):
                 marker[slot] = plane[frame]
     return markers
 
@@ -112,40 +150,41 @@ def _bring_in(planes: Sequence[Frames], tiled: Sequence[Tiled], frames: range) -
             ring.put(frame, plane[frame])
 
 
-def _error_limits(matched: Sequence[Matches], strength: float) -> list[float]:
-    """Each plane's limit. All are 0 if the guide has no noise to lose, or nothing to go by."""
-    guide, *rest = matched
-    if not len(guide.others) or (noise := guide.noise()).is_smooth:
-        return [0] * len(matched)
-    noises = [noise, *(matches.noise() for matches in rest)]
-    return [each.error_limit(strength, guide.plane.level) for each in noises]
+def _filter(matches: Matches, strength: float, effort: _Effort, marker: Array) -> bool:
+    """Write one plane's `marker`. Return False, with nothing written, if it has no noise."""
+    plane, noise = matches.plane, matches.noise()
+    if noise is None or noise.variances.min() > (_MOST_DEVIATION * plane.level) ** 2:
+        return False
+    left = matches.average(noise, strength, marker)
+    shrink_noise(marker, noise, left, plane, strength, effort.faint_noise)
+    return True
 
 
-def _neighbours(plane: Frames, frame: int, radius: int, thorough: bool) -> Array:
-    """Frames to average with, nearest first. Every other one serves nearly as well as all.
+def _neighbours(plane: Frames, frame: int, radius: int, step: int) -> Array:
+    """The frames to average with, nearest first: one in `step`, counted from the farthest.
 
-    Repeats of a frame get the same ones, so they stay repeats, which cost an encoder nothing.
+    Duplicates of a frame get the same ones, so they stay duplicates, which cost an encoder nothing.
     """
-    first = _last_repeat(plane, frame, range(frame - 1, max(frame - radius, 0) - 1, -1))
-    last = _last_repeat(plane, frame, range(frame + 1, min(frame + radius + 1, len(plane))))
+    first = _last_duplicate(plane, frame, range(frame - 1, max(frame - radius, 0) - 1, -1))
+    last = _last_duplicate(plane, frame, range(frame + 1, min(frame + radius + 1, len(plane))))
     # Skip duplicate frames at either end of the clip: with references on one side only, a scene cut
     # would be measured as noise.
     is_duplicate_at_end = first < last and (first == 0 or last == len(plane) - 1)
     reach = 0 if is_duplicate_at_end else radius - (last - first)
     gaps = range(1, min(reach, len(plane)) + 1)
-    used = [gap for gap in gaps if (reach - gap) % 2 == 0 or (thorough and gap <= 2)]
+    used = [gap for gap in gaps if (reach - gap) % step == 0]
     around = [other for gap in used for other in (first - gap, last + gap)]
     return np.array([other for other in around if 0 <= other < len(plane)], np.int64)
 
 
-def _last_repeat(plane: Frames, frame: int, onward: range) -> int:
+def _last_duplicate(plane: Frames, frame: int, onward: range) -> int:
     """The last of the frames `onward` up to which all equal `frame`."""
 
-    def is_repeat(other: int) -> bool:
+    def is_duplicate(other: int) -> bool:
         # A few rows tell most frames apart.
         return all(np.array_equal(plane[frame][::step], plane[other][::step]) for step in (64, 1))
 
-    return [frame, *takewhile(is_repeat, onward)][-1]
+    return [frame, *takewhile(is_duplicate, onward)][-1]
 
 
 def _one_plane(array: Array, radius: int, strength: float, *, search: bool) -> Array:

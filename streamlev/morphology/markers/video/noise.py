@@ -1,54 +1,123 @@
-"""How noisy a frame is, and how much misfit to put down to that."""
+"""How noisy one plane of a frame is: its variance by brightness, and its spectrum.
+
+Noise is what changes from one frame to the next once motion is followed. Motion that is followed
+badly changes too, so the noise is measured where that matters least: in flat tiles that match well.
+A stack's noise is measured differently (`markers.denoise.estimate`), as it has no second look at
+the same scene.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 
 from streamlev.arrays import Array, Shape
+from streamlev.kernels.denoise.blocks import BLOCK
+from streamlev.morphology.markers.denoise.blocks import dct_matrix
 
 _TILES_ALONG = 12
-_ROUNDING = 1 / 12
-# Bars and clipped areas have less detail than this, and a repeated frame less misfit.
-_NEXT_TO_NOTHING = _ROUNDING / 4
-# Noise shows as fine detail. Misfit far above that comes from motion that tiles cannot follow.
-_MOST_NOISE_PER_DETAIL = 3
+_BRIGHTNESS_GROUPS, _LEAST_GROUP = 4, 12
+# Black bars and clipped areas have less detail than this, and a duplicate frame a smaller residual.
+_NEGLIGIBLE = 1 / 48
+# Noise shows as fine detail. A residual far above that comes from motion that tiles cannot follow.
+_MOST_RESIDUAL_PER_DETAIL = 3
+# Demosaicing and earlier compression leave blotchy noise, strongest at low frequencies. Water,
+# leaves and motion that was not followed look the same. So blotches count as noise only up to a
+# variance, in squared 8-bit levels, and the spatial stage removes them only up to a multiple of the
+# finest noise's power.
+_MOST_BLOTCH_VARIANCE, _MOST_POWER_PER_FINE = 16, 16
+# One brightness has at most this many times the noise of another. More is texture that moves.
+_MOST_VARIANCE_RATIO = 4
 # Noise also reaches a tile's quietest rows, whereas text and drawings leave some rows blank.
 _MOST_NOISE_PER_QUIET, _NOISE_IF_BLANK = 64, 0.5
 
-# These count 8-bit levels.
-_UNRELATED_NOISE = 22**2
-_LIMIT_PER_DEVIATION, _LIMIT_PER_VARIANCE = 190, 8
+# Whole numbers make the matrix products exact, and so the same on every processor.
+_DCT_SCALE = 1024
+_DCT = np.rint(dct_matrix(BLOCK).astype(np.float64) * _DCT_SCALE)
+_FINE = np.s_[BLOCK // 2 :, BLOCK // 2 :]
+_WHITE = np.ones((BLOCK, BLOCK))
 
 
 @dataclass(frozen=True)
-class NoiseEstimate:
-    """The variances of a frame's noise and of its finest detail, noise included."""
+class TileSample:
+    """What `kernels.motion.measure` found in some tiles. Each array has a column for each tile."""
 
-    noise: float
-    detail: float
+    means: Array
+    variances: Array
+    details: Array
+    quiet_details: Array
+    residuals: Array
+    """The variance of the difference from each other frame, nearest first."""
+    moved: Array
+    """Whether the match in each other frame lies at another place."""
+    is_past: Array
+    """One value for each other frame."""
+    samples: Callable[[Array, int | None], Array]
+    """Gives some tiles as (tile, y, x): their own samples, or their matches in one other frame."""
 
-    @property
-    def is_smooth(self) -> bool:
-        """Whether it has little more than rounding leaves, as after an encoder's deblocking."""
-        return 0 < self.detail < 4 * _ROUNDING
 
-    def error_limit(self, strength: float, level: int) -> float:
-        """The mean squared error at which a match counts for nothing; `level` is one of 8 bits.
+@dataclass(frozen=True)
+class FrameNoise:
+    """The noise of one plane, in the samples' own units."""
 
-        The term in the variance lets noise pass. The other, which rules at low noise, also takes
-        in the small misfits that an encoder would not code.
+    residual: float
+    """Half the variance of a typical tile's difference from its match: noise and small changes."""
+    levels: Array
+    """Brightnesses, in rising order."""
+    variances: Array
+    """The noise's variance at each of `levels`. It is linear between them, and constant beyond."""
+    spectrum: Array
+    """The relative power of each frequency of an 8 × 8 DCT. White noise has 1 in each.
+
+    The mean is below 1 where low frequencies were capped, as they may hold real detail.
+    """
+
+    @classmethod
+    def of(cls, tiles: TileSample, level: int) -> Self | None:
+        """The noise, or None if there is none. `level` is one 8-bit level.
+
+        Without other frames, only the finest detail tells of the noise, so it is taken to be white.
         """
-        if self.noise > _UNRELATED_NOISE * level * level:
-            return 0
-        uncoded = _LIMIT_PER_DEVIATION * level * math.sqrt(self.noise)
-        return strength * strength * (uncoded + _LIMIT_PER_VARIANCE * self.noise)
+        shown = np.flatnonzero(tiles.details > _NEGLIGIBLE)
+        if not shown.size:
+            return None
+        most = _NOISE_IF_BLANK + _MOST_NOISE_PER_QUIET * float(_median(tiles.quiet_details[shown]))
+        if not len(tiles.residuals):
+            groups = _calmest_by_brightness(shown, tiles.means, tiles.variances)
+            levels, variances = (_medians(each, groups) for each in (tiles.means, tiles.details))
+            return cls._merged(0, levels, np.minimum(variances, most), _WHITE)
+        if (other := _best_reference(tiles, shown)) is None:
+            return None
+        halves = tiles.residuals[other] / 2
+        groups = _calmest_by_brightness(shown, tiles.means, tiles.variances + halves)
+        calm = np.concatenate(groups)
+        spectrum, share = _spectrum(tiles.samples(calm, None), tiles.samples(calm, other), level)
+        variances = _medians(np.minimum(tiles.variances, halves), groups)
+        variances = share * np.minimum(variances, _MOST_VARIANCE_RATIO * variances.min())
+        detail = _MOST_RESIDUAL_PER_DETAIL * float(_median(tiles.details[shown]))
+        residual = min(float(_median(halves[shown])), detail, most)
+        levels = _medians(tiles.means, groups)
+        return cls._merged(residual, levels, np.minimum(variances, most), spectrum)
+
+    @classmethod
+    def _merged(cls, residual: float, levels: Array, variances: Array, spectrum: Array) -> Self:
+        """In a frame of one brightness, several groups have the same level. Keep the first."""
+        distinct = np.diff(levels, prepend=-math.inf) >= 1
+        return cls(residual, levels[distinct], variances[distinct], spectrum)
+
+    def variance_at(self, levels: Array) -> Array:
+        """Like `np.interp`, whose rounding differs between processors."""
+        shares = np.clip((levels[:, None] - self.levels[:-1]) / np.diff(self.levels), 0, 1)
+        variances: Array = self.variances[0] + (shares * np.diff(self.variances)).sum(axis=1)
+        return variances
 
 
 @lru_cache(maxsize=16)
 def spread_tiles(grid: Shape) -> Array:
-    """The (row, column) of enough tiles to judge a frame by."""
+    """The (row, column) of enough tiles to measure a frame's noise, spread evenly over it."""
     rows, columns = (
         np.unique(((np.arange(_TILES_ALONG) + 0.5) * length / _TILES_ALONG).astype(np.int64))
         for length in grid
@@ -56,27 +125,55 @@ def spread_tiles(grid: Shape) -> Array:
     return np.array([(row, column) for row in rows for column in columns])
 
 
-def estimate_noise(details: Array, variances: Array, moved: Array, is_past: Array) -> NoiseEstimate:
-    """Tell noise from change, given what `kernels.motion.measure` found.
+def _best_reference(tiles: TileSample, shown: Array) -> int | None:
+    """Which other frame to measure against; None if one side has only duplicates of this frame.
 
-    Each array has a column for each tile. `variances` and `moved` have a row for each other
-    frame, nearest first. Medians ignore occlusions, variances ignore fades, and the calmer of past
-    and future ignores a cut.
+    Each side offers its nearest frame that is no duplicate. The better match of the two is used,
+    since the other may lie across a scene cut.
     """
-    shown = details[0] > _NEXT_TO_NOTHING
-    if not shown.any():
-        return NoiseEstimate(0, 0)
-    misfits = _median(variances[:, shown])
-    # A perfect match that had to move is no repeat: it shows that there is no noise.
-    is_fresh = (misfits > _NEXT_TO_NOTHING) | _median(moved[:, shown])
+    residuals, is_past = _median(tiles.residuals[:, shown]), tiles.is_past
+    # A perfect match at another place is no duplicate frame: it shows that there is no noise.
+    is_new = (residuals > _NEGLIGIBLE) | _median(tiles.moved[:, shown])
     sides = [is_past, ~is_past]
     if is_past.all() or not is_past.any():
-        # With no other side to go by, a still that ends in a cut would pass for repeats and noise.
-        sides = [np.arange(len(misfits)) < 2]
-    misfit = min(next(iter(misfits[side & is_fresh]), 0) for side in sides)
-    detail, quiet = _median(details[:, shown]).tolist()
-    most = min(_MOST_NOISE_PER_DETAIL * detail, _NOISE_IF_BLANK + _MOST_NOISE_PER_QUIET * quiet)
-    return NoiseEstimate(min(max(float(misfit), 0) / 2, most), detail)
+        # With one side only, look no farther than two frames: duplicates may end in a scene cut.
+        sides = [np.arange(len(residuals)) < 2]
+    offered = [np.flatnonzero(side & is_new) for side in sides]
+    if not all(map(len, offered)):
+        return None
+    best = min((int(side[0]) for side in offered), key=residuals.__getitem__)
+    return best if residuals[best] > 0 else None
+
+
+def _calmest_by_brightness(tiles: Array, means: Array, activity: Array) -> list[Array]:
+    """Split `tiles` into groups from dark to bright, and keep the least active third of each."""
+    ordered = tiles[np.argsort(means[tiles], kind="stable")]
+    groups = np.array_split(ordered, min(max(len(tiles) // _LEAST_GROUP, 1), _BRIGHTNESS_GROUPS))
+    return [g[np.argsort(activity[g], kind="stable")[: math.ceil(len(g) / 3)]] for g in groups]
+
+
+def _spectrum(own: Array, matches: Array, level: int) -> tuple[Array, float]:
+    """The noise's spectrum in some tiles, and the share of their change that counts as noise."""
+    # Noise can exceed neither what changes between frames nor what the frame itself holds.
+    power = np.minimum(_power(own), _power(own - matches) / 2) + _NEGLIGIBLE
+    # A block's mean also changes with the lighting.
+    power[0, 0] = (power[0, 1] + power[1, 0]) / 2
+    fine, most = power[_FINE].mean(), _MOST_BLOTCH_VARIANCE * level * level
+    blotches = np.maximum(power - fine, 0)
+    noise = power - blotches * (1 - most / max(blotches.mean(), most))
+    return np.minimum(noise, _MOST_POWER_PER_FINE * fine) / noise.mean(), noise.sum() / power.sum()
+
+
+def _power(tiles: Array) -> Array:
+    """The mean square of each DCT coefficient, over the blocks of (tile, y, x) samples."""
+    across = tiles.reshape(-1, BLOCK) @ _DCT.T
+    coefficients = _DCT @ across.reshape(-1, BLOCK, tiles.shape[2]) / _DCT_SCALE**2
+    power: Array = np.square(coefficients).mean(axis=0).reshape(BLOCK, -1, BLOCK).mean(axis=1)
+    return power
+
+
+def _medians(values: Array, groups: list[Array]) -> Array:
+    return np.array([_median(values[group]) for group in groups], np.float64)
 
 
 def _median(rows: Array) -> Array:
