@@ -14,8 +14,12 @@ from streamlev.arrays import Planes
 from streamlev.engine.memory import thread_count
 from streamlev.engine.runners.runner import open_threads
 from streamlev.engine.scratch.workspace import open_workspace
+from streamlev.engine.video.budget import AXES
 from streamlev.engine.video.level import level_frames
+from streamlev.engine.video.schedule import Schedule
 from streamlev.errors import InputError
+from streamlev.morphology.leveling import Rule
+from streamlev.morphology.markers.build import frame_marker, level_scale
 from streamlev.morphology.support.checks import as_samples
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
@@ -80,8 +84,9 @@ def _stream(
         closing(
             level_frames(
                 _alike(chain(taken, incoming), first, depth),
-                recipe,
-                depth=depth,
+                frame_marker(recipe, depth),
+                Rule.of(recipe, AXES, level_scale(depth)),
+                Schedule.of(recipe),
                 runner=runner,
                 scratch=workspace.location,
                 resources=resources,

@@ -21,37 +21,26 @@ from streamlev.engine.halo.rounds import Ledger, deliver_rest, run_rounds
 from streamlev.engine.halo.tasks import ChunkedLeveling, Volume, halo_of
 from streamlev.engine.runners.runner import Runner
 from streamlev.engine.scratch.disk import FrameRange, Working
-from streamlev.engine.video.budget import AXES, STORED_AHEAD, WindowPlan, least_bytes
+from streamlev.engine.video.budget import AXES, STORED_AHEAD, WindowPlan
 from streamlev.engine.video.frame_store import FrameStore, frame_at
 from streamlev.engine.video.prefetch import Prefetcher
 from streamlev.engine.video.schedule import ENDLESS, Schedule, Window
 from streamlev.grid import Grid
 from streamlev.media.locations import remove_tree
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.build import frame_marker, level_scale
 from streamlev.morphology.markers.planned import FrameMarker
-from streamlev.recipe import Recipe
 from streamlev.resources import Resources
 
 # How long to wait for a blocked source, such as a pipe, when the stream is closed early.
 _SOURCE_TIMEOUT_SECONDS = 2
 
 
-def context_frames(recipe: Recipe) -> int:
-    """How many frames on either side of a segment can affect its output."""
-    return Schedule.of(recipe).lookahead + 1 + frame_marker(recipe, 8).reach
-
-
-def least_stream_bytes(frame_bytes: int, recipe: Recipe) -> int:
-    """About the least memory, above the baseline, that frames of this size need."""
-    return least_bytes(frame_bytes, frame_marker(recipe, 8))
-
-
 def level_frames(
     frames: Iterable[Planes],
-    recipe: Recipe,
+    marker: FrameMarker,
+    rule: Rule,
+    schedule: Schedule,
     *,
-    depth: int,
     runner: Runner,
     scratch: str,
     resources: Resources,
@@ -59,15 +48,16 @@ def level_frames(
     first: int = 0,
     wanted: range | None = None,
 ) -> Generator[Planes]:
-    """Level frames by a resolved recipe. `first` is the number of the first one.
+    """Make each frame's marker, and level it by `rule`. `first` numbers the first frame.
 
     Only the `wanted` frames are yielded. That range starts at `first` or at the start of a segment.
-    They come out exactly as in one pass over the whole clip, if `frames` includes `context_frames`
-    more on either side, or all that the clip has. `reserved` is the bytes that the caller holds.
+    They come out exactly as in one pass over the whole clip, if `frames` includes the
+    schedule's `context` on either side, or all that the clip has. `reserved` is the bytes that the
+    caller holds.
     """
-    marker, schedule = frame_marker(recipe, depth), Schedule.of(recipe)
     wanted = range(first, ENDLESS) if wanted is None else wanted
-    incoming = itertools.islice(frames, min(wanted.stop + context_frames(recipe) - first, ENDLESS))
+    stop = wanted.stop + schedule.context(marker.reach)
+    incoming = itertools.islice(frames, min(stop - first, ENDLESS))
     if (head := next(incoming, None)) is None:
         return
     plan = WindowPlan(head, marker, schedule, resources, runner, reserved)
@@ -79,7 +69,6 @@ def level_frames(
         storing = itertools.starmap(store.add, numbered)
         stored = stack.enter_context(Prefetcher(storing, STORED_AHEAD, _SOURCE_TIMEOUT_SECONDS))
         drivers = stack.enter_context(ThreadPoolExecutor(len(head) + runner.workers + 1))
-        rule = Rule.of(recipe, AXES, level_scale(depth))
         slider = _Slider(store, stored, marker, plan, rule, runner, drivers, first)
         del head
         windows = slider.slide(schedule, wanted)

@@ -50,6 +50,10 @@ class Schedule:
         assert recipe.segment is not None
         return cls(recipe.window, recipe.lookahead, recipe.segment, recipe.horizon == "open")
 
+    def context(self, marker_reach: int) -> int:
+        """How many frames on either side of a segment can affect its output."""
+        return self.lookahead + 1 + marker_reach
+
     def windows(self, first: int, wanted: range, reach: Callable[[int], int]) -> Iterator[Window]:
         """The windows that output `wanted`, of a clip that begins at frame `first`.
 

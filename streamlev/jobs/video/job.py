@@ -1,9 +1,10 @@
-"""From decoded frames to leveled ones."""
+"""A video's path through the program: decode, split, mark, level and encode."""
 
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, groupby, islice, starmap
 from typing import TypeVar
 
@@ -11,21 +12,26 @@ from dask.system import CPU_COUNT
 
 from streamlev.arrays import Planes
 from streamlev.engine.memory import BASELINE, machine_memory, thread_count
-from streamlev.engine.runners.runner import Runner, open_threads
+from streamlev.engine.runners.runner import open_threads
 from streamlev.engine.scratch.workspace import open_workspace
-from streamlev.engine.video.level import context_frames, least_stream_bytes, level_frames
-from streamlev.engine.video.schedule import ENDLESS
+from streamlev.engine.video.budget import AXES, least_bytes
+from streamlev.engine.video.level import level_frames
+from streamlev.engine.video.schedule import ENDLESS, Schedule
 from streamlev.media.video.encode.configure import bytes_set_aside, fit_encoder
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.encode.splitter import Remainder, Split, Splitter
 from streamlev.media.video.properties import VideoProperties
 from streamlev.media.video.read.reader import Stamped
 from streamlev.media.video.read.source import Source
+from streamlev.morphology.leveling import Rule
+from streamlev.morphology.markers.build import frame_marker, level_scale
+from streamlev.morphology.markers.planned import FrameMarker
 from streamlev.progress import Progress
 from streamlev.recipe import Recipe
 from streamlev.resources import Resources
 
 T = TypeVar("T")
+_Level = Callable[..., Generator[Planes]]
 
 # The codecs may take up to this much of the memory that is left once Python has started.
 _CODECS_SHARE = 0.7
@@ -43,12 +49,31 @@ class VideoJob:
     resources: Resources
     cores: int = CPU_COUNT
 
+    @contextmanager
+    def leveled(
+        self, decoded: Iterator[Stamped], wanted: range = range(ENDLESS)
+    ) -> Iterator[Iterator[Split]]:
+        """The whole path of the `wanted` frames. Every step is lazy, and they run side by side."""
+        recipe, depth = self.recipe, self.settings.layout.depth
+        # 1. Decode: `decoded` comes from `VideoReader.stamped`, and begins at the lead-in.
+        first = self.lead_in(wanted.start)
+        decoded = islice(decoded, min(wanted.stop + self._context - first, ENDLESS))
+        # 2. Split each frame into planes, and what bypasses leveling: its PTS, alpha and captions.
+        frames = enumerate(starmap(Splitter(self.picture, self.settings).split, decoded), first)
+        # 3. Mark: the marker is a cleaner copy of each frame, made from the frames around it.
+        marker = frame_marker(recipe, depth)
+        # 4. Level: move the marker back toward the frames until it obeys the rule.
+        rule = Rule.of(recipe, AXES, level_scale(depth))
+        with self._engine(marker, rule) as level, closing(_runs(level, frames, wanted)) as leveled:
+            # 5. Encode: the caller passes these to `VideoWriter.write_frames` or `write_segment`.
+            yield leveled
+
     def fitted(self) -> tuple[EncoderSettings, int]:
         """The encoder's settings for this much memory, and the bytes that the codecs then hold."""
         free = int(self.resources.memory or machine_memory()) - BASELINE
-        least = least_stream_bytes(self.settings.layout.frame_bytes, self.recipe)
+        least = least_bytes(self.settings.layout.frame_bytes, frame_marker(self.recipe, 8))
         # Alpha and captions bypass leveling, and are held for every frame in flight.
-        waiting = 2 * (self.recipe.window or 0) + context_frames(self.recipe) + _QUEUED_FRAMES
+        waiting = 2 * (self.recipe.window or 0) + self._context + _QUEUED_FRAMES
         aside = waiting * bytes_set_aside(self.picture, self.settings)
         room = min(free - aside - least * (self.resources.workers or 1), int(free * _CODECS_SHARE))
         settings, held = fit_encoder(self.settings, room, self.cores)
@@ -56,47 +81,42 @@ class VideoJob:
 
     def lead_in(self, first: int) -> int:
         """The first frame to read, so that those from `first` on come out as in one pass."""
-        return max(first - context_frames(self.recipe), 0)
+        return max(first - self._context, 0)
+
+    @property
+    def _context(self) -> int:
+        return Schedule.of(self.recipe).context(frame_marker(self.recipe, 8).reach)
 
     @contextmanager
-    def leveled(
-        self, frames: Iterator[Stamped], wanted: range = range(ENDLESS)
-    ) -> Iterator[Iterator[Split]]:
-        """The `wanted` frames, leveled. `frames` begin at the lead-in."""
+    def _engine(self, marker: FrameMarker, rule: Rule) -> Iterator[_Level]:
+        """`level_frames`, with its threads and its scratch folder."""
         with (
             open_workspace(self.resources.scratch) as scratch,
             open_threads(thread_count(self.resources)) as runner,
-            closing(self._level_runs(frames, wanted, runner, scratch.location)) as leveled,
         ):
-            yield leveled
-
-    def _level_runs(
-        self, frames: Iterator[Stamped], wanted: range, runner: Runner, scratch: str
-    ) -> Generator[Split]:
-        """Each run of frames of one size is a clip of its own."""
-        first = self.lead_in(wanted.start)
-        splitter = Splitter(self.picture, self.settings)
-        enough = islice(frames, min(wanted.stop + context_frames(self.recipe) - first, ENDLESS))
-        numbered = enumerate(starmap(splitter.split, enough), first)
-        for layout, group in groupby(numbered, lambda item: item[1][1].layout):
-            begins, run = _first_index(group)
-            if begins >= wanted.stop:
-                return
-            waiting: deque[Remainder] = deque()
-            leveled = level_frames(
-                _set_aside(run, wanted, waiting),
-                self.recipe,
-                depth=layout.depth,
+            yield partial(
+                level_frames,
+                marker=marker,
+                rule=rule,
+                schedule=Schedule.of(self.recipe),
                 runner=runner,
-                scratch=scratch,
+                scratch=scratch.location,
                 resources=self.resources,
                 reserved=self.fitted()[1],
-                first=begins,
-                wanted=range(max(begins, wanted.start), wanted.stop),
             )
-            with closing(leveled):
-                for planes in leveled:
-                    yield planes, waiting.popleft()
+
+
+def _runs(level: _Level, frames: Iterator[tuple[int, Split]], wanted: range) -> Generator[Split]:
+    """Level each run of frames of one size as a clip of its own, and rejoin what bypassed it."""
+    for _, group in groupby(frames, lambda item: item[1][1].layout):
+        first, run = _first_index(group)
+        if first >= wanted.stop:
+            return
+        waiting: deque[Remainder] = deque()
+        kept = range(max(first, wanted.start), wanted.stop)
+        with closing(level(_set_aside(run, wanted, waiting), first=first, wanted=kept)) as leveled:
+            for planes in leveled:
+                yield planes, waiting.popleft()
 
 
 def _first_index(frames: Iterator[tuple[int, Split]]) -> tuple[int, Iterator[tuple[int, Split]]]:

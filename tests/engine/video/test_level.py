@@ -10,9 +10,10 @@ import pytest
 
 from streamlev import InputError, Recipe, Resources, is_leveling, level, markers, simplify_frames
 from streamlev.engine.runners.runner import open_threads
-from streamlev.engine.video.budget import WindowPlan
-from streamlev.engine.video.level import context_frames, level_frames
+from streamlev.engine.video.budget import AXES, WindowPlan
+from streamlev.engine.video.level import level_frames
 from streamlev.engine.video.schedule import Schedule
+from streamlev.morphology.leveling import Rule
 from streamlev.morphology.markers.build import frame_marker
 
 
@@ -138,14 +139,15 @@ def test_a_window_in_memory_holds_a_few_windows_however_long_the_clip():
 def test_segments_leveled_apart_equal_one_pass(seed, tmp_path):
     clip, horizon = noisy_clip(seed, frames=14 + seed), ["open", "open", "closed"][seed % 3]
     recipe = random_recipe(seed, segment=[3, 7][seed % 2], horizon=horizon).for_video()
-    apart = []
+    marker, schedule, apart = frame_marker(recipe, 8), Schedule.of(recipe), []
     with open_threads(2) as runner:
         for start in range(0, len(clip), recipe.segment):
-            first = max(start - context_frames(recipe), 0)
+            first = max(start - schedule.context(marker.reach), 0)
             apart += level_frames(
                 zip(clip[first:]),
-                recipe,
-                depth=8,
+                marker,
+                Rule.of(recipe, AXES),
+                schedule,
                 runner=runner,
                 scratch=str(tmp_path),
                 resources=Resources(),
