@@ -23,7 +23,7 @@ class Blocks:
     power: Array
     """The squared (z, y, x) DCT coefficients, with 0 for the mean."""
     tied: Array
-    """Whether most neighbours in the block are equal."""
+    """Whether many neighbours in the block are equal, as in a drawing."""
     saturated: Array
     """Whether the block holds the sample's largest value."""
 
@@ -34,14 +34,13 @@ class Blocks:
         if 2 * np.count_nonzero(cut_off := _has_constant_side(blocks)) < blocks.shape[-1]:
             blocks = blocks[..., ~cut_off]
         size, peaks = math.prod(blocks.shape[:3]), blocks.max(axis=(0, 1, 2))
-        ties = (blocks[:, :, 1:] == blocks[:, :, :-1]).sum(axis=(0, 1, 2))
         power = blocks.astype(np.float64, order="C")
         levels = power.sum(axis=(0, 1, 2)) / size
         power -= levels
         for axis in range(3):
             power = _transform(power, axis)
         power *= power
-        return cls(levels, power, ties > size / 2, peaks == (peaks.max() if peaks.size else 0))
+        return cls(levels, power, _is_tied(blocks), peaks == (peaks.max() if peaks.size else 0))
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -80,6 +79,16 @@ def _usable(slab: Array, missing: Callable[[Array], Array] | None) -> Array:
     blocks = _cut(slab)
     varied = (blocks != blocks[:, :1, :1]).any(axis=(0, 1, 2))
     return blocks[..., varied & ~_cut(absent).any(axis=(0, 1, 2))]
+
+
+def _is_tied(blocks: Array) -> Array:
+    """Pairs at a block's lowest value do not count: the background of noisy objects may be blank."""
+    lowest, equal, unequal = blocks.min(axis=(0, 1, 2)), 0, 0
+    for lines in (blocks, blocks.swapaxes(1, 2)):
+        same = lines[:, 1:] == lines[:, :-1]
+        equal += (same & (lines[:, 1:] != lowest)).sum(axis=(0, 1, 2))
+        unequal += (~same).sum(axis=(0, 1, 2))
+    return np.asarray(3 * equal > unequal)
 
 
 def _has_constant_side(blocks: Array) -> Array:

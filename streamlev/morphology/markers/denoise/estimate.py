@@ -19,8 +19,11 @@ _FEWEST_VOXELS = 64
 _BINS = 8
 _RINGS = 8
 _VOXELS_IN_A_BIN = 1500
+_TINY = np.finfo(float).tiny
+_LEAK = 1.5
+"""The high band counts as noise if signal adds no more than this factor to it."""
 _EDGE_TILT = 3
-"""A block of mostly equal samples whose low frequencies are this much stronger holds an edge."""
+"""A block of flat regions whose low frequencies are this much stronger holds an edge."""
 _MOST_COLOUR = 50
 """Flat blocks hold smooth texture, not blurred noise, if their spectrum falls steeply and they have
 much of the image's variance. This limits the fall times that share."""
@@ -50,7 +53,7 @@ def estimate(blocks: Blocks) -> Estimate | None:
     if size < 4 or len(blocks) * size < _FEWEST_VOXELS:
         return None
     low, high = _bands(blocks.shape)
-    # Photon counts are mostly equal too, but white. Labels and drawings have edges.
+    # Dim photon counts are often equal too, but white. Labels and drawings have edges.
     edges = blocks.tied & (blocks.band(low) > _EDGE_TILT * blocks.band(high))
     if edges.mean() > 0.75:
         return None
@@ -76,25 +79,8 @@ def estimate(blocks: Blocks) -> Estimate | None:
 
 def _variance_curve(blocks: Blocks) -> tuple[Array, Array]:
     """The power of the high band, by brightness."""
-    lows, highs = map(blocks.band, _bands(blocks.shape))
-    tilt = lows / np.maximum(highs, 1e-9 * lows + np.finfo(float).tiny)
-    like_noise = tilt <= 2 * tilt[_least(tilt, max(tilt.size * 3 // 10, 1))[-1]]
-    rows = []
-    for members in _bins(blocks.levels, max(_VOXELS_IN_A_BIN // math.prod(blocks.shape), 3)):
-        # Chosen by the low band, since a choice by the high band would bias it.
-        flat = members[_least(lows[members], max(members.size // 2, 2))]
-        flat = flat[highs[flat] <= 4 * np.median(highs[flat])]
-        trusted, saturated = (
-            like_noise[members].mean() > 0.25,
-            blocks.saturated[members].mean() > 0.1,
-        )
-        rows.append((blocks.levels[flat].mean(), highs[flat].mean(), trusted, saturated))
-    levels, variances, trusted, saturated = map(np.array, zip(*rows, strict=True))
-    variances = _without_humps(variances, saturated)
-    if not trusted.any():
-        trusted = variances == variances.min()
-
-    # Where every block holds signal, the measurement is only an upper limit.
+    levels, variances, trusted = _by_brightness(blocks)
+    # Where signal reaches the high band, the measurement is only an upper limit.
     known, values = levels[trusted], variances[trusted]
     rise, run = values[-1] - 1.1 * values.min(), known[-1] - known[values.argmin()]
     growth = rise / run if rise > 0 else 0
@@ -105,6 +91,29 @@ def _variance_curve(blocks: Blocks) -> tuple[Array, Array]:
     # Shot noise goes on growing in objects brighter than any in the sample.
     far = 8 * (levels[-1] - levels[0])
     return np.append(levels, levels[-1] + far), np.append(variances, variances[-1] + growth * far)
+
+
+def _by_brightness(blocks: Blocks) -> tuple[Array, Array, Array]:
+    """For each bin: its level, the power of its high band, and whether that is noise alone."""
+    size = math.prod(blocks.shape)
+    lows, highs = map(blocks.band, _bands(blocks.shape))
+    tops = blocks.band(_frequency_ranks(blocks.shape) >= size * 3 // 4)
+    tilt = lows / np.maximum(highs, 1e-9 * lows + _TINY)
+    like_noise = tilt <= 2 * tilt[_least(tilt, max(tilt.size * 3 // 10, 1))[-1]]
+    rows = []
+    for members in _bins(blocks.levels, max(_VOXELS_IN_A_BIN // size, 3)):
+        # Chosen by the low band, since a choice by the high band would bias it.
+        flat = members[_least(lows[members], max(members.size // 2, 2))]
+        flat = flat[highs[flat] <= 4 * np.median(highs[flat])]
+        shares = like_noise[members].mean(), blocks.saturated[members].mean()
+        rows.append((blocks.levels[flat].mean(), highs[flat].mean(), tops[flat].mean(), *shares))
+    levels, high, top, flat_share, saturated_share = np.array(rows).T
+    flat_bins = flat_share > 0.25 if flat_share.max() > 0.25 else high == high.min()
+    # Textured objects have no flat block, but their highest frequencies can still be noise alone.
+    from_top = top * np.median(high[flat_bins] / (top + 1e-9 * high + _TINY)[flat_bins])
+    trusted = flat_bins | (high <= _LEAK * from_top)
+    variances = np.where(flat_bins, high, np.minimum(high, from_top))
+    return levels, _without_humps(variances, saturated_share > 0.1), trusted
 
 
 def _without_humps(variances: Array, saturated: Array) -> Array:

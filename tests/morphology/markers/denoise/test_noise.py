@@ -81,6 +81,20 @@ def test_photon_counts_of_mostly_zero_are_noise(shape, gain):
     assert model.deviation_at(0.3 * gain) == pytest.approx(gain * 0.3**0.5, rel=0.2)
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+def test_shot_noise_is_found_in_objects_that_have_no_flat_part(shape):
+    photons = balls(shape) * (600 + 400 * texture(shape, 2))
+    noisy = 100 + np.random.default_rng(0).poisson(photons) + gaussian(shape, 1.5)
+    assert_allclose(model_of(noisy).deviation_at([100, 700]), [1.5, 600**0.5], rtol=0.25)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_noisy_spots_on_a_blank_ground_are_not_a_drawing(shape):
+    spots = ndimage.gaussian_filter(1.0 * (gaussian(shape, 1) > 3.1), 1.2)
+    noisy = np.random.default_rng(0).poisson(200 * spots / spots.max())
+    assert model_of(noisy.astype(np.uint16)).deviation_at(5) == pytest.approx(5**0.5, rel=0.4)
+
+
 def test_missing_voxels_are_left_out():
     noisy = 1000 + gaussian((256, 256), 10)
     noisy[:, 100:][gaussian((256, 156), 1) > 1] = -9999
