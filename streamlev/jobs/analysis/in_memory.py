@@ -61,7 +61,7 @@ class WholeStack:
         clean = StackNoise((NoiseModel(),), (1,) * len(shape))
         known = {"dtype": self.dtype, "shape": shape, "noise": clean}
         marker = local_marker(recipe, len(shape), self.axes, self.spacing, **known)
-        return marker.working_bytes(self.dtype)
+        return marker.working_bytes(self.dtype, shape)
 
     def require_memory(self, working: int, resources: Resources, verb: str) -> None:
         """Refuse the job before any reading, if its input and `working` bytes will not fit."""

@@ -25,7 +25,8 @@ class MaskedMarker(LocalMarker):
     @classmethod
     def of(cls, marker: LocalMarker, sample_type: np.dtype[Any]) -> "MaskedMarker":
         copies = marker.copies + 1  # The filled block.
-        return cls(marker.build, marker.reach, copies, marker.needs_box, sample_type=sample_type)
+        same = marker.needs_box, marker.slice_bytes
+        return cls(marker.build, marker.reach, copies, *same, sample_type=sample_type)
 
     def __call__(
         self, block: Array, box: Box | None = None, source: Readable | None = None

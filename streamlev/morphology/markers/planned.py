@@ -67,6 +67,8 @@ class LocalMarker:
     """The most arrays like its input that it holds at once."""
     needs_box: bool = False
     """Whether `build` also takes the block's place in the array, as to tell its channels."""
+    slice_bytes: tuple[int, float] = (0, 0.0)
+    """An axis, and the further bytes that it holds for each voxel of one slice across that axis."""
 
     def __call__(
         self, block: Array, box: Box | None = None, source: Readable | None = None
@@ -76,9 +78,14 @@ class LocalMarker:
             return self.build(block)
         return self.build(block, box or tuple(slice(0, size) for size in block.shape))
 
-    def working_bytes(self, dtype: np.dtype[Any]) -> int:
-        """The most bytes a voxel that a call allocates, its result included."""
-        return math.ceil(self.copies * np.dtype(dtype).itemsize)
+    def working_bytes(self, dtype: np.dtype[Any], shape: Shape | None = None) -> int:
+        """The most bytes a voxel that a call allocates, its result included.
+
+        It holds for a block of `shape`, and by default for a single slice.
+        """
+        axis, extra = self.slice_bytes
+        slices = max(shape[axis], 1) if shape else 1
+        return math.ceil(self.copies * np.dtype(dtype).itemsize + extra / slices)
 
 
 @dataclass(frozen=True)

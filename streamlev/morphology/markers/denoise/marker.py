@@ -59,15 +59,13 @@ def plan_denoised(context: MarkerContext, strength: float) -> LocalMarker:
     geometries = {Geometry.of(model.depth) for model in noise.models if model.deviation}
     reaches = np.max([(0, 0, 0), *(geometry.reach for geometry in geometries)], axis=0).tolist()
     reach = dict(zip(reversed(order), reversed(reaches), strict=False))
+    build = _Builder(noise, order, strength)
+    halo = tuple(reach.get(axis, 0) for axis in range(context.ndim))
+    working = working_bytes((1, 1, *(shape[axis] for axis in order))[-3:])
+    if len(order) == 3:
+        return LocalMarker(build, halo, 1, needs_box=True, slice_bytes=(order[0], working))
     itemsize = 1 if context.dtype is None else context.dtype.itemsize
-    sizes = (1, 1, *(shape[axis] for axis in order))[-3:]
-    working = max((working_bytes(sizes, geometry) for geometry in geometries), default=0)
-    return LocalMarker(
-        _Builder(noise, order, strength),
-        tuple(reach.get(axis, 0) for axis in range(context.ndim)),
-        copies=1 + working / itemsize,
-        needs_box=True,
-    )
+    return LocalMarker(build, halo, 1 + working / itemsize, needs_box=True)
 
 
 @lru_cache(maxsize=16)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamlev.arrays import Array
+from streamlev.kernels.denoise.blocks import BLOCK
 from streamlev.kernels.denoise.mix import mix
-from streamlev.morphology.markers.denoise.design import Design, Geometry
+from streamlev.morphology.markers.denoise.design import Design
 from streamlev.morphology.markers.denoise.slab import SlabFilter, padded_size
 
 _LARGEST = 2.0**20
@@ -42,14 +43,14 @@ def denoise_volume(source: Array, result: Array, corner: Sequence[int], design: 
             change[:] = weights[z % depth] = 0
 
 
-def working_bytes(shape: Sequence[int], geometry: Geometry) -> float:
-    """The most bytes a voxel that `denoise_volume` allocates, for blocks of a volume of `shape`."""
-    # The thinnest block is a slice with its halo. Padding matters only if the volume is narrow.
-    slices = min(shape[0], geometry.reach[0] + 1)
-    height, width = min(shape[1], 256), min(shape[2], 256)
+def working_bytes(shape: Sequence[int]) -> float:
+    """The most that `denoise_volume` allocates for each voxel of one slice, whatever the noise."""
+    slices, height, width = shape
+    # Padding matters only if the whole volume is narrow.
+    height, width = min(max(height, 1), 256), min(max(width, 1), 256)
     # Three slabs; and planes for the kernel's work, for the coarser scales and for conversions.
-    planes = 3 * geometry.depth + 9
-    return 4 * planes * math.prod(padded_size(height, width)) / (slices * height * width)
+    planes = 3 * min(slices, BLOCK) + 9
+    return 4 * planes * math.prod(padded_size(height, width)) / (height * width)
 
 
 def denoise_plane(

@@ -166,7 +166,7 @@ def test_each_channel_gets_its_own_noise():
 
 @pytest.mark.parametrize("dtype", ["u1", "f8"])
 @pytest.mark.parametrize(
-    ("shape", "depth"), [((50000,), 1), ((300, 300), 1), ((3, 260, 260), 2), ((9, 260, 260), 8)]
+    ("shape", "depth"), [((50000,), 1), ((300, 300), 1), ((3, 260, 260), 2), ((20, 260, 260), 8)]
 )
 def test_memory_stays_under_the_plan(shape, depth, dtype):
     data = photons(np.full(shape, 50)).astype(dtype)
@@ -178,7 +178,7 @@ def test_memory_stays_under_the_plan(shape, depth, dtype):
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert peak <= marker.working_bytes(data.dtype) * data.size < 3 * peak
+    assert peak <= marker.working_bytes(data.dtype, shape) * data.size < 3 * peak
 
 
 def test_bad_input_is_named():
