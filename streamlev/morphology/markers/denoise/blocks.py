@@ -82,7 +82,7 @@ def _usable(slab: Array, missing: Callable[[Array], Array] | None) -> Array:
 
 
 def _is_tied(blocks: Array) -> Array:
-    """Pairs at a block's lowest value do not count: the background of noisy objects may be blank."""
+    """Pairs at a block's lowest value do not count: noisy objects may lie on a blank ground."""
     lowest, equal, unequal = blocks.min(axis=(0, 1, 2)), 0, 0
     for lines in (blocks, blocks.swapaxes(1, 2)):
         same = lines[:, 1:] == lines[:, :-1]

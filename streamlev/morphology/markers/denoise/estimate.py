@@ -111,7 +111,8 @@ def _by_brightness(blocks: Blocks) -> tuple[Array, Array, Array]:
     flat_bins = flat_share > 0.25 if flat_share.max() > 0.25 else high == high.min()
     # Textured objects have no flat block, but their highest frequencies can still be noise alone.
     from_top = top * np.median(high[flat_bins] / (top + 1e-9 * high + _TINY)[flat_bins])
-    trusted = flat_bins | (high <= _LEAK * from_top)
+    # Only brighter bins count so. Darker ones are often the jagged edge of a blank surround.
+    trusted = flat_bins | (high <= _LEAK * from_top) & (levels > levels[flat_bins][0])
     variances = np.where(flat_bins, high, np.minimum(high, from_top))
     return levels, _without_humps(variances, saturated_share > 0.1), trusted
 

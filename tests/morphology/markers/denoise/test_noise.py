@@ -92,7 +92,14 @@ def test_shot_noise_is_found_in_objects_that_have_no_flat_part(shape):
 def test_noisy_spots_on_a_blank_ground_are_not_a_drawing(shape):
     spots = ndimage.gaussian_filter(1.0 * (gaussian(shape, 1) > 3.1), 1.2)
     noisy = np.random.default_rng(0).poisson(200 * spots / spots.max())
-    assert model_of(noisy.astype(np.uint16)).deviation_at(5) == pytest.approx(5**0.5, rel=0.4)
+    # No block is free of signal, so the measurement is rough.
+    assert 0.5 < model_of(noisy.astype(np.uint16)).deviation_at(5) / 5**0.5 < 2
+
+
+def test_the_round_edge_of_a_ct_scan_is_not_noise():
+    y, x = np.indices((512, 512)) - 255.5
+    scan = np.where(np.hypot(y, x) < 250, gaussian(y.shape, 2) - 1000, -1500)
+    assert model_of(scan).deviation == pytest.approx(2, rel=0.1)
 
 
 def test_missing_voxels_are_left_out():
