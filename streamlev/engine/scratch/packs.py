@@ -4,10 +4,12 @@ A pack starts with the offset of each array and of its own end, as 64-bit intege
 follow, each as one Blosc frame. Shapes are not stored: the reader knows them.
 """
 
+import io
 import struct
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from numcodecs import Blosc
@@ -39,19 +41,15 @@ class Packs:
                 for first in range(0, chunks, _CHUNKS_A_FOLDER):
                     Path(self._file(first, 0)).parent.mkdir(parents=True, exist_ok=True)
 
-    def write(self, number: int, arrays: Iterable[Array], version: int = 0) -> None:
-        frames = [_CODEC.encode(np.ascontiguousarray(array)) for array in arrays]
-        lengths = [_OFFSET.itemsize * (len(frames) + 1), *map(len, frames)]
-        parts, file = (
-            [np.cumsum(lengths, dtype=_OFFSET).tobytes(), *frames],
-            self._file(number, version),
-        )
+    def write(self, number: int, arrays: Sequence[Array], version: int = 0) -> None:
+        file = self._file(number, version)
         with explaining_errors(self._location):
             if is_url(file):
-                filesystem(file).pipe_file(file, b"".join(parts))
-                return
-            with publish_draft(Path(file)) as draft:
-                draft.writelines(parts)
+                _pack(arrays, buffer := io.BytesIO())
+                filesystem(file).pipe_file(file, buffer.getvalue())
+            else:
+                with publish_draft(Path(file)) as draft:
+                    _pack(arrays, draft)
 
     def read(self, number: int, targets: Mapping[int, Array], version: int = 0) -> None:
         """Fill each contiguous target with the array that has its key as index."""
@@ -81,6 +79,14 @@ class Packs:
 
     def _file(self, number: int, version: int) -> str:
         return f"{self._location}/{number // _CHUNKS_A_FOLDER}/{number}-{version:x}"
+
+
+def _pack(arrays: Sequence[Array], file: BinaryIO) -> None:
+    offsets = [file.seek(_OFFSET.itemsize * (len(arrays) + 1))]
+    for array in arrays:
+        offsets.append(offsets[-1] + file.write(_CODEC.encode(np.ascontiguousarray(array))))
+    file.seek(0)
+    file.write(np.array(offsets, _OFFSET).tobytes())
 
 
 def _ranges(file: str, spans: Sequence[tuple[int, int]]) -> Iterator[bytes]:

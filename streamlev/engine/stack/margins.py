@@ -27,7 +27,7 @@ class WithMargins:
     def store(self, number: int) -> None:
         chunk = self._grid.box(number)
         values, (_, margins) = self._source[chunk], self._split(chunk)
-        self._packs.write(number, (values[within(margin, chunk)] for margin in margins))
+        self._packs.write(number, [values[within(margin, chunk)] for margin in margins])
 
     def __getitem__(self, box: Box, /) -> Array:
         values = np.empty(extent(box), self.dtype)

@@ -22,6 +22,7 @@ from tests.support.leveling_cases import Stored, random_pair
 from tests.support.oracle import plain_level
 
 SCHEDULES = int(os.environ.get("STREAMLEV_SCHEDULES", 60))
+EVENTS = ["draw"] * 30 + ["run"] * 18 + ["accept"] * 45 + ["late"] * 6 + ["kill"]
 
 
 class KilledError(Exception):
@@ -41,7 +42,7 @@ class UnrulyRunner:
         waiting, running, answers = iter(items), {}, {}
         is_drained = False
         while not is_drained or running:
-            event = self.rng.choice(["draw", "run", "accept", "late", "kill"], p=self.odds())
+            event = self.pick(EVENTS)
             if event == "draw" and not (is_drained := (item := next(waiting, self)) is self):
                 running[len(self.handed_out)] = item
                 self.handed_out.append(partial(task, item))
@@ -57,9 +58,6 @@ class UnrulyRunner:
             elif event == "kill" and self.kills_left:
                 self.kills_left -= 1
                 raise KilledError
-
-    def odds(self):
-        return [0.25, 0.25, 0.42, 0.07, 0.01]
 
     def pick(self, keys):
         return list(keys)[self.rng.integers(len(keys))]

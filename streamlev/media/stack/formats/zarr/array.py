@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import imagecodecs
 import numpy as np
 import zarr
-from numcodecs import Blosc, Zstd
+from numcodecs import Blosc
 from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 from zarr.core.buffer import Buffer, BufferPrototype
@@ -75,7 +76,7 @@ def _check_blosc(start: bytes, length: int) -> None:
         raise ValueError("it is truncated or damaged")
 
 
-def _plain_codec(array: AnyZarr) -> Any:
+def _plain_codec(array: AnyZarr) -> str | None:
     """The one codec of a local array whose files are its chunks in C order, compressed; or None."""
     if not isinstance(array.store, LocalStore) or array.shards or array.filters:
         return None
@@ -85,9 +86,17 @@ def _plain_codec(array: AnyZarr) -> Any:
     else:
         is_plain = array.serializer in (BytesCodec(endian=sys.byteorder), BytesCodec(endian=None))
         names = [{BloscCodec: "blosc", ZstdCodec: "zstd"}.get(type(c)) for c in array.compressors]
-    if not (is_plain and array.dtype.isnative and len(names) == 1):
-        return None
-    return {"blosc": _BLOSC, "zstd": Zstd()}.get(str(names[0]))
+    return (
+        names[0] if is_plain and array.dtype.isnative and names in (["blosc"], ["zstd"]) else None
+    )
+
+
+def _decode(codec: str, data: bytes, chunk: Array) -> None:
+    if codec == "blosc":
+        _check_blosc(data, len(data))
+    decode = imagecodecs.blosc_decode if codec == "blosc" else imagecodecs.zstd_decode
+    if len(decode(data, out=chunk.data.cast("B"))) != chunk.nbytes:
+        raise ValueError("it is truncated or damaged")
 
 
 def _rehomed(array: AnyZarr, path: StorePath, **config: Any) -> AnyZarr:
@@ -114,7 +123,7 @@ class ZarrArray:
 
     def __getitem__(self, box: Box, /) -> Array:
         if self._codec is not None:
-            return self._read_files(box)
+            return self._read_files(box, self._codec)
         try:
             with decoding(self._name):
                 return np.ascontiguousarray(self._array[box], self.dtype)
@@ -122,9 +131,10 @@ class ZarrArray:
             self._blame_chunk(box)
             raise
 
-    def _read_files(self, box: Box) -> Array:
+    def _read_files(self, box: Box, codec: str) -> Array:
         """Decode the chunks here. zarr takes twice as long, for its copies and its event loop."""
         array, block = self._array, np.empty(extent(box), self.dtype)
+        chunk = np.empty(array.chunks, self.dtype)
         for index, in_chunk, in_box in cells(box, array.chunks):
             key, corner = (
                 array.metadata.encode_chunk_key(index),
@@ -136,10 +146,8 @@ class ZarrArray:
                 except (FileNotFoundError, NotADirectoryError):
                     block[in_box] = 0 if array.fill_value is None else array.fill_value
                     continue
-                if isinstance(self._codec, Blosc):
-                    _check_blosc(data, len(data))
-                chunk = np.frombuffer(self._codec.decode(data), self.dtype)
-                block[in_box] = chunk.reshape(array.chunks)[in_chunk]
+                _decode(codec, data, chunk)
+            block[in_box] = chunk[in_chunk]
         return block
 
     def _blame_chunk(self, box: Box) -> None:
