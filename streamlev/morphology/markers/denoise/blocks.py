@@ -72,6 +72,23 @@ def dct_matrix(size: int) -> Array:
     return np.asarray((matrix * math.sqrt(2 / size)).round(9), np.float32)
 
 
+def bands(shape: Shape) -> tuple[Array, Array]:
+    """Masks of the lowest quarter of the frequencies, without the mean, and of the upper half."""
+    rank = frequency_ranks(shape)
+    return (rank > 0) & (rank <= rank.size // 4), rank >= rank.size // 2
+
+
+def frequency_ranks(shape: Shape) -> Array:
+    """Each DCT coefficient's place in order of rising frequency."""
+    squares = sum(f * f for f in np.ix_(*(np.arange(size) / size for size in shape)))
+    return np.argsort(np.argsort(squares, axis=None, kind="stable")).reshape(shape)
+
+
+def least(values: Array, count: int) -> Array:
+    """The indices of the smallest values."""
+    return np.argsort(values, kind="stable")[:count]
+
+
 def _usable(slab: Array, missing: Callable[[Array], Array] | None) -> Array:
     absent = ~(np.abs(slab, dtype=np.float64) < _LARGEST)
     if missing is not None:

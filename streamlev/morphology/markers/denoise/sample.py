@@ -14,8 +14,9 @@ from streamlev.kernels.denoise.blocks import BLOCK
 
 _VOXELS = 1 << 21
 _TILE = 64
-_MOST_SLABS = 4
-_MOST_PLANES = 32
+_FEWEST_SLABS = 4
+_MOST_PLANES = 64
+"""Each may cost a whole plane's decoding."""
 
 
 def volume_axes(shape: Shape, axes: tuple[int, ...]) -> tuple[int, ...]:
@@ -38,13 +39,15 @@ def sample_slabs(
     depth = math.prod(min(shape[axis], BLOCK) for axis in deep)
     counts = [shape[axis] for axis in pooled] + [shape[axis] // depth for axis in deep]
     available, area = math.prod(counts), math.prod(shape[axis] for axis in plane)
-    wanted = min(max(_VOXELS // (depth * area), _MOST_SLABS), _MOST_PLANES * 2 // depth, available)
+    wanted = min(max(_VOXELS // (depth * area), _FEWEST_SLABS), _MOST_PLANES // depth, available)
 
     runs = {axis: [range(index, index + 1)] for axis, index in channel.items()}
     room = _VOXELS // (wanted * depth)
-    for left, axis in zip((len(plane), 1), sorted(plane, key=shape.__getitem__), strict=False):
-        runs[axis] = _tiles(shape[axis], math.isqrt(room) if left == 2 else room)
+    *shorter, longer = sorted(plane, key=shape.__getitem__)
+    for axis in shorter:
+        runs[axis] = _tiles(shape[axis], math.isqrt(room))
         room //= sum(map(len, runs[axis]))
+    runs[longer] = _tiles(shape[longer], room)
     for n in range(wanted):
         # Each axis is crossed at its own pace, so that slabs differ in Z as well as in time.
         place = np.unravel_index(_spread(n, wanted, available, math.prod(counts[1:])), counts)

@@ -28,14 +28,15 @@ def denoise_volume(source: Array, result: Array, corner: Sequence[int], design: 
     last, loaded = slices - depth, 0
     starts = sorted({0, *range(-corner[0] % step, last, step), last})
     for start, following in zip(starts, [*starts[1:], slices], strict=True):
-        for z in range(loaded, loaded := start + depth):
+        for z in range(loaded, start + depth):
             _normalize(source[z], design, samples[z % depth, :height, :width])
+        loaded = start + depth
         ring = (start + in_order) % depth
         mix(design.forward, samples, ring, slab.planes, in_order, False)
         slab.run((corner[0] + start) // step)
         mix(design.backward, slab.planes, in_order, sums, ring, True)
         weights[ring] += design.window
-        for z in range(start, following):
+        for z in range(start, following):  # No later slab covers these slices.
             change = sums[z % depth]
             change /= weights[z % depth]
             change -= samples[z % depth]
