@@ -159,7 +159,7 @@ def test_noise_is_measured_by_brightness():
     noise = measured_noise(filmed(clean, np.sqrt(clean) / 2))
     levels = np.array([70, 120, 170])
     np.testing.assert_allclose(noise.variance_at(levels), levels / 4, rtol=0.2)
-    assert 0.6 < noise.spectrum.min() < noise.spectrum.max() < 1.5
+    assert 0.6 < noise.spectrum().min() < noise.spectrum().max() < 1.5
 
 
 def test_blotchy_noise_is_measured_and_removed():
@@ -168,7 +168,7 @@ def test_blotchy_noise_is_measured_and_removed():
     frames = filmed(clean + 3 * blotches / blotches.std(), 0.5)
     noise = measured_noise(frames[:3])
     assert noise.variances.mean() == pytest.approx(9, rel=0.3)
-    assert noise.spectrum[0, 1] > 10 * noise.spectrum[7, 7]
+    assert noise.spectrum()[0, 1] > 10 * noise.spectrum()[7, 7]
     assert rms(markers.motion(frames, 5)[MIDDLE], clean[MIDDLE]) < 0.6 * 3
 
 

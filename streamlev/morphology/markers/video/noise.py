@@ -9,7 +9,7 @@ the same scene.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Self
 
 import numpy as np
@@ -69,10 +69,10 @@ class FrameNoise:
     """Brightnesses, in rising order."""
     variances: Array
     """The noise's variance at each of `levels`. It is linear between them, and constant beyond."""
-    spectrum: Array
-    """The relative power of each frequency of an 8 × 8 DCT. White noise has 1 in each.
+    spectrum: Callable[[], Array]
+    """Measures the relative power of each frequency of an 8 × 8 DCT, which few frames need.
 
-    The mean is below 1 where low frequencies were capped, as they may hold real detail.
+    White noise has 1 in each. The mean is below 1 where low frequencies were capped.
     """
 
     @classmethod
@@ -86,32 +86,32 @@ class FrameNoise:
             return None
         most = _NOISE_IF_BLANK + _MOST_NOISE_PER_QUIET * float(_median(tiles.quiet_details[shown]))
         if not len(tiles.residuals):
-            groups = _calmest_by_brightness(shown, tiles.means, tiles.variances)
-            levels, variances = (_medians(each, groups) for each in (tiles.means, tiles.details))
-            return cls._merged(0, levels, np.minimum(variances, most), _WHITE)
+            calm = _calmest_by_brightness(shown, tiles.means, tiles.variances)
+            levels, variances = _by_brightness(calm, tiles.means, tiles.details)
+            return cls(0, levels, np.minimum(variances, most), lambda: _WHITE)
         if (other := _best_reference(tiles, shown)) is None:
             return None
         halves = tiles.residuals[other] / 2
-        groups = _calmest_by_brightness(shown, tiles.means, tiles.variances + halves)
-        calm = np.concatenate(groups)
-        spectrum, share = _spectrum(tiles.samples(calm, None), tiles.samples(calm, other), level)
-        variances = _medians(np.minimum(tiles.variances, halves), groups)
-        variances = share * np.minimum(variances, _MOST_VARIANCE_RATIO * variances.min())
+        calm = _calmest_by_brightness(shown, tiles.means, tiles.variances + halves)
+        levels, variances = _by_brightness(calm, tiles.means, np.minimum(tiles.variances, halves))
+        variances = np.minimum(variances, _MOST_VARIANCE_RATIO * variances.min())
+
+        @cache
+        def spectrum_and_share() -> tuple[Array, float]:
+            own, matches = (tiles.samples(calm.ravel(), frame) for frame in (None, other))
+            return _spectrum(own, matches, level)
+
+        if variances.max() > _MOST_BLOTCH_VARIANCE * level * level:
+            variances *= spectrum_and_share()[1]
         detail = _MOST_RESIDUAL_PER_DETAIL * float(_median(tiles.details[shown]))
         residual = min(float(_median(halves[shown])), detail, most)
-        levels = _medians(tiles.means, groups)
-        return cls._merged(residual, levels, np.minimum(variances, most), spectrum)
-
-    @classmethod
-    def _merged(cls, residual: float, levels: Array, variances: Array, spectrum: Array) -> Self:
-        """In a frame of one brightness, several groups have the same level. Keep the first."""
-        distinct = np.diff(levels, prepend=-math.inf) >= 1
-        return cls(residual, levels[distinct], variances[distinct], spectrum)
+        return cls(residual, levels, np.minimum(variances, most), lambda: spectrum_and_share()[0])
 
     def variance_at(self, levels: Array) -> Array:
         """Like `np.interp`, whose rounding differs between processors."""
-        shares = np.clip((levels[:, None] - self.levels[:-1]) / np.diff(self.levels), 0, 1)
-        variances: Array = self.variances[0] + (shares * np.diff(self.variances)).sum(axis=1)
+        widths, rises = (each[1:] - each[:-1] for each in (self.levels, self.variances))
+        shares = np.minimum(np.maximum((levels[:, None] - self.levels[:-1]) / widths, 0), 1)
+        variances: Array = self.variances[0] + (shares * rises).sum(axis=1)
         return variances
 
 
@@ -145,11 +145,21 @@ def _best_reference(tiles: TileSample, shown: Array) -> int | None:
     return best if residuals[best] > 0 else None
 
 
-def _calmest_by_brightness(tiles: Array, means: Array, activity: Array) -> list[Array]:
-    """Split `tiles` into groups from dark to bright, and keep the least active third of each."""
-    ordered = tiles[np.argsort(means[tiles], kind="stable")]
-    groups = np.array_split(ordered, min(max(len(tiles) // _LEAST_GROUP, 1), _BRIGHTNESS_GROUPS))
-    return [g[np.argsort(activity[g], kind="stable")[: math.ceil(len(g) / 3)]] for g in groups]
+def _calmest_by_brightness(tiles: Array, means: Array, activity: Array) -> Array:
+    """Sort `tiles` into equal rows, dark to bright, and keep the calmest third of each."""
+    count = min(max(len(tiles) // _LEAST_GROUP, 1), _BRIGHTNESS_GROUPS)
+    ordered = tiles[means[tiles].argsort(kind="stable")]
+    groups = ordered[len(tiles) % count :].reshape(count, -1)
+    calmest = activity[groups].argsort(kind="stable")[:, : math.ceil(groups.shape[1] / 3)]
+    calm: Array = groups[np.arange(count)[:, None], calmest]
+    return calm
+
+
+def _by_brightness(groups: Array, means: Array, values: Array) -> tuple[Array, Array]:
+    """Each group's median brightness and value. Of groups that are equally bright, the first."""
+    levels, medians = (_median(each[groups]).astype(np.float64) for each in (means, values))
+    is_distinct = np.append(True, levels[1:] - levels[:-1] >= 1)
+    return levels[is_distinct], medians[is_distinct]
 
 
 def _spectrum(own: Array, matches: Array, level: int) -> tuple[Array, float]:
@@ -170,10 +180,6 @@ def _power(tiles: Array) -> Array:
     coefficients = _DCT @ across.reshape(-1, BLOCK, tiles.shape[2]) / _DCT_SCALE**2
     power: Array = np.square(coefficients).mean(axis=0).reshape(BLOCK, -1, BLOCK).mean(axis=1)
     return power
-
-
-def _medians(values: Array, groups: list[Array]) -> Array:
-    return np.array([_median(values[group]) for group in groups], np.float64)
 
 
 def _median(rows: Array) -> Array:
