@@ -118,9 +118,14 @@ def given_chunks(resources: Resources, shape: Shape, axes: tuple[int, ...]) -> S
     return tuple(max(min(chosen.get(axis, 1), size), 1) for axis, size in enumerate(shape))
 
 
-def samples_with_halo(chunks: Shape, halo: Shape, shape: Shape) -> int:
+def with_halo(chunks: Shape, halo: Shape, shape: Shape) -> Shape:
+    """The largest shape that a chunk with its halo takes in an array of `shape`."""
     sides = zip(chunks, halo, shape, strict=True)
-    return math.prod(min(side + 2 * width, size) for side, width, size in sides)
+    return tuple(min(side + 2 * width, size) for side, width, size in sides)
+
+
+def samples_with_halo(chunks: Shape, halo: Shape, shape: Shape) -> int:
+    return math.prod(with_halo(chunks, halo, shape))
 
 
 def _process_limit(resources: Resources, imposed: int | None) -> int:
@@ -165,14 +170,11 @@ def cheapest_box(
     whichever side leaves the least to decode for all of `chunkings` together.
     """
 
-    def samples(box: Shape) -> int:
-        return math.prod(min(b + 2 * h, n) for b, h, n in zip(box, halo, shape, strict=True))
-
     def waste(box: Shape) -> float:
         return sum(times_decoded(shape, box, chunks, halo) for chunks in chunkings)
 
     box = shape
-    while samples(box) > most_samples:
+    while samples_with_halo(box, halo, shape) > most_samples:
         smaller = [
             (*box[:axis], side, *box[axis + 1 :])
             for axis in range(len(box))

@@ -19,6 +19,7 @@ from streamlev.engine.memory import (
     samples_with_halo,
     task_budget,
     times_decoded,
+    with_halo,
 )
 from streamlev.engine.runners.runner import Runner
 from streamlev.errors import InputError
@@ -224,9 +225,12 @@ class _Planner:
         """The samples of all chunks with this halo, over those of the stack."""
         return times_decoded(self._shape, chunks, (1,) * len(chunks), halo)
 
-    def _read_bytes(self, chunks: Shape) -> int:
+    def _read_shape(self, chunks: Shape) -> Shape:
         widths = read_widths(chunks, self.rule.axes, self.marker)
-        return samples_with_halo(chunks, widths, self._shape) * self._itemsize
+        return with_halo(chunks, widths, self._shape)
+
+    def _read_bytes(self, chunks: Shape) -> int:
+        return math.prod(self._read_shape(chunks)) * self._itemsize
 
     def _solve_bytes(self, chunks: Shape) -> int:
         dtype, rule = self.source.dtype, self.rule
@@ -234,7 +238,8 @@ class _Planner:
         if not isinstance(self.marker, LocalMarker):
             return settling
         # The samples that were read, and then the marker's own arrays or two of its results.
-        copies = 1 + max(self.marker.working_bytes(dtype) / self._itemsize, 2)
+        working = self.marker.working_bytes(dtype, self._read_shape(chunks))
+        copies = 1 + max(working / self._itemsize, 2)
         return max(settling, math.ceil(copies * self._read_bytes(chunks)))
 
 
