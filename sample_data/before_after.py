@@ -1,29 +1,49 @@
-"""Draw docs/images/before_after.png from the sample: `python sample_data/before_after.py`."""
+"""Draw the manual's pictures of the sample: `python -m sample_data.before_after`.
 
+The picture of film grain needs aomenc and dav1d.
+"""
+
+import tempfile
 from pathlib import Path
 
 from PIL import Image
 
-from streamlev import simplify_frames
-from streamlev.media.video.planes import PlaneLayout, to_frame, to_planes
+from streamlev import Recipe, simplify_video
+from streamlev.jobs.video.grain import write_grain_table
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.report.preview import contact_sheet
+from tests.support.av1_grain import decode, encode
 
 HERE = Path(__file__).parent
-FRAME, CROP, ZOOM = 30, (30, 90, 186, 210), 3
+SOURCE = HERE / "street.mp4"
+FRAME, CROP = 30, (30, 90, 186, 210)
+
+
+def draw(name, videos, zoom):
+    tiles = []
+    for caption, video in videos.items():
+        with VideoReader(video) as reader:
+            tile = list(reader.frames())[FRAME].to_image().crop(CROP)
+        size = zoom * tile.width, zoom * tile.height
+        tiles.append((caption, tile.resize(size, Image.Resampling.NEAREST)))
+    contact_sheet(tiles, len(tiles)).save(HERE.parent / "docs/images" / name, optimize=True)
+
+
+def before_and_after(folder):
+    simplify_video(SOURCE, clean := folder / "clean.y4m")
+    draw("before_after.png", {"source": SOURCE, "simplified": clean}, zoom=3)
+
+
+def film_grain(folder):
+    recipe = Recipe(preset="strong")
+    simplify_video(SOURCE, strong := folder / "strong.y4m", recipe, duration=2)
+    write_grain_table(SOURCE, table := folder / "street.tbl", recipe)
+    stream = encode(strong, folder / "street.ivf", "--cq-level=20", f"--film-grain-table={table}")
+    plain, grainy = (decode(stream, grain=grain) for grain in (False, True))
+    draw("grain.png", {"source": SOURCE, "AV1": plain, "AV1 with grain": grainy}, zoom=2)
+
 
 if __name__ == "__main__":
-    with VideoReader(HERE / "street.mp4") as reader:
-        layout, frames = PlaneLayout.of(reader.first_frame), [to_planes(f) for f in reader.frames()]
-    versions = {
-        "source": frames,
-        "simplified": list(simplify_frames(frames)),
-    }
-    tiles = []
-    for caption, version in versions.items():
-        tile = to_frame(version[FRAME], layout).to_image().crop(CROP)
-        size = ZOOM * tile.width, ZOOM * tile.height
-        tiles.append((caption, tile.resize(size, Image.Resampling.NEAREST)))
-    contact_sheet(tiles, len(tiles)).save(
-        HERE.parent / "docs/images/before_after.png", optimize=True
-    )
+    with tempfile.TemporaryDirectory() as temporary:
+        before_and_after(Path(temporary))
+        film_grain(Path(temporary))

@@ -26,7 +26,7 @@ def encode(source, target, *options):
 def decode(stream, *, grain):
     shown = stream.with_suffix(f".{grain:d}.y4m")
     subprocess.run(["dav1d", "-q", f"--filmgrain={grain:d}", "-i", stream, "-o", shown], check=True)
-    return read_planes(shown)
+    return shown
 
 
 def statistics(noise, luma):
@@ -42,7 +42,7 @@ def statistics(noise, luma):
 def removed_and_decoded(source, simplified, stream):
     """For each plane, the statistics of what was removed, and of the grain that is decoded."""
     before, after = read_planes(source), read_planes(simplified)
-    grainy, plain = decode(stream, grain=True), decode(stream, grain=False)
+    grainy, plain = (read_planes(decode(stream, grain=grain)) for grain in (True, False))
     return [
         (statistics(before[n] - after[n], after[0]), statistics(grainy[n] - plain[n], after[0]))
         for n in range(len(before))
