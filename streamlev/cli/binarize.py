@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from streamlev.cli.console import Console
-from streamlev.cli.flags import console_flags, flags_for, overwrite_flag, stack_option_flags
+from streamlev.cli.flags import console_flags, flags_for, one_image_flags, overwrite_flag
 from streamlev.cli.help import verb
 from streamlev.jobs.analysis.options import BinarizeOptions
 from streamlev.resources import Resources
@@ -15,7 +15,7 @@ from streamlev.resources import Resources
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
 @flags_for("options", BinarizeOptions)
-@stack_option_flags
+@one_image_flags
 @flags_for("resources", Resources, only=["memory"])
 @overwrite_flag
 @console_flags

@@ -12,9 +12,9 @@ from streamlev.cli.flags import (
     console_flags,
     flag_name,
     flags_for,
+    one_image_flags,
     overwrite_flag,
     recipe_flags,
-    stack_option_flags,
 )
 from streamlev.cli.help import flag, verb
 from streamlev.encoding import Encoding, Excerpt
@@ -36,7 +36,7 @@ from streamlev.stack_options import StackOptions
 @recipe_flags(Scope.LOCAL, Scope.MEASURED, Scope.VIDEO)
 @flags_for("encoding", Encoding)
 @flags_for("excerpt", Excerpt)
-@stack_option_flags
+@one_image_flags
 @flag(
     "--truth",
     metavar="PATH",

@@ -100,3 +100,12 @@ def console_flags(verb: Verb) -> Verb:
 def stack_option_flags(verb: Verb) -> Verb:
     """Give a verb the flags that say how to read a stack, as its parameter `stack_options`."""
     return flags_for("stack_options", StackOptions)(verb)
+
+
+def one_image_flags(verb: Verb) -> Verb:
+    """`stack_option_flags`, for a verb that cannot take `--series all`."""
+    series = {
+        "metavar": "N|NAME",
+        "help": "Which image, if the file holds several; 0 is the first.",
+    }
+    return flags_for("stack_options", StackOptions, overrides={"series": series})(verb)

@@ -13,7 +13,11 @@ from streamlev.resources import Resources
 @verb("nightly.toml --dry-run", "nightly.toml --workers 8")
 @click.argument("job_file", metavar="JOB.toml")
 @flag("--dry-run", is_flag=True, help="Print the plan, and write nothing.")
-@flag("--overwrite", is_flag=True, help="Also replace outputs that no job wrote.")
+@flag(
+    "--overwrite",
+    is_flag=True,
+    help="Also replace outputs that no job wrote, or made from another input.",
+)
 @flags_for("resources", Resources)
 @console_flags
 def run(

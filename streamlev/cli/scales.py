@@ -9,9 +9,9 @@ from streamlev.cli.console import Console
 from streamlev.cli.flags import (
     console_flags,
     flags_for,
+    one_image_flags,
     overwrite_flag,
     recipe_flags,
-    stack_option_flags,
 )
 from streamlev.cli.help import flag, verb
 from streamlev.jobs.analysis.options import ScaleOptions
@@ -24,7 +24,7 @@ from streamlev.resources import Resources
 @flags_for("options", ScaleOptions)
 @recipe_flags(Scope.LOCAL, Scope.MEASURED, Scope.WHOLE, without=("preset", "max_error"))
 @flag("--sheet", metavar="PNG", help="The contact sheet; by default OUT.sheet.png.")
-@stack_option_flags
+@one_image_flags
 @flags_for("resources", Resources, only=["memory"])
 @overwrite_flag
 @console_flags

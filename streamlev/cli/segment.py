@@ -9,9 +9,9 @@ from streamlev.cli.console import Console
 from streamlev.cli.flags import (
     console_flags,
     flags_for,
+    one_image_flags,
     overwrite_flag,
     recipe_flags,
-    stack_option_flags,
 )
 from streamlev.cli.help import flag, verb
 from streamlev.jobs.analysis.options import SegmentOptions
@@ -24,7 +24,7 @@ from streamlev.resources import Resources
 @flags_for("options", SegmentOptions)
 @recipe_flags(Scope.LOCAL, Scope.MEASURED, Scope.WHOLE, without=("preset", "max_error"))
 @flag("--overlay", metavar="PNG", help="The picture; by default OUT.overlay.png.")
-@stack_option_flags
+@one_image_flags
 @flags_for("resources", Resources, only=["memory"])
 @overwrite_flag
 @console_flags

@@ -128,6 +128,12 @@ def test_an_input_is_safe_by_any_url(bucket, source):
         Destination(f"{bucket}/in/a.zarr/", [source], overwrite=True).check()
 
 
+def test_an_input_that_the_caller_opened_is_safe(bucket):
+    opened = zarr.open(f"{bucket}/in/a.zarr", mode="r")
+    with pytest.raises(InputError, match="the input"):
+        simplify_stack(opened, f"{bucket}/in/a.zarr", overwrite=True)
+
+
 def test_ctrl_c_while_writing_keeps_the_old_output(bucket):
     def write_and_stop():
         with Destination(target, [], overwrite=True).staged() as location:

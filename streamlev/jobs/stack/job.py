@@ -63,7 +63,11 @@ class StackJob:
 
     @property
     def warnings(self) -> list[str]:
-        return [warning for stack in self.inputs for warning in stack.warnings]
+        warnings = [warning for stack in self.inputs for warning in stack.warnings]
+        if self.noise and not all(model.deviation for model in self.noise.models):
+            where = " in a channel" * (len(self.noise.models) > 1)
+            warnings.append(f"{self.stack.name}: found no noise{where}; it is clean, blank or tiny")
+        return warnings
 
     @cached_property
     def noise(self) -> StackNoise | None:

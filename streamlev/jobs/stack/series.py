@@ -22,7 +22,7 @@ from streamlev.media.stack.collection import (
     split,
     surplus_axes,
 )
-from streamlev.media.stack.formats.zarr.read import ZarrLayout
+from streamlev.media.stack.formats.zarr.read import ZarrLayout, remote_location
 from streamlev.media.stack.open import open_as_stored
 from streamlev.media.stack.registry import format_by_suffix
 from streamlev.recipe import Recipe
@@ -93,7 +93,8 @@ def simplify_parts(
     for part in remaining:
         count += 1
         files |= dict.fromkeys(_files(part))
-    destination = Destination(parts.target, list(files), overwrite)
+    opened = filter(None, map(remote_location, (parts.source, parts.marker_from)))
+    destination = Destination(parts.target, [*files, *opened], overwrite)
     # With --series all, a folder is always a folder of series, and a plate always a plate.
     is_container = format_by_suffix(parts.target) is None or first.name.count("/") == 2
     if count == 1 and not (parts.options.series == ALL_SERIES and is_container):

@@ -30,7 +30,7 @@ from streamlev.resources import Resources
 # Pixels in all, and the fewest samples. A small set ranks the presets; a large one sets the CRF.
 _FEW, _MANY = (30_000_000, 4), (200_000_000, 8)
 # Samples can overrate a video, and falling short is the worse error.
-_SAMPLING_MARGIN = 0.4
+_SAMPLING_MARGIN = 0.25
 # An estimate of the size pays only if it is much quicker than the encode itself.
 _MOST_SHARE_FOR_ESTIMATE = 0.2
 _RATE_OPTIONS = {"b", "crf", "lossless", "qp"}

@@ -85,3 +85,9 @@ def test_masked_voxels_are_not_taken_for_noise(noisy, tmp_path):
     assert summary.details["noise"][0]["deviation"] == pytest.approx(DEVIATIONS[0], rel=0.1)
     assert np.array_equal(np.load(tmp_path / "whole.npy"), np.load(tmp_path / "chunked.npy"))
     assert verify_stack(source, tmp_path / "chunked.npy", slope=None, axes="ZYX").passed
+
+
+def test_a_stack_without_noise_is_left_as_it_is_with_a_warning(truth, tmp_path):
+    summary = simplify_stack(truth[0], tmp_path / "out.npy", DENOISE, axes="ZYX")
+    assert ["found no noise" in warning for warning in summary.warnings] == [True]
+    assert np.array_equal(np.load(tmp_path / "out.npy"), truth[0])

@@ -238,6 +238,16 @@ def stored_location(source: Any) -> str | None:
     return None
 
 
+def remote_location(source: Any) -> str | None:
+    """The URL of a zarr array that a caller has opened in an object store.
+
+    It is read through the caller's store, which may hold the credentials.
+    """
+    if isinstance(source, zarr.Array) and isinstance(source.store, FsspecStore):
+        return str(source.store.fs.unstrip_protocol(f"{source.store.path}/{source.path}"))
+    return None
+
+
 def plate_metadata(location: str) -> dict[str, ngff.Json]:
     """The OME metadata of a plate and of each of its wells, by path. Empty for any other store."""
     with decoding(location):
