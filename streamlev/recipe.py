@@ -46,7 +46,8 @@ class Recipe(Options):
         sigma: The Gaussian marker's standard deviation: one number, or one for each axis.
         radius: A marker's radius, likewise; in frames for `motion` and `temporal`.
         element: The structuring element: `"box"`, `"disk"` or `"lines"`.
-        strength: Scales how much a denoising marker takes for noise.
+        strength: Scales how much a denoising marker takes for noise. For video, the default grows
+            with the encoder's CRF.
         height: The contrast that the `lowered`, `raised` and `dynamics` markers remove.
         size: The least area or volume that the markers of those names keep.
         slope: Steps above this in the output are edges of the input. The `denoise` preset
@@ -86,7 +87,9 @@ class Recipe(Options):
         "The structuring element of the opening, closing and alternating markers.",
     )
     strength: float | None = option(
-        number, "N", "Scales how much a denoising marker takes for noise."
+        number,
+        "N",
+        "Scales how much is taken for noise. For video, the default grows with the CRF.",
     )
     height: float | None = option(
         number, "N", "The contrast that a marker such as lowered or raised removes."

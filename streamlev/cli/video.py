@@ -101,8 +101,14 @@ def _written(report: dict[str, Any]) -> str:
     size = format_bytes(report["output_bytes"])
     if report["input_bytes"]:
         size += f" (the input has {format_bytes(report['input_bytes'])})"
+    strength = report["recipe"]["strength"]
     resumed = f", {report['resumed_frames']} from an earlier run" * bool(report["resumed_frames"])
     return (
-        "{target}: {frames} frames of {width}x{height}{resumed}, {codec}, {size},"
+        "{target}: {frames} frames of {width}x{height}{resumed}, {strength}{codec}, {size},"
         " in {seconds:.1f} s at {frames_per_second:.1f} frames/s"
-    ).format(**report, size=size, resumed=resumed)
+    ).format(
+        **report,
+        size=size,
+        strength=f"strength {strength:g}, " if strength else "",
+        resumed=resumed,
+    )

@@ -5,7 +5,6 @@ import json
 import os
 import shutil
 import subprocess
-from dataclasses import replace
 from fractions import Fraction
 
 import pytest
@@ -126,10 +125,7 @@ def _checksums(listing):
 
 
 def simplify(source, target, recipe=QUICK, **options):
-    """Whether a clip this small grows is chance, so that one warning is left out."""
-    summary = simplify_video(source, target, recipe, **options)
-    warnings = tuple(each for each in summary.warnings if "is larger than the input" not in each)
-    return replace(summary, warnings=warnings)
+    return simplify_video(source, target, recipe, **options)
 
 
 def verify(source, result, recipe=QUICK):

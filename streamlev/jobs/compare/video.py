@@ -2,33 +2,23 @@
 
 import os
 import time
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
 from itertools import product
 
-import av
-import numpy as np
-
-from streamlev.arrays import Planes
 from streamlev.encoding import Encoding, Excerpt
-from streamlev.engine.memory import thread_count
-from streamlev.errors import StreamlevError
 from streamlev.jobs.compare.findings import Findings
 from streamlev.jobs.frames import simplify_frames
 from streamlev.jobs.summary import Summary
+from streamlev.jobs.video.trials import Tally, Trials
 from streamlev.media.output import staged_output
+from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
-from streamlev.metrics.samples import Samples, StoredSample, take_samples
+from streamlev.metrics.quality import VMAF_NEG
+from streamlev.metrics.samples import Samples, take_samples
 from streamlev.metrics.trial import (
     CODEC_TRAITS,
-    Score,
     for_crops,
     plan_trials,
-    try_encoding,
-    vmaf_interval,
 )
 from streamlev.progress import Progress, silent
 from streamlev.recipe import Recipe
@@ -39,6 +29,8 @@ from streamlev.resources import Resources
 
 # Eight x264 trials of this many pixels take about a minute on two cores.
 PIXELS = 120_000_000
+# Enough around the frame that is shown for the longest preset's marker.
+_FRAMES_AROUND = 12
 
 
 def compare_video(
@@ -54,7 +46,8 @@ def compare_video(
 ) -> Summary:
     """Measure the change in bytes at equal quality, and write the HTML page `report`."""
     began = time.monotonic()
-    recipe, resources = Recipe.or_default(recipe).for_video(), Resources.or_default(resources)
+    recipe, resources = Recipe.or_default(recipe), Resources.or_default(resources)
+    recipe.for_video()  # Refuses a wrong recipe before any work.
     origin = Source.find(source, excerpt or Excerpt())
     check_page_name(report)
 
@@ -65,75 +58,30 @@ def compare_video(
         settings, crfs = plan_trials(reader, encoding or Encoding())
         pixels = PIXELS // CODEC_TRAITS[settings.codec.name].slowness
         with take_samples(reader, settings.layout, pixels, resources.scratch) as samples:
-            findings = Findings(
-                settings, samples.layout, crfs, samples.total_frames, thread_count(resources)
-            )
-            pair = _Comparison(samples, findings, recipe, resources, progress).run()
-        summary = findings.summary(recipe, time.monotonic() - began, origin, source, report)
+            tally = Tally(progress, "comparing", 2 * len(crfs))
+            trials = Trials(samples, settings, VMAF_NEG, resources, tally)
+            resolved = trials.resolved(recipe, crfs[1])
+            # This also compiles the kernels, which the estimate of time must not count.
+            pair = _most_changed_frame(samples, settings, resolved, resources)
+            versions = {"plain": Recipe(preset="none"), "simplified": recipe}
+            found = iter(trials.score([*product(versions.values(), crfs)]))
+            scores = {name: {crf: next(found) for crf in crfs} for name in versions}
+        findings = Findings(settings, samples, crfs, scores, trials.at_once)
+        summary = findings.summary(resolved, time.monotonic() - began, origin, source, report)
         write_video_page(path, summary.as_dict(), findings.curves(), pair)
     return summary
 
 
-@dataclass
-class _Comparison:
-    """Works through the samples, holding one simplified sample at a time."""
-
-    samples: Samples
-    findings: Findings
-    recipe: Recipe
-    resources: Resources
-    progress: Progress
-    _done: int = 0
-
-    def run(self) -> FramePair:
-        """Fill in the findings, and return the frame that shows the most change."""
-        self._advance(0)
-        self._warm_up()
-        return max(map(self._try, self.samples.parts), key=lambda pair: pair.change)
-
-    def _warm_up(self) -> None:
-        """Compile the kernels now, or the estimate of time would count that."""
-        depth = self.samples.layout.depth
-        dtype = np.uint8 if depth == 8 else np.uint16
-        self._simplify([(f,) for f in np.random.default_rng(0).integers(0, 9, (3, 64, 64), dtype)])
-
-    def _simplify(self, frames: Iterable[Planes]) -> list[Planes]:
-        depth = self.samples.layout.depth
-        return list(simplify_frames(frames, self.recipe, depth=depth, resources=self.resources))
-
-    def _try(self, sample: StoredSample) -> FramePair:
-        began = time.perf_counter()
-        simplified = self._simplify(sample)
-        self.findings.note_sample(sample.start, len(sample), time.perf_counter() - began)
-        layout = self.samples.layout
-        settings = for_crops(self.findings.settings, layout)
-        trial = partial(
-            try_encoding,
-            reference=sample,
-            settings=settings,
-            out_of=self.samples.total_frames or 0,
-            vmaf_every=vmaf_interval(sample, layout),
-        )
-        self._encode_all(trial, {"plain": sample, "simplified": simplified})
+def _most_changed_frame(
+    samples: Samples, settings: EncoderSettings, recipe: Recipe, resources: Resources
+) -> FramePair:
+    """Of the samples' middle frames, the one that shows the most change."""
+    layout, pairs = samples.layout, []
+    for sample in samples.parts:
         middle = len(sample) // 2
-        return FramePair(sample[middle], simplified[middle], layout, settings.picture)
-
-    def _encode_all(self, trial: "partial[Score]", versions: dict[str, Iterable[Planes]]) -> None:
-        pool = ThreadPoolExecutor(self.findings.workers)
-        try:
-            scores = {
-                (version, crf): pool.submit(trial, versions[version], crf=crf)
-                for crf, version in product(self.findings.crfs, versions)
-            }
-            for (version, crf), score in scores.items():
-                self.findings.scores[version][crf] += score.result()
-                self._advance(1)
-        except av.FFmpegError as error:
-            raise StreamlevError(f"a trial encode failed: {error.strerror}") from error
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-    def _advance(self, encodes: int) -> None:
-        self._done += encodes
-        total = 2 * len(self.findings.crfs) * len(self.samples.parts)
-        self.progress("comparing", self._done, total, "encodes")
+        first = max(middle - _FRAMES_AROUND, 0)
+        frames = [sample[n] for n in range(first, min(middle + _FRAMES_AROUND + 1, len(sample)))]
+        simplified = [*simplify_frames(frames, recipe, depth=layout.depth, resources=resources)]
+        properties = for_crops(settings, layout).picture
+        pairs.append(FramePair(sample[middle], simplified[middle - first], layout, properties))
+    return max(pairs, key=lambda pair: pair.change)

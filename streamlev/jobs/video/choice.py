@@ -13,9 +13,9 @@ from streamlev.encoding import Encoding, Goal
 from streamlev.engine.runners.runner import open_runner
 from streamlev.engine.scratch.workspace import open_workspace
 from streamlev.errors import InputError
-from streamlev.jobs.compare.search import Operating, candidates, highest_crf, smallest_at_equal_psnr
-from streamlev.jobs.compare.trials import Tally, Trials
 from streamlev.jobs.video.one_task import one_task_resources
+from streamlev.jobs.video.search import Operating, candidates, highest_crf, smallest_at_equal_psnr
+from streamlev.jobs.video.trials import Tally, Trials
 from streamlev.media.fingerprint import fingerprint
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.read.reader import VideoReader
@@ -121,7 +121,9 @@ class Chooser:
         is_auto, target = self.recipe.preset == AUTO, self.goal.min_vmaf
         recipes = candidates(self.recipe) if is_auto else {"": self.recipe}
         tally = Tally(
-            self.progress, (3 if is_auto or target else 1) * len(recipes) + 2 * bool(target)
+            self.progress,
+            "searching",
+            (3 if is_auto or target else 1) * len(recipes) + 2 * bool(target),
         )
         with VideoReader(self.source) as reader:
             encoding = replace(self.encoding, codec=self.settings.codec.name)

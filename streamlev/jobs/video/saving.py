@@ -6,6 +6,8 @@ from streamlev.options import format_bytes
 
 # An estimate from samples is trusted to within this factor.
 _ESTIMATE_ERROR = 1.5
+# Containers' headers differ by this much, which says nothing about the video.
+_HEADER_BYTES = 4096
 
 
 class NotWorthWriting(Exception):  # noqa: N818 (it is no error)
@@ -28,7 +30,7 @@ class Saving:
 
     def warnings(self, output_bytes: int) -> list[str]:
         """For a lossy encode of a lossy source, where a larger file is also a worse one."""
-        if not self.source_bytes or output_bytes <= self.source_bytes:
+        if not self.source_bytes or output_bytes <= self.source_bytes + _HEADER_BYTES:
             return []
         return [
             f"the output ({format_bytes(output_bytes)}) is larger than the input"

@@ -14,12 +14,12 @@ import av
 from streamlev.catalog import Scope
 from streamlev.encoding import Encoding, Excerpt, Goal
 from streamlev.errors import InputError, StreamlevError
-from streamlev.jobs.compare.findings import origin_bytes
 from streamlev.jobs.summary import Summary
 from streamlev.jobs.video.choice import Chooser
 from streamlev.jobs.video.job import VideoJob, counted
 from streamlev.jobs.video.saving import NotWorthWriting, Saving
 from streamlev.jobs.video.segments import encoded_segments
+from streamlev.jobs.video.strength import recipe_for_encoder
 from streamlev.media.output import staged_output
 from streamlev.media.video.codecs import Container, container_for
 from streamlev.media.video.encode.configure import check_encoding
@@ -97,7 +97,7 @@ def simplify_video(
         warnings.append("--scheduler is not used: --exact, pipes, Y4M and GIF have no segments")
         resources = replace(resources, scheduler=None)
 
-    saving, skipped, resumed = Saving(origin_bytes(origin), goal.min_saving), None, 0
+    saving, skipped, resumed = Saving(origin.size, goal.min_saving), None, 0
     try:
         with ExitStack() as stack:
             path = stack.enter_context(_staged(target, origin, overwrite))
@@ -107,7 +107,7 @@ def simplify_video(
             if choice := stack.enter_context(chooser.chosen(target)):
                 recipe, encoding = choice.applied(recipe, encoding)
                 output = VideoWriter(reader, container, encoding)
-            recipe = recipe.for_video()
+            recipe = recipe_for_encoder(recipe, output.settings)
             saving.check_estimate(choice.estimated_bytes if choice else None)
 
             job = VideoJob(origin, output.picture, output.settings, recipe, resources)

@@ -146,6 +146,11 @@ class Source:
             return [self.path]
         return [_image_path(self.path, number) for number in self.numbers]
 
+    @property
+    def size(self) -> int | None:
+        """The bytes in its files. A pipe has none."""
+        return sum(file.stat().st_size for file in self.files) or None
+
     @contextmanager
     def open(self) -> Iterator[Input]:
         with ExitStack() as stack:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
-from streamlev.jobs.compare.trials import Trials
+from streamlev.jobs.video.trials import Trials
 from streamlev.metrics.curves import bd_rate
 from streamlev.metrics.trial import CODEC_TRAITS, curve
 from streamlev.recipe import Recipe

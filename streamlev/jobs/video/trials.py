@@ -5,9 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
+import av
+
 from streamlev.arrays import Planes
 from streamlev.engine.memory import BASELINE, machine_memory, thread_count
+from streamlev.errors import StreamlevError
 from streamlev.jobs.frames import simplify_frames
+from streamlev.jobs.video.strength import recipe_for_encoder
 from streamlev.media.video.encode.configure import fit_encoder
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.metrics.samples import Samples, StoredSample
@@ -19,16 +23,17 @@ from streamlev.resources import Resources
 
 @dataclass
 class Tally:
-    """The trial encodes of a search, for its progress bar. `expected` grows if it needs more."""
+    """Counts trial encodes for a progress bar. `expected` grows if it needs more."""
 
     progress: Progress
+    stage: str
     expected: int
     done: int = 0
 
     def add(self, finished: int, left: int) -> None:
         self.done += finished
         self.expected = max(self.expected, self.done + left)
-        self.progress("searching", self.done, self.expected, "trials")
+        self.progress(self.stage, self.done, self.expected, "trials")
 
 
 class Trials:
@@ -47,13 +52,13 @@ class Trials:
         # Half of the memory is for the encoders, and half for leveling and scoring.
         room = (int(resources.memory or machine_memory()) - BASELINE) // 2
         self._settings, held = fit_encoder(for_crops(settings, samples.layout), room, 1)
-        self._at_once = max(min(thread_count(resources), room // held), 1)
-        memory = resources.memory and BASELINE + room // self._at_once
+        self.at_once = max(min(thread_count(resources), room // held), 1)
+        memory = resources.memory and BASELINE + room // self.at_once
         self._resources = replace(resources, workers=1, scheduler=None, memory=memory)
 
     def score(self, attempts: Sequence[tuple[Recipe, float]]) -> list[Score]:
         """The sum over all samples, for each recipe and CRF."""
-        pool, parts = ThreadPoolExecutor(self._at_once), self.samples.parts
+        pool, parts = ThreadPoolExecutor(self.at_once), self.samples.parts
         try:
             running = [[pool.submit(self._try, *each, part) for part in parts] for each in attempts]
             self._tally.add(0, len(running))
@@ -62,15 +67,22 @@ class Trials:
                 scores.append(sum((future.result() for future in futures), Score()))
                 self._tally.add(1, len(running) - len(scores))
             return scores
+        except av.FFmpegError as error:
+            raise StreamlevError(f"a trial encode failed: {error.strerror}") from error
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def resolved(self, recipe: Recipe, crf: float) -> Recipe:
+        """The recipe that `video` would use at this CRF."""
+        options = {**self._settings.options, "crf": str(crf)}
+        return recipe_for_encoder(recipe, replace(self._settings, options=options))
 
     def whole_bytes(self, size: float) -> int | None:
         """The video stream's size, if the samples take `size` bytes."""
         return round(size / self.samples.share) if self.samples.share else None
 
     def _try(self, recipe: Recipe, crf: float, sample: StoredSample) -> Score:
-        layout, recipe = self.samples.layout, recipe.for_video()
+        layout, recipe = self.samples.layout, self.resolved(recipe, crf)
         with ExitStack() as stack:
             frames: Iterable[Planes] = sample
             if recipe.max_error:
