@@ -14,6 +14,7 @@ from streamlev import InputError, Recipe, simplify_video
 from streamlev.cli.compare import compare
 from streamlev.encoding import Encoding
 from streamlev.jobs.compare import video as job
+from streamlev.jobs.video import trials
 from streamlev.metrics import sampling
 from tests.support.browser import drag_divider, needs_chromium, opened
 from tests.support.footage import filmed, scene
@@ -133,12 +134,15 @@ def test_pauses_are_not_counted_as_frames(tmp_path, monkeypatch, name, budget):
     ticks = [n + n // 50 * 15_000 + n // 150 * 90_000 for n in range(200)]
     source = write(tmp_path / name, lumas, codec="libx264", ticks=ticks, crf="5")
     monkeypatch.setattr(job, "PIXELS", budget * lumas[0].size)
-    tried, simplify = [], job.simplify_frames
-    monkeypatch.setattr(
-        job, "simplify_frames", lambda f, *args, **kw: tried.extend(f) or simplify(f, *args, **kw)
-    )
+    tried, encode = {}, trials.try_encoding
+
+    def noting(frames, sample, *arguments, **options):
+        tried[sample] = list(sample)
+        return encode(frames, sample, *arguments, **options)
+
+    monkeypatch.setattr(trials, "try_encoding", noting)
     summary = compared(source, crf=16)
-    seen = [planes[0].tobytes() for planes in tried if planes[0].shape == lumas[0].shape]
+    seen = [planes[0].tobytes() for frames in tried.values() for planes in frames]
     assert summary["frames"] == 200
     assert len(seen) == len(set(seen)) == min(budget, 200)
     written = simplify_video(source, tmp_path / "plain.mkv", Recipe(strength=0), crf=16)
