@@ -1,6 +1,6 @@
 """The whole video path: its speed beside FFmpeg's, where the time goes, and how it scales.
 
-python -m benchmarks.pipeline [speed] [profile] [length] [startup] [processors]
+python -m benchmarks.pipeline [speed] [noisy] [profile] [length] [startup] [processors]
 """
 
 import os
@@ -16,7 +16,6 @@ from pathlib import Path
 import av
 import imageio_ffmpeg
 import numpy as np
-import psutil
 
 import streamlev
 from benchmarks.measuring import STREAMLEV, corpus, seconds, usage
@@ -28,7 +27,8 @@ from streamlev.morphology.markers.video import matches
 
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y"]
 GRAFFITI = "speed/graffiti_1080p60.mp4"
-TURNS = 5
+PRESETS = ("clean", "fast", "strong")
+TURNS, SHORT = 5, 16
 
 
 def repeated(name, times, target, *options):
@@ -48,45 +48,51 @@ def repeated(name, times, target, *options):
         return target, sum(packet.size > 0 for packet in container.demux(video=0))
 
 
-def best_of_turns(rate, cases):
-    """Each case's highest rate. They take turns, so that a slow spell falls on all of them."""
-    return np.max([[rate(case) for case in cases] for _ in range(TURNS)], axis=0)
+def in_turns(measure, cases):
+    """Each case's median. The cases take turns, so that a slow spell falls on all of them."""
+    return np.median([[measure(case) for case in cases] for _ in range(TURNS)], axis=0)
+
+
+def short_and_long(folder, frames, *filters):
+    """Two Y4M files of the 1080p clip: one of a few frames, and one of `frames` more."""
+    raw = ("-fps_mode", "passthrough", *filters, "-frames:v")
+    return [repeated(GRAFFITI, 9, folder / f"{n}.y4m", *raw, n) for n in (SHORT, SHORT + frames)]
+
+
+def sustained(command, clips, **options):
+    """Frames a second without start-up: the extra frames of the long clip, over its extra time."""
+    (short, few), (long, many) = clips
+    times = [seconds(*command(clip), repeats=1, **options) for clip in (short, long)]
+    return (many - few) / (times[1] - times[0])
+
+
+def ours(target, *flags):
+    return lambda clip: [*STREAMLEV, "video", clip, target, "--quiet", "--overwrite", *flags]
+
+
+def x264(clip):
+    return [*FFMPEG, "-i", clip, "-c:v", "libx264", "-preset", "medium", "-f", "h264", "-"]
 
 
 def speed(folder):
-    """Whole commands, start-up included, on the clip as it is and played six times over."""
-    clips = [repeated(GRAFFITI, n, folder / f"{n}.y4m", "-fps_mode", "passthrough") for n in (1, 6)]
-    y4m = ["-f", "yuv4mpegpipe", "-"]
-    one_core = {"preexec_fn": lambda: psutil.Process().cpu_affinity([0])}
-
-    def ffmpeg(*options):
-        return lambda clip: seconds(*FFMPEG, "-i", clip, *options, repeats=1)
-
-    def ours(*options, **how):
-        flags = ["--quiet", *options]
-        return lambda clip: seconds(*STREAMLEV, "video", clip, "-", *flags, repeats=1, **how)
-
+    """Sustained rates from 1080p Y4M."""
+    long, brief = short_and_long(folder, 385), short_and_long(folder, 77)
     runs = {
-        "x264 medium": ffmpeg("-c:v", "libx264", "-preset", "medium", "-f", "h264", "-"),
-        "streamlev `clean`": ours(),
-        "streamlev `fast`": ours("--preset", "fast"),
-        "streamlev `strong`": ours("--preset", "strong"),
-        "`clean`, `--workers 1`": ours("--workers", 1),
-        "`clean`, `--workers 1`, held to one core": ours("--workers", 1, **one_core),
-        "`hqdn3d`": ffmpeg("-vf", "hqdn3d", *y4m),
+        "x264 medium alone": (x264, brief),
+        **{f"`{name}` to standard output": (ours("-", "--preset", name), long) for name in PRESETS},
+        "`clean` to MP4": (ours(folder / "out.mp4"), brief),
     }
+    rates = in_turns(lambda run: sustained(*run), runs.values())
+    print("| | frames a second | × x264 |")
+    for name, rate in zip(runs, rates, strict=True):
+        print(f"| {name} | {rate:.1f} | {rate / rates[0]:.2f} |")
 
-    def best_rates(clip, frames):
-        return best_of_turns(lambda run: frames / run(clip), runs.values())
 
-    columns = [best_rates(clip, frames) for clip, frames in clips]
-    print(*(f"| {n} frames: fps | × x264 " for _, n in clips), sep="", end="|\n")
-    for row, name in enumerate(runs):
-        cells = (f"{rates[row]:.1f} | {rates[row] / rates[0]:.2f}" for rates in columns)
-        print(f"| {name} | {' | '.join(cells)} |")
-    clip, frames = clips[0]
-    rate = frames / ffmpeg("-vf", "fftdnoiz=sigma=2:prev=1:next=1", *y4m)(clip)
-    print(f"| `fftdnoiz` | {rate:.1f} | {rate / columns[0][0]:.2f} | | |")
+def noisy(folder):
+    """Sustained rates to standard output, with noise added that sets off the spatial stage."""
+    clips = short_and_long(folder, 77, "-vf", "noise=alls=18:allf=t")
+    rates = in_turns(lambda name: sustained(ours("-", "--preset", name), clips), PRESETS)
+    print(*(f"{name}: {rate:.1f} fps" for name, rate in zip(PRESETS, rates, strict=True)), sep="\n")
 
 
 def profile(folder):
@@ -107,8 +113,8 @@ def profile(folder):
         setattr(owner, name, timed)
 
     stages = [
-        ("copies into and out of zarr", FrameStore, ["add"]),
-        ("copies into and out of zarr", ResidentArray, ["__getitem__"]),
+        ("copies into and out of the window", FrameStore, ["add"]),
+        ("copies into and out of the window", ResidentArray, ["__getitem__"]),
         ("marker: borders and pyramid", matches, ["add_border", "halve"]),
         ("marker: search", matches, ["match", "refine"]),
         ("marker: noise", matches.Matches, ["noise"]),
@@ -172,14 +178,14 @@ def processors(folder):
         level = subprocess.check_output([sys.executable, "-c", kernel], env=held, text=True)
         return float(level), frames / seconds(*job, repeats=1, env=held)
 
-    best = best_of_turns(rates, settings.values())
+    medians = in_turns(rates, settings.values())
     print("| compiled for | `level`, Mvoxel/s | `clean`, fps | output |")
-    for name, (level, rate), digest in zip(settings, best, digests, strict=True):
+    for name, (level, rate), digest in zip(settings, medians, digests, strict=True):
         print(f"| {name} | {level:.0f} | {rate:.1f} | {digest:08x} |")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, length, startup, profile, processors)}
+    parts = {part.__name__: part for part in (speed, noisy, length, startup, profile, processors)}
     for name in sys.argv[1:] or parts:
         print(f"\n{name}: {parts[name].__doc__}")
         with tempfile.TemporaryDirectory() as temporary:
