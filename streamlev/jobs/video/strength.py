@@ -17,7 +17,8 @@ class _CrfScale(NamedTuple):
 _SCALES = {
     "x264": _CrfScale(20, 6),
     "x265": _CrfScale(22, 6),
-    "av1": _CrfScale(32, 14),
+    # SVT-AV1's own temporal filter already follows its quantiser.
+    "av1": _CrfScale(46, 14),
     "vp9": _CrfScale(27, 14),
 }
 _MOST_STRENGTH = 4

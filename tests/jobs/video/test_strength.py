@@ -27,7 +27,7 @@ def strength(codec, options, **recipe):
         ("x264", {"b": "2M"}, 1),
         ("x265", {"crf": "28"}, 2),
         ("x265", {"x265-params": "lossless=1"}, 1),
-        ("av1", {"crf": "46"}, 2),
+        ("av1", {"crf": "60"}, 2),
         ("vp9", {"crf": "41", "b": "0"}, 2),
         ("ffv1", {}, 1),
         ("y4m", {}, 1),
