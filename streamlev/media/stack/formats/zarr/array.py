@@ -2,7 +2,6 @@
 
 import math
 import operator
-import os
 import secrets
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -224,7 +223,7 @@ class NewArray:
         drafts = {}
         for piece, in_box in pieces(box, self.chunks):
             drafts[self._key(piece)] = draft = self._drafts / secrets.token_hex(8)
-            _write_soon(draft, self._encode(piece, block[in_box]))
+            draft.write_bytes(self._encode(piece, block[in_box]))
         # A disk commits many waiting files at once.
         with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as pool:
             list(pool.map(flush, drafts.values()))
@@ -263,12 +262,3 @@ class NewArray:
 def _key_of(array: AnyZarr, piece: Box) -> str:
     sides = zip(piece, array.shards or array.chunks, strict=True)
     return array.metadata.encode_chunk_key(tuple(side.start // size for side, size in sides))
-
-
-def _write_soon(file: Path, data: Any) -> None:
-    """Write a file, and have Linux start sending it to the disk."""
-    with file.open("wb") as opened:
-        opened.write(data)
-        if hasattr(os, "posix_fadvise"):
-            opened.flush()
-            os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
