@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
-
-from scipy.interpolate import PchipInterpolator
+from typing import Any, NamedTuple
 
 _FEWEST_POINTS = 3
 # The curves must share this much of the shorter one's quality range for a BD-rate to mean much.
@@ -45,7 +43,10 @@ class Curve:
     def mean_log_size(self, low: float, high: float) -> float:
         return float(self._interpolated().integrate(low, high)[1]) / (high - low)
 
-    def _interpolated(self) -> PchipInterpolator:
+    def _interpolated(self) -> Any:
+        # Every video job imports this module, and few need SciPy's 60 MB.
+        from scipy.interpolate import PchipInterpolator
+
         values = [(point.crf, math.log(point.size)) for point in self.points]
         return PchipInterpolator([point.quality for point in self.points], values)
 
