@@ -61,7 +61,7 @@ class Dispatch(Generic[Item, Result]):
         self._numbers = count()
         self._running: dict[int, tuple[list[Item], Future[None], int]] = {}
         self._ended: SimpleQueue[int] = SimpleQueue()
-        self._posted = connection.inboxes[self._group] = {}
+        self._results = connection.results[self._group] = {}
 
     def __len__(self) -> int:
         return len(self._running)
@@ -77,7 +77,7 @@ class Dispatch(Generic[Item, Result]):
         self._running[number] = items, future, resubmissions
 
     def collect(self) -> list[tuple[Item, Result]]:
-        """Take out a finished task, if one comes soon."""
+        """The items and results of one finished task, or nothing if none ends within a moment."""
         try:
             number = self._ended.get(timeout=POLL_SECONDS)
         except Empty:
@@ -85,7 +85,7 @@ class Dispatch(Generic[Item, Result]):
         finally:
             self._connection.check()
         items, future, resubmissions = self._running.pop(number)
-        if number not in self._posted:
+        if number not in self._results:
             error = self._failure_of(future)
             if not isinstance(error, KilledWorker):
                 raise error
@@ -98,7 +98,7 @@ class Dispatch(Generic[Item, Result]):
             return []
         # Dask would run a lost worker's task again while its future is held.
         future.release()
-        seconds, results = pickle.loads(self._posted.pop(number))
+        seconds, results = pickle.loads(self._results.pop(number))
         self._pace.items += len(items)
         self._pace.seconds += seconds
         return list(zip(items, results, strict=True))
@@ -108,7 +108,7 @@ class Dispatch(Generic[Item, Result]):
 
         Even when all have finished, one may be running again because its worker died just then.
         """
-        del self._connection.inboxes[self._group]
+        del self._connection.results[self._group]
         if self._connection.client.status != "running":
             return
         for _, future, _ in self._running.values():
@@ -196,7 +196,7 @@ class ClusterRunner:
 
 
 def _name(task: object) -> str:
-    """What the dashboard shows, and what the scheduler learns durations by."""
+    """A task's name. The dashboard shows it, and the scheduler groups durations by it."""
     function = task.func if isinstance(task, partial) else task
     return getattr(function, "__name__", type(function).__name__).strip("_<>").replace("_", "-")
 

@@ -22,7 +22,7 @@ DEFAULT_PATIENCE = 3600
 """Seconds to wait while a cluster has no worker: a queue may not have started them yet."""
 
 _CONNECT_SECONDS = 10
-_CENSUS_SECONDS = 2
+_RECOUNT_SECONDS = 2
 _CALM_SECONDS = 3
 
 _log = logging.getLogger(__name__)
@@ -35,11 +35,11 @@ class Connection:
     def __init__(self, client: Client, address: str, patience: float) -> None:
         self.client = client
         self.address = address
-        self.inboxes: dict[str, dict[int, bytes]] = {}
-        """What tasks have posted, by group and number. It arrives before the news of their end."""
+        self.results: dict[str, dict[int, bytes]] = {}
+        """Pickled results by task group and number. Each arrives before its future is done."""
         self._stopped_by: BaseException | None = None
         self._patience = patience
-        self._census_lock = threading.Lock()
+        self._count_lock = threading.Lock()
         self._workers: list[dict[str, Any]] = []
         self._counted_at = -math.inf
         client.subscribe_topic(on_worker.TOPIC, self._deliver)
@@ -61,7 +61,7 @@ class Connection:
 
     @contextmanager
     def talking(self) -> Iterator[Client]:
-        """The client, with its ways of failing turned into ours."""
+        """The client. A failure to reach the scheduler is raised as `ClusterLostError`."""
         self.check()
         try:
             yield self.client
@@ -71,8 +71,8 @@ class Connection:
 
     def workers(self) -> list[dict[str, Any]]:
         """The scheduler's record of each worker, once there is one."""
-        with self._census_lock:
-            if time.monotonic() - self._counted_at > _CENSUS_SECONDS:
+        with self._count_lock:
+            if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
                 self._workers = self._wait_for_workers()
                 self._counted_at = time.monotonic()
             return self._workers
@@ -87,7 +87,7 @@ class Connection:
                 return
 
     def wait_while(self, busy: Callable[..., bool], *arguments: object) -> None:
-        """Wait until `busy` holds on no worker. One that cannot be asked is taken for dead."""
+        """Wait until `busy` returns False on every worker that answers."""
         pause = POLL_SECONDS / 16
         while self.client.status == "running":
             try:
@@ -100,9 +100,9 @@ class Connection:
             pause = min(2 * pause, POLL_SECONDS)
 
     def _deliver(self, event: tuple[float, tuple[str, int, bytes]]) -> None:
-        """Drivers share one topic, as a scheduler keeps the last events of each for ever."""
+        """Keep a result if it is ours. All drivers share one topic: Dask never frees a topic."""
         _, (group, number, result) = event
-        self.inboxes.get(group, {})[number] = result
+        self.results.get(group, {})[number] = result
 
     def _wait_for_workers(self) -> list[dict[str, Any]]:
         began, said = time.monotonic(), False
@@ -116,7 +116,7 @@ class Connection:
             elif waited > _CONNECT_SECONDS and not said:
                 said = True
                 _log.info("waiting for a worker to join %s", self.address)
-            time.sleep(POLL_SECONDS if waited < _CONNECT_SECONDS else _CENSUS_SECONDS)
+            time.sleep(POLL_SECONDS if waited < _CONNECT_SECONDS else _RECOUNT_SECONDS)
 
 
 @contextmanager

@@ -46,7 +46,7 @@ def run_task(
 
 @lru_cache(maxsize=256)
 def require_visible(location: str) -> None:
-    """A worker with a disk of its own would write its chunks there, and nobody would know."""
+    """Refuse a location that this worker cannot see, or it would write to a disk of its own."""
     try:
         filesystem(location).info(location)
     except InputError:

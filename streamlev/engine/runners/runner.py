@@ -58,6 +58,7 @@ class ThreadRunner:
         self.narrow(workers)
 
     def narrow(self, workers: int) -> None:
+        """Run at most this many tasks at once from now on."""
         self._pools.append(ThreadPoolExecutor(workers, thread_name_prefix="streamlev"))
         self.workers = self.threads_per_process = workers
 

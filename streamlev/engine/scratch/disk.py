@@ -37,7 +37,7 @@ NewArray: TypeAlias = Callable[[Shape, Shape, np.dtype[Any]], Working]
 class Spares:
     """The files of dropped chunks, kept for later chunks to overwrite.
 
-    That takes half the time of making new files, and holds a stream's scratch at one size.
+    That takes half the time of making new files, and keeps a video's scratch at one size.
     """
 
     def __init__(self, folder: str) -> None:
