@@ -72,6 +72,12 @@ def parse_pattern(value: Any) -> list[str]:
     return parts
 
 
+def _axes(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("letters, such as CZYX")
+    return text(value)
+
+
 def _series(value: Any) -> int | str:
     return text(value) if isinstance(value, str) else whole(0)(value)
 
@@ -97,7 +103,7 @@ class StackOptions(Options):
     heading = "Input"
 
     axes: str | None = option(
-        text,
+        _axes,
         "LETTERS",
         "What each axis is, such as CZYX: Z, Y, X, Time, Channel, or Sample of a colour.",
     )

@@ -64,7 +64,7 @@ def compare(
     console: Console,
     **shared: Any,
 ) -> None:
-    """Try a recipe on samples of a video or a stack, before the long run.
+    """Try a recipe on samples of a video or a stack.
 
     The figures are printed, and an HTML page shows the samples before and after.
 

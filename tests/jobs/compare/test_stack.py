@@ -97,7 +97,7 @@ def test_a_terabyte_is_sampled_and_the_rest_skipped_when_time_is_up(monkeypatch)
     summary = compare("huge.zarr", "--axes", "CZYX")
     assert summary["verdict"] == "not worth it"
     assert summary["sampled"] < 1e6 < 1e12 < summary["estimate"]["input_bytes"]
-    assert "first 1 of 2 channels" in summary["warnings"][0]
+    assert any("first 1 of 2 channels" in warning for warning in summary["warnings"])
 
 
 def test_a_loss_of_detail_is_warned_of():

@@ -123,7 +123,7 @@ def write_pyramid(
         partial(Shrunk, level=each, categorical=stack.categorical, no_data=stack.no_data)
         for each in levels
     ]
-    sink = _Pyramid(arrays, shrinks)
+    sink = _PyramidSink(arrays, shrinks)
     measured = copier("writing", Copy(stack.array, sink, sink.chunks, measure))
     finer = arrays[0].finish()
     for number, (array, shrink) in enumerate(zip(arrays[1:], shrinks, strict=True), 1):
@@ -133,7 +133,7 @@ def write_pyramid(
 
 
 @dataclass(frozen=True)
-class _Pyramid:
+class _PyramidSink:
     """Writes a box of the finest level, and every file of a coarser one that lies inside it."""
 
     arrays: Sequence[NewArray]
