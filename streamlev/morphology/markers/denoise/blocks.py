@@ -25,7 +25,7 @@ class Blocks:
     tied: Array
     """Whether many neighbours in the block are equal, as in a drawing."""
     saturated: Array
-    """Whether the block holds the sample's largest value."""
+    """Whether the block is clipped at the sample's largest value."""
 
     @classmethod
     def of(cls, slabs: Iterable[Array], missing: Callable[[Array], Array] | None = None) -> Self:
@@ -33,14 +33,14 @@ class Blocks:
         # A block with a constant side lies partly in padding. If most have one, the data is dim.
         if 2 * np.count_nonzero(cut_off := _has_constant_side(blocks)) < blocks.shape[-1]:
             blocks = blocks[..., ~cut_off]
-        size, peaks = math.prod(blocks.shape[:3]), blocks.max(axis=(0, 1, 2))
+        size = math.prod(blocks.shape[:3])
         power = blocks.astype(np.float64, order="C")
         levels = power.sum(axis=(0, 1, 2)) / size
         power -= levels
         for axis in range(3):
             power = _transform(power, axis)
         power *= power
-        return cls(levels, power, _is_tied(blocks), peaks == (peaks.max() if peaks.size else 0))
+        return cls(levels, power, _is_tied(blocks), _is_saturated(blocks))
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -106,6 +106,12 @@ def _is_tied(blocks: Array) -> Array:
         equal += (same & (lines[:, 1:] != lowest)).sum(axis=(0, 1, 2))
         unequal += (~same).sum(axis=(0, 1, 2))
     return np.asarray(3 * equal > unequal)
+
+
+def _is_saturated(blocks: Array) -> Array:
+    """Some voxel is the largest in any sample. Only clipping puts several there in one block."""
+    at_peak = blocks == (blocks.max() if blocks.size else 0)
+    return np.asarray(at_peak.sum(axis=(0, 1, 2)) >= 3)
 
 
 def _has_constant_side(blocks: Array) -> Array:

@@ -102,6 +102,14 @@ def test_the_round_edge_of_a_ct_scan_is_not_noise():
     assert model_of(scan).deviation == pytest.approx(2, rel=0.1)
 
 
+@pytest.mark.parametrize("left", [0, 16, 20, 24])
+def test_the_sharp_edge_of_one_bright_object_is_not_noise(left):
+    z, y, x = np.ogrid[:12, :72, left:80]
+    ball = 4 * (z - 6) ** 2 + (y - 30) ** 2 + (x - 44) ** 2 < 400
+    noisy = 1000 + 300 * ball + gaussian(ball.shape, 5)
+    assert model_of(noisy.round()).deviation == pytest.approx(5, rel=0.1)
+
+
 def test_missing_voxels_are_left_out():
     noisy = 1000 + gaussian((256, 256), 10)
     noisy[:, 100:][gaussian((256, 156), 1) > 1] = -9999
