@@ -188,7 +188,7 @@ def test_an_excerpt_after_a_change_is_copied_under_its_own_header(tmp_path):
     output = tmp_path / "out.mkv"
     assert simplify(source, output, start=1.2).warnings == ()
     with av.open(output) as file:
-        assert file.streams.audio[0].channels == 6
+        assert file.streams.audio[0].codec_context.channels == 6
     assert_in_sync(output, [0.2])
 
 

@@ -102,7 +102,7 @@ class SoundTracks:
         if not survey.setups:
             return None
         is_broadcast = stream.container.format.name == "mpegts"
-        stated = codec_name(stream), cast(av.AudioStream, stream).rate
+        stated = codec_name(stream), cast(av.AudioStream, stream).codec_context.sample_rate
         for setup in survey.setups:
             # FFmpeg would label and time a copy as it does the start of the file.
             if (setup.codec, setup.rate) != stated if is_broadcast else setup.header:
