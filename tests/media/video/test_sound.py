@@ -55,9 +55,11 @@ REMIXED = {
 }
 
 
-def assert_channels_kept(layout, found, *, is_remixed):
+def assert_channels_kept(layout, found, *, is_remixed, has_only_aac=False):
     tones = tones_for(layout)
     assert sorted(heard for _, heard in found if heard) == sorted([tone] for tone in tones), layout
+    if is_remixed and has_only_aac:
+        return  # Versions of FFmpeg disagree on the order of AAC's unusual layouts.
     if is_remixed or layout in UNLABELLED:
         assert [heard for _, heard in found] == [[tone] for tone in tones], layout
         return
@@ -93,7 +95,8 @@ def test_every_channel_keeps_its_position(tmp_path, name, suffix):
         for index, (layout, found) in enumerate(zip(batch, channels_of(output), strict=True), 1):
             is_remixed = warned(summary, f"audio stream {index} ", "remixed")
             assert is_remixed == (layout in REMIXED[suffix]), layout
-            assert_channels_kept(layout, found, is_remixed=is_remixed)
+            has_only_aac = suffix in (".3gp", ".flv")
+            assert_channels_kept(layout, found, is_remixed=is_remixed, has_only_aac=has_only_aac)
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".webm", ".mkv"])

@@ -189,8 +189,8 @@ def _side_effects(survey: SoundSurvey, form: SoundFormat) -> str:
     source, text = survey.speakers, ""
     if not form.keeps_positions and source.positions:
         text += (
-            f"; that has no {source.name} layout, so the channels are remixed: each stays apart and"
-            " in order, but loses its position"
+            f"; that has no {source.name} layout, so the channels are remixed: each stays apart,"
+            " but loses its position"
         )
     elif form.layout.channels > source.channels:
         text += f", as {form.layout.name} with silence in the channels that {source.name} lacks"
