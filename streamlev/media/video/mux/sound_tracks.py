@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import av
 from av.container import OutputContainer
@@ -28,6 +28,8 @@ _USUAL_BAD_PACKETS = 4
 # Gaps are filled up to this many seconds past the last frame. One wild timestamp could otherwise
 # make days of silence.
 _LONGEST_TAIL = 600
+# The most samples that an encoder puts before the sound.
+_LONGEST_PRIMING = 4096
 
 
 @dataclass(frozen=True)
@@ -172,6 +174,10 @@ def _copy(
         header.sample_rate = first.rate
         if header.layout.nb_channels != first.speakers.channels:
             header.layout = first.speakers.name
+    # From PyAV 19, the padding includes what an edit list hides. Only QuickTime gets those packets,
+    # so elsewhere a decoder would skip that much of the sound itself.
+    if getattr(header, "initial_padding", 0) > _LONGEST_PRIMING and not container.is_quicktime:
+        cast(Any, header).initial_padding = 0
     return track
 
 
