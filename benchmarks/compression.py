@@ -22,7 +22,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from benchmarks.measuring import corpus
 from benchmarks.scoring import Clip, cached, digest, psnr, score, score_mpeg4, trial_settings
-from streamlev import Recipe, simplify_frames
+from streamlev import Recipe, simplify_frames, simplify_video
 from streamlev.jobs.video.strength import recipe_for_encoder
 from streamlev.media.video.planes import to_planes
 from streamlev.media.video.read.reader import VideoReader
@@ -209,6 +209,20 @@ def encoders(chosen):
     nine_clips(cases, chosen)
 
 
+def auto(chosen):
+    """What `--preset auto` takes with x264, beside each preset's BD-rate by luma PSNR."""
+    presets = chosen(("fast", "clean", "strong"))
+    heading("clip", *presets, "auto takes", "points behind the best")
+    for name in QUALITY + CAMERA:
+        changes = {preset: change(clip(name), preset) for preset in presets}
+        with tempfile.TemporaryDirectory() as folder:
+            output = Path(folder, "out.mkv")
+            taken = simplify_video(clip(name).path, output, Recipe(preset="auto")).recipe.preset
+        known = {"none": 0} | {key: value for key, value in changes.items() if value is not None}
+        behind = known[taken] - min(known.values())
+        row(name, *map(percent, changes.values()), taken, f"{behind:.1f}")
+
+
 def edges(chosen):
     heading(f"pairs that break slope {SLOPE}", *QUALITY)
     for name in chosen(("clean", "Degrain3", *FFMPEG_FILTERS)):
@@ -276,7 +290,7 @@ def mpeg4(chosen):
 
 
 def main():
-    tables = {table.__name__: table for table in (peers, encoders, edges, hard, noise, mpeg4)}
+    tables = {table.__name__: table for table in (peers, encoders, auto, edges, hard, noise, mpeg4)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"Of {', '.join(tables)}; by default, all.")
     parser.add_argument("--only", nargs="+", help="The labels of the rows to compute.")
