@@ -120,11 +120,8 @@ class Chooser:
     def _search(self) -> Choice:
         is_auto, target = self.recipe.preset == AUTO, self.goal.min_vmaf
         recipes = candidates(self.recipe) if is_auto else {"": self.recipe}
-        tally = Tally(
-            self.progress,
-            "searching",
-            (3 if is_auto or target else 1) * len(recipes) + 2 * bool(target),
-        )
+        trials_each = 3 if target else 4 if is_auto else 1
+        tally = Tally(self.progress, "searching", trials_each * len(recipes) + 2 * bool(target))
         with VideoReader(self.source) as reader:
             encoding = replace(self.encoding, codec=self.settings.codec.name)
             settings, crfs = plan_trials(reader, encoding)
@@ -159,7 +156,7 @@ class Chooser:
     ) -> Choice:
         choice = Choice(sampled_share=trials.samples.share)
         if self.recipe.preset == AUTO:
-            preset, figures = smallest_at_equal_psnr(trials, recipes, crfs[:3])
+            preset, figures = smallest_at_equal_psnr(trials, recipes, crfs)
             choice = replace(choice, preset=preset, candidates=figures)
         if self.goal.min_saving is None or trials.samples.share > _MOST_SHARE_FOR_ESTIMATE:
             return choice
