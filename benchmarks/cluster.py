@@ -29,13 +29,13 @@ from benchmarks.stack import MEMORY, level, make_tiff, make_zarr
 from streamlev import Recipe, Resources, simplify_stack, simplify_video
 from streamlev.engine.halo.tasks import ChunkedLeveling, VisitResult, Volume
 from streamlev.engine.runners.cluster import connect
-from streamlev.engine.scratch.workspace import open_workspace
 from streamlev.engine.stack.budget import plan_stack
 from streamlev.engine.stack.level import StackLeveling
 from streamlev.jobs.batch.launch import start_cluster
 from streamlev.media.stack.views import Blank
 from streamlev.morphology.leveling import Rule
 from streamlev.progress import silent
+from streamlev.storage.workspace import open_workspace
 
 CLIP = "speed/bikes.mp4"
 KILL_AT = 0.8

@@ -20,10 +20,10 @@ import numpy as np
 import streamlev
 from benchmarks.measuring import STREAMLEV, corpus, seconds, usage
 from streamlev.cli.startup import reuse_freed_memory
+from streamlev.denoising.video import matches
 from streamlev.engine.scratch.ram import ResidentArray
 from streamlev.engine.video.frame_store import FrameStore
 from streamlev.morphology.leveling import Leveler
-from streamlev.morphology.markers.video import matches
 
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y"]
 GRAFFITI = "speed/graffiti_1080p60.mp4"

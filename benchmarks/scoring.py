@@ -10,12 +10,12 @@ from pathlib import Path
 import av
 import numpy as np
 
-from streamlev.encoding import Encoding
 from streamlev.media.video.encode.encoder import Encoder
 from streamlev.media.video.planes import PlaneLayout, to_frame, to_planes
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.metrics.quality import VMAF_NEG, squared_error, vmaf
 from streamlev.metrics.trial import CODEC_TRAITS, plan_trials
+from streamlev.settings.encoding import Encoding
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from streamlev import Recipe, binarize, level, markers, pde
 from streamlev.jobs.analysis.binarize import suggest_sigma
 from streamlev.jobs.analysis.options import BinarizeOptions, SegmentOptions
 from streamlev.jobs.analysis.regions import find_regions
-from streamlev.media.stack import open_stack
+from streamlev.media.stack import open_labelled
 from tests.support.command import ROOT
 from tests.support.pages import f_measure, ink_by_peers, make_page
 from tests.support.toolbox_cases import matched
@@ -61,7 +61,7 @@ def page_row(name, settings):
 
 
 def segment_row(name, labels=None):
-    image = open_stack(corpus() / name).read()
+    image = open_labelled(corpus() / name).read()
     regions, settings = find_regions(image, Recipe(), SegmentOptions(), (1,) * image.ndim)
     found = ""
     if labels:

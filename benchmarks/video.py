@@ -7,12 +7,12 @@ from itertools import chain, count, islice
 from pathlib import Path
 
 from benchmarks.measuring import STREAMLEV, corpus, usage
-from streamlev.encoding import Encoding
 from streamlev.media.video.codecs import Y4M
 from streamlev.media.video.encode.splitter import Splitter
 from streamlev.media.video.libav import open_output
 from streamlev.media.video.mux.writer import VideoWriter
 from streamlev.media.video.read.reader import VideoReader
+from streamlev.settings.encoding import Encoding
 
 # Width, height, frames, and the flags of the run.
 CASES = [

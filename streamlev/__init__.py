@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 _MODULES = ("markers", "pde", "toolbox")
 _HOMES = {
     "InputError": "errors",
-    "Recipe": "recipe",
-    "Resources": "resources",
+    "Recipe": "settings.recipe",
+    "Resources": "settings.resources",
     "StreamlevError": "errors",
     "Summary": "jobs.summary",
     "binarize": "morphology.toolbox.toggle",
@@ -43,8 +43,8 @@ if TYPE_CHECKING:
     from streamlev.morphology.toolbox.toggle import binarize as binarize
     from streamlev.morphology.toolbox.toggle import toggle as toggle
     from streamlev.morphology.toolbox.zones import flat_zones as flat_zones
-    from streamlev.recipe import Recipe as Recipe
-    from streamlev.resources import Resources as Resources
+    from streamlev.settings.recipe import Recipe as Recipe
+    from streamlev.settings.resources import Resources as Resources
 else:
     __all__ = [*_HOMES, *_MODULES]
 

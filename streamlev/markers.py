@@ -3,12 +3,12 @@
 Each returns a new array of the same shape and dtype, and a recipe can name each.
 """
 
+from streamlev.denoising.stack.marker import denoised
+from streamlev.denoising.video.motion import motion, temporal
 from streamlev.morphology.markers.attributes import area, volume
 from streamlev.morphology.markers.contrast import dynamics, lowered, raised
-from streamlev.morphology.markers.denoise.marker import denoised
 from streamlev.morphology.markers.elements import alternating, closing, opening
 from streamlev.morphology.markers.smoothing import gaussian, median
-from streamlev.morphology.markers.video.motion import motion, temporal
 
 __all__ = [
     "alternating",

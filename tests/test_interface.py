@@ -8,8 +8,8 @@ from collections import Counter
 import pytest
 from click.testing import CliRunner
 
-from streamlev.catalog import MARKERS
 from streamlev.cli import streamlev as command
+from streamlev.settings.catalog import MARKERS
 from tests.support import interface
 from tests.support.command import ROOT
 

@@ -4,8 +4,8 @@ from dataclasses import FrozenInstanceError
 import pytest
 
 from streamlev import InputError, Recipe, Resources
-from streamlev.options import byte_size, format_bytes
-from streamlev.recipe import PRESETS
+from streamlev.settings.options import byte_size, format_bytes
+from streamlev.settings.recipe import PRESETS
 
 
 def test_video_starts_from_clean_and_stacks_from_a_flat_gaussian():

@@ -8,7 +8,7 @@ from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for, one_image_flags, overwrite_flag
 from streamlev.cli.help import verb
 from streamlev.jobs.analysis.options import BinarizeOptions
-from streamlev.resources import Resources
+from streamlev.settings.resources import Resources
 
 
 @verb("page.png text.png", "fibres.tif mask.tif --bright --iterations 8")

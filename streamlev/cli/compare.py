@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from streamlev.catalog import MARKERS, Scope
 from streamlev.cli.console import Console
 from streamlev.cli.flags import (
     WINDOW_FIELDS,
@@ -17,13 +16,14 @@ from streamlev.cli.flags import (
     recipe_flags,
 )
 from streamlev.cli.help import flag, verb
-from streamlev.encoding import Encoding, Excerpt
-from streamlev.media.locations import is_url
 from streamlev.media.stack.registry import format_by_suffix, is_stack, stem_of
-from streamlev.recipe import PRESETS, Recipe
 from streamlev.report.wording import stack_figures, video_figures
-from streamlev.resources import Resources
-from streamlev.stack_options import StackOptions
+from streamlev.settings.catalog import MARKERS, Scope
+from streamlev.settings.encoding import Encoding, Excerpt
+from streamlev.settings.recipe import PRESETS, Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import StackOptions
+from streamlev.storage.locations import is_url
 
 
 @verb(

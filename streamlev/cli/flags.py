@@ -5,12 +5,12 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields
 from typing import Any, TypeAlias
 
-from streamlev.catalog import MARKER_SETTINGS, MARKERS, Scope
 from streamlev.cli.console import Console
 from streamlev.cli.help import flag
-from streamlev.options import Options, switch
-from streamlev.recipe import AUTO, PRESETS, Recipe
-from streamlev.stack_options import StackOptions
+from streamlev.settings.catalog import MARKER_SETTINGS, MARKERS, Scope
+from streamlev.settings.options import Options, switch
+from streamlev.settings.recipe import AUTO, PRESETS, Recipe
+from streamlev.settings.stack_options import StackOptions
 
 Verb: TypeAlias = Callable[..., Any]
 

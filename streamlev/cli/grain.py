@@ -4,12 +4,12 @@ from typing import Any
 
 import click
 
-from streamlev.catalog import Scope
 from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for, overwrite_flag, recipe_flags
 from streamlev.cli.help import verb
-from streamlev.encoding import Excerpt
-from streamlev.resources import Resources
+from streamlev.settings.catalog import Scope
+from streamlev.settings.encoding import Excerpt
+from streamlev.settings.resources import Resources
 
 
 @verb("film.mkv film.tbl --preset strong")

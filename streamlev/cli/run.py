@@ -7,7 +7,7 @@ import click
 from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for
 from streamlev.cli.help import flag, verb
-from streamlev.resources import Resources
+from streamlev.settings.resources import Resources
 
 
 @verb("nightly.toml --dry-run", "nightly.toml --workers 8")

@@ -4,7 +4,6 @@ from typing import Any
 
 import click
 
-from streamlev.catalog import Scope
 from streamlev.cli.console import Console
 from streamlev.cli.flags import (
     console_flags,
@@ -15,7 +14,8 @@ from streamlev.cli.flags import (
 )
 from streamlev.cli.help import flag, verb
 from streamlev.jobs.analysis.options import ScaleOptions
-from streamlev.resources import Resources
+from streamlev.settings.catalog import Scope
+from streamlev.settings.resources import Resources
 
 
 @verb("cells.tif cell-scales", "photo.png scales.tif --marker area --factors 1,4,16")

@@ -4,7 +4,6 @@ from typing import Any
 
 import click
 
-from streamlev.catalog import Scope
 from streamlev.cli.console import Console
 from streamlev.cli.flags import (
     console_flags,
@@ -15,7 +14,8 @@ from streamlev.cli.flags import (
 )
 from streamlev.cli.help import flag, verb
 from streamlev.jobs.analysis.options import SegmentOptions
-from streamlev.resources import Resources
+from streamlev.settings.catalog import Scope
+from streamlev.settings.resources import Resources
 
 
 @verb("nuclei.tif labels.tif", "grains.png labels.tif --sigma 2 --merge 0.7")

@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from streamlev.catalog import Scope
 from streamlev.cli.console import Console, listed
 from streamlev.cli.flags import (
     console_flags,
@@ -16,9 +15,10 @@ from streamlev.cli.flags import (
 )
 from streamlev.cli.help import flag, verb
 from streamlev.media.stack.registry import readable_formats, writable_endings
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
-from streamlev.stack_options import StackOptions
+from streamlev.settings.catalog import Scope
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import StackOptions
 
 
 @verb(

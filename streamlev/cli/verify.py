@@ -10,10 +10,10 @@ import click
 from streamlev.cli.console import Console, listed
 from streamlev.cli.flags import console_flags, flag_name, flags_for, stack_option_flags
 from streamlev.cli.help import verb
-from streamlev.encoding import Excerpt
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
-from streamlev.stack_options import StackOptions
+from streamlev.settings.encoding import Excerpt
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import StackOptions
 
 if TYPE_CHECKING:
     from streamlev.jobs.verify.verdict import Breaches, Verdict

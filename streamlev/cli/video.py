@@ -5,15 +5,15 @@ from typing import Any
 
 import click
 
-from streamlev.catalog import Scope
 from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for, overwrite_flag, recipe_flags
 from streamlev.cli.help import verb
 from streamlev.cli.startup import lasting_objects, reuse_freed_memory
-from streamlev.encoding import Encoding, Excerpt, Goal
-from streamlev.options import format_bytes
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
+from streamlev.settings.catalog import Scope
+from streamlev.settings.encoding import Encoding, Excerpt, Goal
+from streamlev.settings.options import format_bytes
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
 
 
 @verb(

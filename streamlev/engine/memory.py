@@ -12,8 +12,8 @@ from dask.system import CPU_COUNT
 
 from streamlev.arrays import Readable, Shape
 from streamlev.errors import InputError
-from streamlev.options import format_bytes
-from streamlev.resources import Resources
+from streamlev.settings.options import format_bytes
+from streamlev.settings.resources import Resources
 
 # Python, the libraries and the compiler, before any pixel is read.
 BASELINE = 360_000_000

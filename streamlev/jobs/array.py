@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array
-from streamlev.catalog import Scope
 from streamlev.errors import InputError
-from streamlev.morphology.leveling import Leveler, Rule
-from streamlev.morphology.markers.build import (
+from streamlev.jobs.fitting import (
     array_noise,
     frame_marker,
     needs_noise,
     scope_of,
     whole_marker,
 )
+from streamlev.morphology.leveling import Leveler, Rule
 from streamlev.morphology.support.checks import as_samples, leveled_axes
-from streamlev.recipe import Recipe
+from streamlev.settings.catalog import Scope
+from streamlev.settings.recipe import Recipe
 
 
 def simplify(

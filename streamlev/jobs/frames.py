@@ -13,16 +13,16 @@ import numpy as np
 from streamlev.arrays import Planes
 from streamlev.engine.memory import thread_count
 from streamlev.engine.runners.runner import open_threads
-from streamlev.engine.scratch.workspace import open_workspace
 from streamlev.engine.video.budget import AXES
 from streamlev.engine.video.level import level_frames
 from streamlev.engine.video.schedule import Schedule
 from streamlev.errors import InputError
+from streamlev.jobs.fitting import frame_marker, level_scale
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.build import frame_marker, level_scale
 from streamlev.morphology.support.checks import as_samples
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.storage.workspace import open_workspace
 
 Frame = TypeVar("Frame")
 

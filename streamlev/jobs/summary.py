@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from streamlev.recipe import Recipe
+from streamlev.settings.recipe import Recipe
 
 
 @dataclass(frozen=True)

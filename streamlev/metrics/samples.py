@@ -13,10 +13,10 @@ from typing import IO, Any
 import numpy as np
 
 from streamlev.arrays import Array, Planes, Shape
-from streamlev.media.locations import is_url
 from streamlev.media.video.planes import PlaneLayout
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.metrics.sampling import frame_times, plan_sampling
+from streamlev.storage.locations import is_url
 
 _MICROSECOND = 1e-6
 

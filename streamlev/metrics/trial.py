@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import av
 
 from streamlev.arrays import Array, Planes
-from streamlev.encoding import Encoding
 from streamlev.errors import InputError
 from streamlev.media.video.codecs import CONTAINERS
 from streamlev.media.video.encode.configure import plan_encoding
@@ -20,6 +19,7 @@ from streamlev.media.video.read.reader import VideoReader
 from streamlev.metrics.curves import Curve, Point
 from streamlev.metrics.quality import VMAF_NEG, can_score_vmaf, squared_error, vmaf
 from streamlev.metrics.samples import StoredSample
+from streamlev.settings.encoding import Encoding
 
 METRICS = {"psnr": "PSNR", "vmaf_neg": "VMAF-NEG"}
 _MOST_PIXELS_SCORED = 20_000_000

@@ -26,7 +26,7 @@ from streamlev.kernels.simd.vectors import VECTOR_BYTES
 from streamlev.morphology.error_bound import clip_error
 from streamlev.morphology.support.checks import as_samples, cast_marker, find_nan, leveled_axes
 from streamlev.morphology.support.layout import VolumeLayout, aligned_like, read_only
-from streamlev.recipe import Recipe
+from streamlev.settings.recipe import Recipe
 
 # Sweeps give way to the queue once they have cost about what it would.
 _VISITS_PER_PIECE = 64

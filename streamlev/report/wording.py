@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from streamlev.options import format_bytes
+from streamlev.settings.options import format_bytes
 
 
 def video_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:

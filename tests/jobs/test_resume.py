@@ -15,8 +15,8 @@ import pytest
 import zarr
 
 from streamlev import Recipe, Resources, simplify, simplify_stack, simplify_video
-from streamlev.engine.scratch.workspace import Workspace
 from streamlev.errors import Terminated
+from streamlev.storage.workspace import Workspace
 from tests.support.jobs import CHUNKS, STACK_RECIPE, VIDEO_RECIPE, make_stack, names_in, read_stack
 
 SEEDS = range(int(os.environ.get("STREAMLEV_KILLS", 3)))

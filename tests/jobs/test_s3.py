@@ -9,8 +9,8 @@ from distributed import Client
 
 from streamlev import InputError, Resources, simplify_stack
 from streamlev.errors import Terminated
-from streamlev.jobs.stack.destination import Destination
-from streamlev.media.locations import filesystem
+from streamlev.storage.destination import Destination
+from streamlev.storage.locations import filesystem
 from tests.support.jobs import STACK_RECIPE, make_stack, read_stack, run_job, statuses, write_job
 from tests.support.worker_tasks import set_environment
 
@@ -157,7 +157,7 @@ def test_a_stop_while_copying_leaves_the_new_output_whole(bucket, monkeypatch, c
             raise errors.pop()
         copy(*paths)
 
-    monkeypatch.setattr("streamlev.media.remote_output.filesystem", lambda _: files)
+    monkeypatch.setattr("streamlev.storage.remote_output.filesystem", lambda _: files)
     monkeypatch.setattr(files, "cp_file", copy)
     with pytest.raises(error):
         write(target, 2, overwrite=True)

@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft
 
+from streamlev.denoising.noise.blocks import dct_matrix
+from streamlev.denoising.noise.model import NoiseModel
+from streamlev.denoising.stack.design import Design, Geometry
+from streamlev.denoising.stack.slab import SlabFilter
+from streamlev.denoising.stack.volume import denoise_plane, denoise_volume
 from streamlev.kernels.denoise import dct
-from streamlev.morphology.markers.denoise.blocks import dct_matrix
-from streamlev.morphology.markers.denoise.design import Design, Geometry
-from streamlev.morphology.markers.denoise.noise import NoiseModel
-from streamlev.morphology.markers.denoise.slab import SlabFilter
-from streamlev.morphology.markers.denoise.volume import denoise_plane, denoise_volume
 from tests.support import plain_denoise as plain
 
 MODEL = NoiseModel(

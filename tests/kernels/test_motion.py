@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from streamlev.denoising.video import matches, motion
 from streamlev.kernels.motion.blend import BRIGHTNESSES, Scale, new_band
 from streamlev.kernels.motion.search import PHASES
-from streamlev.morphology.markers.video import matches, motion
 from tests.support import plain_motion as plain
 from tests.support.footage import filmed, scene
 

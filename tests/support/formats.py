@@ -11,7 +11,7 @@ from pydicom import uid
 from pylibCZIrw import czi
 
 from streamlev import Recipe, simplify_stack
-from streamlev.media.stack import open_stack
+from streamlev.media.stack import open_labelled
 from tests.support.stack_readers import assert_same
 
 UNCHANGED = Recipe(max_error=0)
@@ -29,7 +29,7 @@ def convert(source, target, **options):
 
 def assert_reads(source, expected, axes, **options):
     """The stack has these axes, and any box of it is right after pickling, from several threads."""
-    stack = open_stack(source, **options)
+    stack = open_labelled(source, **options)
     assert stack.axes == axes
     assert_same(stack.read(), expected)
     array, chance = pickle.loads(pickle.dumps(stack.array)), np.random.default_rng(0)

@@ -13,7 +13,7 @@ from scipy import ndimage
 from streamlev import Recipe, Resources
 from streamlev.jobs.batch.job_file import read_job
 from streamlev.jobs.batch.run import run_batch
-from streamlev.media.stack import open_stack
+from streamlev.media.stack import open_labelled
 
 STACK_RECIPE = Recipe(sigma=2)
 CHUNKS = (12, 16, 20)
@@ -30,7 +30,7 @@ def make_stack(location, seed=0, shape=(24, 48, 60)):
 
 
 def read_stack(location):
-    return open_stack(location).read()
+    return open_labelled(location).read()
 
 
 def make_clip(path, frames=45, size=(64, 48), seed=0, sound=True):

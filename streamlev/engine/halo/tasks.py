@@ -15,7 +15,7 @@ from streamlev.arrays import Array, Box, Readable, Shape, extent
 from streamlev.engine.halo.records import Border, Records
 from streamlev.grid import along, grow, layer, overlap, within
 from streamlev.morphology.leveling import Leveler, Rule
-from streamlev.morphology.markers.planned import LocalMarker
+from streamlev.morphology.markers.fitted import LocalMarker
 
 NARROW_HALO = 4
 """Enough where the marker is close to the reference, as in video."""

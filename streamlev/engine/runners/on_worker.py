@@ -11,8 +11,8 @@ from distributed.protocol.pickle import dumps
 
 from streamlev.engine.runners.retry import with_retries
 from streamlev.errors import InputError, StreamlevError
-from streamlev.media.fingerprint import code_digest
-from streamlev.media.locations import filesystem
+from streamlev.storage.fingerprint import code_digest
+from streamlev.storage.locations import filesystem
 
 VERSION = f"{version('streamlev')} ({code_digest()})"
 KEY_PREFIX = "streamlev-"

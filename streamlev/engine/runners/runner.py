@@ -11,7 +11,7 @@ from dask.local import get_sync
 
 from streamlev.engine.memory import thread_count
 from streamlev.engine.runners.retry import with_retries
-from streamlev.resources import Resources
+from streamlev.settings.resources import Resources
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -19,7 +19,7 @@ import zarr
 from streamlev.arrays import Array, Box, Readable, Shape, extent, whole
 from streamlev.errors import StreamlevError
 from streamlev.grid import Grid, Position, overlap, within
-from streamlev.media.locations import filesystem, is_url
+from streamlev.storage.locations import filesystem, is_url
 
 
 class Working(Readable, Protocol):

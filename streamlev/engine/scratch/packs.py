@@ -16,7 +16,7 @@ from numcodecs import Blosc
 
 from streamlev.arrays import Array
 from streamlev.engine.scratch.disk import explaining_errors, publish_draft
-from streamlev.media.locations import filesystem, is_url
+from streamlev.storage.locations import filesystem, is_url
 
 _CODEC = Blosc("lz4", clevel=5, shuffle=Blosc.SHUFFLE)
 _OFFSET = np.dtype("<u8")

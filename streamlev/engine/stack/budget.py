@@ -26,9 +26,9 @@ from streamlev.errors import InputError
 from streamlev.grid import Grid
 from streamlev.kernels.simd.vectors import VECTOR_BYTES
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.planned import LocalMarker
+from streamlev.morphology.markers.fitted import LocalMarker
 from streamlev.morphology.support.checks import sample_type
-from streamlev.resources import Resources
+from streamlev.settings.resources import Resources
 
 HALO = 16
 """Paths that leave a chunk and come back rarely go farther, so they need no further round."""

@@ -15,7 +15,6 @@ from streamlev.engine.halo.tasks import ChunkedLeveling, Sink, Volume, halo_of
 from streamlev.engine.runners.retry import with_retries
 from streamlev.engine.runners.runner import Runner
 from streamlev.engine.scratch.disk import ScratchArray
-from streamlev.engine.scratch.workspace import Workspace, clear
 from streamlev.engine.stack.budget import (
     HALO,
     InputPlan,
@@ -26,9 +25,10 @@ from streamlev.engine.stack.budget import (
 )
 from streamlev.engine.stack.margins import WithMargins
 from streamlev.grid import Grid
-from streamlev.media.locations import remove_tree
-from streamlev.morphology.markers.planned import LocalMarker
+from streamlev.morphology.markers.fitted import LocalMarker
 from streamlev.progress import Progress
+from streamlev.storage.locations import remove_tree
+from streamlev.storage.workspace import Workspace, clear
 
 _NAME = "leveling"
 _SAVE_EVERY_SECONDS = 0.2

@@ -7,8 +7,8 @@ from streamlev.engine.memory import USABLE, fit_chunks, given_chunks, require_me
 from streamlev.engine.runners.runner import Runner
 from streamlev.engine.stack.budget import solve_bytes
 from streamlev.engine.video.schedule import Schedule
-from streamlev.morphology.markers.planned import FrameMarker
-from streamlev.resources import Resources
+from streamlev.morphology.markers.fitted import FrameMarker
+from streamlev.settings.resources import Resources
 
 AXES = (0, 1, 2)
 STORED_AHEAD = 8

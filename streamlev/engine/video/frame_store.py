@@ -8,7 +8,7 @@ import numpy as np
 from streamlev.arrays import Array, Box, Frames, Planes, Readable
 from streamlev.engine.scratch.disk import NewArray, ScratchArray, Spares, Working
 from streamlev.engine.scratch.ram import ResidentArray
-from streamlev.morphology.markers.planned import FrameMarker
+from streamlev.morphology.markers.fitted import FrameMarker
 
 _MOST_FRAMES = 1 << 32
 

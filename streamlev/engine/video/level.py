@@ -26,10 +26,10 @@ from streamlev.engine.video.frame_store import FrameStore, frame_at
 from streamlev.engine.video.prefetch import Prefetcher
 from streamlev.engine.video.schedule import ENDLESS, Schedule, Window
 from streamlev.grid import Grid
-from streamlev.media.locations import remove_tree
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.planned import FrameMarker
-from streamlev.resources import Resources
+from streamlev.morphology.markers.fitted import FrameMarker
+from streamlev.settings.resources import Resources
+from streamlev.storage.locations import remove_tree
 
 # How long to wait for a blocked source, such as a pipe, when the stream is closed early.
 _SOURCE_TIMEOUT_SECONDS = 2

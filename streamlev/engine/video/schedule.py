@@ -14,7 +14,7 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from streamlev.recipe import Recipe
+from streamlev.settings.recipe import Recipe
 
 ENDLESS = sys.maxsize // 2
 

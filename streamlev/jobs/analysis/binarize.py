@@ -8,14 +8,14 @@ from streamlev.arrays import Array
 from streamlev.jobs.analysis.in_memory import WholeStack, placeholder
 from streamlev.jobs.analysis.options import BinarizeOptions
 from streamlev.jobs.summary import Summary
-from streamlev.media.stack import plan_writer, save_stack
+from streamlev.media.stack import plan_writer, write_stack
 from streamlev.morphology.support.filtering import complement
 from streamlev.morphology.toolbox.toggle import binarize
 from streamlev.progress import Progress, silent
-from streamlev.recipe import Recipe
 from streamlev.report.preview import value_range
-from streamlev.resources import Resources
-from streamlev.stack_options import StackOptions
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import StackOptions
 
 # Bytes a sample that the toggle allocates.
 _TOGGLE_BYTES = 60
@@ -56,7 +56,7 @@ def write_binary(
             background = binarize(volume, sigmas[-1], options.iterations)
             binary[index] = ~background if options.bright else background
         binary *= 255
-        warnings = save_stack(whole.categories(binary), staged, name=target)
+        warnings = write_stack(whole.categories(binary), staged, name=target)
 
     if whole.letters == whole.grey_axes == "ZYX" and "Z" not in whole.stack.spacing:
         pages = whole.stack.axes.replace("Z", "P")

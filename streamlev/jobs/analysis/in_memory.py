@@ -11,23 +11,23 @@ import numpy as np
 import psutil
 
 from streamlev.arrays import Array, Shape, whole
-from streamlev.catalog import Scope
+from streamlev.denoising.noise.model import NoiseModel, StackNoise
 from streamlev.engine.memory import BASELINE, machine_memory
 from streamlev.errors import InputError
+from streamlev.jobs.fitting import local_marker, scope_of
 from streamlev.jobs.stack.inputs import axes_to_level, checked, working_type
 from streamlev.jobs.summary import Summary
-from streamlev.media.locations import is_url
-from streamlev.media.output import staged_output
-from streamlev.media.stack import Stack, open_stack
+from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.model import Extra
 from streamlev.media.stack.registry import format_by_suffix, stem_of
-from streamlev.morphology.markers.build import local_marker, scope_of
-from streamlev.morphology.markers.denoise.noise import NoiseModel, StackNoise
 from streamlev.morphology.support.filtering import complement
-from streamlev.options import format_bytes
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
-from streamlev.stack_options import StackOptions
+from streamlev.settings.catalog import Scope
+from streamlev.settings.options import format_bytes
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import StackOptions
+from streamlev.storage.local_output import staged_output
+from streamlev.storage.locations import is_url
 
 _WHOLE_MARKER_BYTES = 80
 _DRAWING_BYTES = 20
@@ -40,7 +40,7 @@ class WholeStack:
     def __init__(self, source: str, recipe: Recipe, options: StackOptions) -> None:
         self._began = time.perf_counter()
         self.recipe = recipe
-        self.stack = open_stack(source, **options.for_opening())
+        self.stack = open_labelled(source, **options.for_opening())
         self.dtype = working_type(self.stack)
         self.axes = axes_to_level(
             self.stack, bool(options.across_time), recipe.sigma, recipe.radius

@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
-from streamlev.options import Options, choice, number, option, per_axis, switch, whole
+from streamlev.settings.options import Options, choice, number, option, per_axis, switch, whole
 
 FACTORS = (1, 2, 4, 8)
 

@@ -10,13 +10,13 @@ import numpy as np
 from streamlev.arrays import Array
 from streamlev.jobs.analysis.options import SegmentOptions
 from streamlev.jobs.array import simplify
-from streamlev.morphology.markers.planned import MarkerContext
+from streamlev.morphology.markers.fitted import MarkerContext
 from streamlev.morphology.markers.smoothing import gaussian
 from streamlev.morphology.toolbox.merging import merge_regions, sharp_blur
 from streamlev.morphology.toolbox.object_size import object_size
 from streamlev.morphology.toolbox.segmentation import grow_from_zones, segment_by_toggle
-from streamlev.recipe import Recipe
 from streamlev.report.preview import value_range
+from streamlev.settings.recipe import Recipe
 
 # Sigma is this share of `object_size`, and so about a fifth of an object's radius.
 _SIGMA_OF_SIZE, _LEAST_SIGMA = 1 / 3.5, 0.8

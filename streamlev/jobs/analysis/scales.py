@@ -9,20 +9,20 @@ import numpy as np
 from PIL import Image
 
 from streamlev.arrays import Array
-from streamlev.catalog import MARKERS
 from streamlev.jobs.analysis.in_memory import WholeStack, picture_name, placeholder
 from streamlev.jobs.analysis.options import FACTORS, ScaleOptions, is_growing
+from streamlev.jobs.fitting import whole_marker
 from streamlev.jobs.summary import Summary
-from streamlev.media.stack import Stack, plan_writer, save_stack
+from streamlev.media.stack import Stack, plan_writer, write_stack
 from streamlev.media.stack.model import Extra
 from streamlev.media.stack.registry import format_by_suffix, source_format
-from streamlev.morphology.markers.build import whole_marker
 from streamlev.morphology.toolbox.scale_space import cascade
 from streamlev.progress import Progress, silent
-from streamlev.recipe import Recipe
 from streamlev.report.preview import Viewer, contact_sheet
-from streamlev.resources import Resources
-from streamlev.stack_options import StackOptions
+from streamlev.settings.catalog import MARKERS
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import StackOptions
 
 _TILE = 512
 _COLUMNS = 3
@@ -97,7 +97,7 @@ class _Folder:
     def write(self, scales: Iterable[Array], staged: Path) -> list[str]:
         staged.mkdir()
         warnings = [
-            save_stack(self._stack.holding(scale), staged / Path(name).name, name=name)
+            write_stack(self._stack.holding(scale), staged / Path(name).name, name=name)
             for scale, name in zip(scales, self.names, strict=True)
         ]
         return warnings[0]  # Every scale gives the same warnings.
@@ -117,7 +117,7 @@ class _OneStack:
         stacked = np.empty(self._shape, self._stack.array.dtype)
         for number, scale in enumerate(scales):
             stacked[number] = scale
-        return save_stack(self._stack.holding(stacked, self._axes), staged, name=self.names[0])
+        return write_stack(self._stack.holding(stacked, self._axes), staged, name=self.names[0])
 
 
 def _recipes(whole: WholeStack, options: ScaleOptions) -> tuple[list[Recipe], list[str]]:

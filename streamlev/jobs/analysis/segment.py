@@ -13,12 +13,12 @@ from streamlev.jobs.analysis.in_memory import WholeStack, picture_name, placehol
 from streamlev.jobs.analysis.options import SegmentOptions
 from streamlev.jobs.analysis.regions import find_regions
 from streamlev.jobs.summary import Summary
-from streamlev.media.stack import plan_writer, save_stack
+from streamlev.media.stack import plan_writer, write_stack
 from streamlev.progress import Progress, silent
-from streamlev.recipe import Recipe
 from streamlev.report.preview import Viewer, contact_sheet, outlined
-from streamlev.resources import Resources
-from streamlev.stack_options import StackOptions
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import StackOptions
 
 # Bytes a sample of one volume, while its regions are found.
 _WATERSHED_BYTES = 150
@@ -61,7 +61,7 @@ def write_segments(
             labels[index], settings = find_regions(grey[index], recipe, options, whole.spacing)
             found.append({**settings, "regions": int(labels[index].max())})
         narrow = labels.astype(np.promote_types(np.min_scalar_type(labels.max()), np.uint16))
-        warnings = save_stack(whole.categories(narrow), staged, name=target)
+        warnings = write_stack(whole.categories(narrow), staged, name=target)
         _overlay(whole, samples, labels).save(staged_overlay, "PNG")
 
     regions = sum(volume["regions"] for volume in found)

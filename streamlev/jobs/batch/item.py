@@ -13,16 +13,16 @@ from streamlev.jobs.batch.listing import Pair
 from streamlev.jobs.batch.records import Json, Record
 from streamlev.jobs.batch.report import Outcome, Status
 from streamlev.jobs.summary import Summary
-from streamlev.media.claims import BusyError
-from streamlev.media.fingerprint import fingerprint
-from streamlev.media.locations import is_url
-from streamlev.media.output import PathLike, before_publishing
-from streamlev.media.remote_output import is_unfinished
 from streamlev.media.stack.registry import source_format, target_format
 from streamlev.progress import Progress
-from streamlev.recipe import AUTO, Recipe
-from streamlev.resources import Resources
-from streamlev.stack_options import ALL_SERIES
+from streamlev.settings.recipe import AUTO, Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import ALL_SERIES
+from streamlev.storage.claims import BusyError
+from streamlev.storage.fingerprint import fingerprint
+from streamlev.storage.local_output import PathLike, before_publishing
+from streamlev.storage.locations import is_url
+from streamlev.storage.remote_output import is_unfinished
 
 # A file in any other format may name further files, as an OME-TIFF or a detached header does.
 _SELF_CONTAINED = ("npy", "mrc", "picture")
@@ -138,12 +138,12 @@ def _files_read(job: Job, pair: Pair) -> list[str]:
         return [pair.source]
     files = [pair.source]
     if Path(pair.source).is_file() and source_format(pair.source) not in _SELF_CONTAINED:
-        from streamlev.media.stack import list_series, open_stack
+        from streamlev.media.stack import list_series, open_labelled
 
         how: Json = {"axes": job.stack.axes, "shape": job.stack.shape}
         is_all = job.stack.series == ALL_SERIES
         chosen = range(len(list_series(pair.source))) if is_all else [job.stack.series]
-        stacks = [open_stack(pair.source, series=series, **how) for series in chosen]
+        stacks = [open_labelled(pair.source, series=series, **how) for series in chosen]
         files = [*dict.fromkeys(file for stack in stacks for file in stack.files)]
     return files + ([job.stack.marker_from] if job.stack.marker_from else [])
 

@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 from streamlev.errors import InputError, explain, unknown
 from streamlev.jobs.batch.keys import Files, Slurm, StackSettings, VideoSettings
 from streamlev.jobs.batch.naming import OutputPattern
-from streamlev.media.locations import canonical, is_url
-from streamlev.options import Options
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
+from streamlev.settings.options import Options
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.storage.locations import canonical, is_url
 
 FORMAT_VERSION = 1
 

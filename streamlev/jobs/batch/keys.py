@@ -5,9 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from streamlev.encoding import Encoding, Excerpt, Goal
-from streamlev.options import Options, byte_size, choice, number, option, switch, text, whole
-from streamlev.stack_options import StackOptions
+from streamlev.settings.encoding import Encoding, Excerpt, Goal
+from streamlev.settings.options import (
+    Options,
+    byte_size,
+    choice,
+    number,
+    option,
+    switch,
+    text,
+    whole,
+)
+from streamlev.settings.stack_options import StackOptions
 
 _GOAL_KEYS = {setting.name for setting in fields(Goal)}
 

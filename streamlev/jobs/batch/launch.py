@@ -13,8 +13,8 @@ import dask
 from streamlev.engine.memory import machine_memory, thread_count
 from streamlev.jobs.batch.keys import Slurm
 from streamlev.jobs.batch.slurm import LOOPBACK, slurm_cluster
-from streamlev.options import format_bytes
-from streamlev.resources import Resources
+from streamlev.settings.options import format_bytes
+from streamlev.settings.resources import Resources
 
 _LEAST_PER_PROCESS = 1_000_000_000
 

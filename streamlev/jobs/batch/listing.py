@@ -11,9 +11,9 @@ from pathlib import Path, PurePath
 from streamlev.errors import InputError
 from streamlev.jobs.batch.job_file import Job, locate
 from streamlev.jobs.batch.records import Record
-from streamlev.media.claims import MARK
-from streamlev.media.locations import canonical, filesystem, is_url, reaching
 from streamlev.media.stack.registry import is_stack
+from streamlev.storage.claims import MARK
+from streamlev.storage.locations import canonical, filesystem, is_url, reaching
 
 
 @dataclass(frozen=True)

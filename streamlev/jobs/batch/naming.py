@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import PurePath
 
 from streamlev.errors import InputError, unknown
-from streamlev.media.locations import is_url
 from streamlev.media.stack.registry import stem_of
+from streamlev.storage.locations import is_url
 
 _PLACEHOLDERS = ("name", "stem", "suffix", "folder")
 

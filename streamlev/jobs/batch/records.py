@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from streamlev.media.claims import MARK, claim, digest
-from streamlev.media.fingerprint import fingerprint
-from streamlev.media.locations import canonical, filesystem, is_url, read_json, write_json
+from streamlev.storage.claims import MARK, claim, digest
+from streamlev.storage.fingerprint import fingerprint
+from streamlev.storage.locations import canonical, filesystem, is_url, read_json, write_json
 
 FORMAT_VERSION = 1
 

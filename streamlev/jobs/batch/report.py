@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from streamlev.jobs.summary import Summary
-from streamlev.options import format_bytes
-from streamlev.recipe import Recipe
+from streamlev.settings.options import format_bytes
+from streamlev.settings.recipe import Recipe
 
 FORMAT_VERSION = 1
 

@@ -12,8 +12,8 @@ from streamlev.jobs.batch.launch import describe_cluster
 from streamlev.jobs.batch.listing import Pair, list_pairs
 from streamlev.jobs.batch.report import Outcome, Report, Status
 from streamlev.jobs.batch.slurm import check_slurm
-from streamlev.media.locations import filesystem, is_url, reaching, read_json, write_json
 from streamlev.progress import Progress, silent
+from streamlev.storage.locations import filesystem, is_url, reaching, read_json, write_json
 
 _log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from streamlev.media.video.read.source import Source
 from streamlev.metrics.curves import Curve, bd_rate
 from streamlev.metrics.samples import Samples
 from streamlev.metrics.trial import METRICS, Score, curve
-from streamlev.options import format_bytes
-from streamlev.recipe import Recipe
+from streamlev.settings.options import format_bytes
+from streamlev.settings.recipe import Recipe
 
 # In percent. A small change to its input moves an encoder's result by a point or two either way.
 _CLEAR_SAVING, _LEAST_SAVING = -3, -1

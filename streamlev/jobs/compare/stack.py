@@ -26,17 +26,17 @@ from streamlev.jobs.stack.job import StackJob
 from streamlev.jobs.stack.masks import reference_of
 from streamlev.jobs.stack.noise import noise_of
 from streamlev.jobs.summary import Summary
-from streamlev.media.output import staged_output
-from streamlev.media.stack import Stack, open_stack
+from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.model import Extra
 from streamlev.media.stack.open import open_as_stored
 from streamlev.progress import Progress, silent
-from streamlev.recipe import Recipe
 from streamlev.report.preview import is_measured
 from streamlev.report.stack_page import Cut, write_stack_page
 from streamlev.report.templating import check_page_name
-from streamlev.resources import Resources
-from streamlev.stack_options import StackOptions
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import StackOptions
+from streamlev.storage.local_output import staged_output
 
 # A stack of at most this many samples is leveled whole, so its scores are exact.
 WHOLE_SAMPLES = 1 << 24
@@ -63,7 +63,7 @@ def compare_stack(
     recipe, options = _or_denoise(Recipe.or_default(recipe)), StackOptions.or_default(options)
     resources = Resources.or_default(resources)
     check_page_name(report)
-    stack = open_stack(source, **options.for_opening())
+    stack = open_labelled(source, **options.for_opening())
     true_stack = None if truth is None else _open_truth(truth, stack)
     job = StackJob.of(stack, options, marker_from, recipe, resources)
     inputs = [*job.files, *(true_stack.files if true_stack else ())]

@@ -9,7 +9,7 @@ from streamlev.grid import Grid
 from streamlev.jobs.compare.stack_samples import SampleLeveler
 from streamlev.jobs.stack.run import plan_job
 from streamlev.media.stack import plan_writer
-from streamlev.resources import Resources
+from streamlev.settings.resources import Resources
 
 
 def estimate_job(leveler: SampleLeveler, resources: Resources) -> dict[str, Any]:

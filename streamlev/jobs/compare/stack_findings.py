@@ -8,9 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from streamlev.arrays import Array
+from streamlev.denoising.noise.model import NoiseModel
 from streamlev.jobs.compare.stack_samples import LeveledBlock
 from streamlev.metrics.fidelity import fidelity
-from streamlev.morphology.markers.denoise.noise import NoiseModel
 from streamlev.report.preview import is_measured, value_range
 from streamlev.report.stack_page import Cut
 

@@ -12,10 +12,10 @@ import numpy as np
 from streamlev.arrays import Array, Box, Readable, extent
 from streamlev.grid import grow, within
 from streamlev.jobs.stack.job import StackJob
-from streamlev.media.stack import Stack, save_stack
+from streamlev.media.stack import Stack, write_stack
 from streamlev.media.stack.views import InMemory
 from streamlev.morphology.leveling import Leveler
-from streamlev.morphology.markers.planned import LocalMarker
+from streamlev.morphology.markers.fitted import LocalMarker
 
 # A view is a plane of at most this side. A side view is less deep, as each slice must be decoded.
 _SIDE, _DEPTHS = 512, (192, 64, 24, 8)
@@ -159,7 +159,7 @@ class SampleLeveler:
         stored = np.nan_to_num(leveled).astype(self.job.stack.array.dtype, copy=False)
         with tempfile.TemporaryDirectory(prefix="streamlev-") as folder:
             began = time.perf_counter()
-            save_stack(Stack(InMemory(stored), self.job.stack.axes), Path(folder, "sample.zarr"))
+            write_stack(Stack(InMemory(stored), self.job.stack.axes), Path(folder, "sample.zarr"))
             self.writing.add(time.perf_counter() - began, stored.size)
             files = [path for path in Path(folder).rglob("*") if path.is_file()]
             self.stored_bytes.add(sum(path.stat().st_size for path in files), stored.size)

@@ -4,12 +4,10 @@ import os
 import time
 from itertools import product
 
-from streamlev.encoding import Encoding, Excerpt
 from streamlev.jobs.compare.findings import Findings
 from streamlev.jobs.frames import simplify_frames
 from streamlev.jobs.summary import Summary
 from streamlev.jobs.video.trials import Tally, Trials
-from streamlev.media.output import staged_output
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
@@ -21,11 +19,13 @@ from streamlev.metrics.trial import (
     plan_trials,
 )
 from streamlev.progress import Progress, silent
-from streamlev.recipe import Recipe
 from streamlev.report.frame_pair import FramePair
 from streamlev.report.templating import check_page_name
 from streamlev.report.video_page import write_video_page
-from streamlev.resources import Resources
+from streamlev.settings.encoding import Encoding, Excerpt
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.storage.local_output import staged_output
 
 # Eight x264 trials of this many pixels take about a minute on two cores.
 PIXELS = 120_000_000

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from streamlev.arrays import Array, Readable
-from streamlev.catalog import MARKER_SETTINGS
+from streamlev.denoising.noise.model import StackNoise
 from streamlev.errors import InputError
+from streamlev.jobs.fitting import local_marker, needs_noise
 from streamlev.jobs.stack.inputs import Converted, aligned, axes_to_level, describe, working_type
 from streamlev.jobs.stack.masks import Gaps, marker_of, reference_of, restored
 from streamlev.jobs.stack.noise import describe_noise, noise_of, slopes_of
-from streamlev.media.fingerprint import fingerprint
 from streamlev.media.stack import Stack
 from streamlev.media.stack.open import open_as_stored
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.build import local_marker, needs_noise
-from streamlev.morphology.markers.denoise.noise import StackNoise
+from streamlev.morphology.markers.fitted import LocalMarker
 from streamlev.morphology.markers.masked import MaskedMarker
-from streamlev.morphology.markers.planned import LocalMarker
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
-from streamlev.stack_options import StackOptions
+from streamlev.settings.catalog import MARKER_SETTINGS
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import StackOptions
+from streamlev.storage.fingerprint import fingerprint
 
 
 @dataclass(frozen=True)

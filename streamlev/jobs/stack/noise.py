@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from streamlev.arrays import Array
+from streamlev.denoising.noise.model import StackNoise, measure_noise
 from streamlev.jobs.stack.masks import reference_of
 from streamlev.media.stack import Stack
-from streamlev.morphology.markers.denoise.noise import StackNoise, measure_noise
 
 
 def noise_of(stack: Stack, axes: tuple[int, ...]) -> StackNoise:

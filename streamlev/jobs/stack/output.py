@@ -10,16 +10,16 @@ from typing import Any, TypeVar
 from streamlev.arrays import Array, Box, Shape
 from streamlev.engine.memory import cheapest_box, decoding_bytes
 from streamlev.engine.runners.runner import Runner, open_threads
-from streamlev.engine.scratch.workspace import Workspace
 from streamlev.engine.stack.level import StackLeveling
 from streamlev.errors import InputError
 from streamlev.grid import Grid
 from streamlev.jobs.stack.job import StackJob
-from streamlev.media.claims import MARK
-from streamlev.media.locations import is_url, size_of
 from streamlev.media.stack.writer import Copy, InHand, StackWriter
-from streamlev.options import format_bytes
 from streamlev.progress import Progress
+from streamlev.settings.options import format_bytes
+from streamlev.storage.claims import MARK
+from streamlev.storage.locations import is_url, size_of
+from streamlev.storage.workspace import Workspace
 
 T = TypeVar("T")
 

@@ -7,10 +7,8 @@ from typing import Any
 from streamlev.engine.halo.tasks import Volume
 from streamlev.engine.memory import task_budget, task_limit
 from streamlev.engine.runners.runner import Runner, open_runner
-from streamlev.engine.scratch.workspace import Workspace, open_workspace
 from streamlev.engine.stack.budget import StackPlan, plan_stack
 from streamlev.engine.stack.level import StackLeveling
-from streamlev.jobs.stack.destination import Destination
 from streamlev.jobs.stack.job import StackJob
 from streamlev.jobs.stack.output import (
     BoxCopier,
@@ -21,7 +19,9 @@ from streamlev.jobs.stack.output import (
 )
 from streamlev.media.stack.writer import StackWriter
 from streamlev.progress import Progress
-from streamlev.resources import Resources
+from streamlev.settings.resources import Resources
+from streamlev.storage.destination import Destination
+from streamlev.storage.workspace import Workspace, open_workspace
 
 
 def plan_job(job: StackJob, output: StackWriter, resources: Resources, runner: Runner) -> StackPlan:

@@ -6,14 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
-from streamlev.engine.scratch.workspace import Workspace, open_workspace
-from streamlev.jobs.stack.destination import Destination
 from streamlev.jobs.stack.inputs import aligned
 from streamlev.jobs.summary import Summary
-from streamlev.media.fingerprint import fingerprint
-from streamlev.media.locations import filesystem
-from streamlev.media.output import before_publishing
-from streamlev.media.stack import Stack, list_series, open_stack
+from streamlev.media.stack import Stack, list_series, open_labelled
 from streamlev.media.stack.collection import (
     POSITION_AXES,
     SeriesWriter,
@@ -25,9 +20,14 @@ from streamlev.media.stack.collection import (
 from streamlev.media.stack.formats.zarr.read import ZarrLayout, remote_location
 from streamlev.media.stack.open import open_as_stored
 from streamlev.media.stack.registry import format_by_suffix
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
-from streamlev.stack_options import ALL_SERIES, StackOptions
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import ALL_SERIES, StackOptions
+from streamlev.storage.destination import Destination
+from streamlev.storage.fingerprint import fingerprint
+from streamlev.storage.local_output import before_publishing
+from streamlev.storage.locations import filesystem
+from streamlev.storage.workspace import Workspace, open_workspace
 
 
 class Part(NamedTuple):
@@ -61,7 +61,7 @@ class Parts:
             yield from self._of_series(name, key, None if key is None else number)
 
     def _of_series(self, name: str, key: int | str | None, number: int | None) -> Iterator[Part]:
-        stack = open_stack(self.source, **replace(self.options, series=key).for_opening())
+        stack = open_labelled(self.source, **replace(self.options, series=key).for_opening())
         letters = self._split_axes(stack)
         markers: Iterator[tuple[str, Stack]] | None = None
         if self.marker_from is not None:

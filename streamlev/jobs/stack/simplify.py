@@ -5,16 +5,16 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from streamlev.jobs.stack.destination import Destination
 from streamlev.jobs.stack.job import StackJob
 from streamlev.jobs.stack.run import run_job
 from streamlev.jobs.stack.series import Part, Parts, simplify_parts
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack import plan_writer
 from streamlev.progress import Progress, silent
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
-from streamlev.stack_options import ShapeLike, SpacingLike, StackOptions
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import ShapeLike, SpacingLike, StackOptions
+from streamlev.storage.destination import Destination
 
 
 def simplify_stack(

@@ -31,14 +31,14 @@ from streamlev.jobs.stack.masks import Gaps
 from streamlev.jobs.stack.noise import noise_of, slopes_of
 from streamlev.jobs.stack.series import Parts
 from streamlev.jobs.verify.verdict import Breaches, Verdict, judge
-from streamlev.media.stack import Stack, open_stack
+from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.collection import open_members
 from streamlev.media.stack.formats.medical.real_values import stored_like
 from streamlev.media.stack.open import open_as_stored
 from streamlev.morphology.leveling import Rule
 from streamlev.progress import Progress, silent
-from streamlev.resources import Resources
-from streamlev.stack_options import ALL_SERIES, StackOptions
+from streamlev.settings.resources import Resources
+from streamlev.settings.stack_options import ALL_SERIES, StackOptions
 
 # Both stacks, and one on its way in.
 _BOX_COPIES = 3
@@ -70,7 +70,7 @@ def verify_stack(
 
     count, members = open_members(result)
     if count == 1 and options.series != ALL_SERIES:
-        return check(open_stack(source, **options.for_opening()), next(members))
+        return check(open_labelled(source, **options.for_opening()), next(members))
     # An output of several images may have been split from one input because it is OME.
     name = os.fspath(result) if isinstance(result, str | os.PathLike) else "a.zarr"
     parts = Parts(source, options, name, "0.5")

@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamlev.arrays import Planes
-from streamlev.encoding import Excerpt
 from streamlev.errors import InputError
+from streamlev.jobs.fitting import level_scale
 from streamlev.jobs.verify.verdict import Breaches, Verdict, judge
 from streamlev.media.video.libav import codec_name
 from streamlev.media.video.planes import Converter, PlaneLayout
 from streamlev.media.video.properties import field_order_of
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
-from streamlev.morphology.markers.build import level_scale
 from streamlev.progress import Progress, silent
+from streamlev.settings.encoding import Excerpt
 
 _log = logging.getLogger(__name__)
 

@@ -9,14 +9,11 @@ from typing import Any
 
 import av
 
-from streamlev.encoding import Encoding, Goal
 from streamlev.engine.runners.runner import open_runner
-from streamlev.engine.scratch.workspace import open_workspace
 from streamlev.errors import InputError
 from streamlev.jobs.video.one_task import one_task_resources
 from streamlev.jobs.video.search import Operating, candidates, highest_crf, smallest_at_equal_psnr
 from streamlev.jobs.video.trials import Tally, Trials
-from streamlev.media.fingerprint import fingerprint
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
@@ -24,8 +21,11 @@ from streamlev.metrics.quality import VMAF, can_score_vmaf
 from streamlev.metrics.samples import take_samples
 from streamlev.metrics.trial import CODEC_TRAITS, plan_trials
 from streamlev.progress import Progress, silent
-from streamlev.recipe import AUTO, Recipe
-from streamlev.resources import Resources
+from streamlev.settings.encoding import Encoding, Goal
+from streamlev.settings.recipe import AUTO, Recipe
+from streamlev.settings.resources import Resources
+from streamlev.storage.fingerprint import fingerprint
+from streamlev.storage.workspace import open_workspace
 
 # Pixels in all, and the fewest samples. A small set ranks the presets; a large one sets the CRF.
 _FEW, _MANY = (30_000_000, 4), (200_000_000, 8)

@@ -7,10 +7,8 @@ from contextlib import closing
 import numpy as np
 
 from streamlev.arrays import Planes
-from streamlev.encoding import Encoding, Excerpt
 from streamlev.jobs.frames import simplify_frames
 from streamlev.jobs.summary import Summary
-from streamlev.media.output import staged_output
 from streamlev.media.video.codecs import Y4M
 from streamlev.media.video.encode.configure import plan_encoding
 from streamlev.media.video.encode.grain_table import MOST_POINTS, format_table
@@ -21,8 +19,10 @@ from streamlev.media.video.read.source import Source
 from streamlev.metrics.grain import Residuals
 from streamlev.metrics.samples import take_samples
 from streamlev.progress import Progress, silent
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
+from streamlev.settings.encoding import Encoding, Excerpt
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.storage.local_output import staged_output
 
 _PIXELS, _FEWEST_SAMPLES = 100_000_000, 8
 # In 8-bit levels. Fainter grain is mostly rounded away.

@@ -13,10 +13,10 @@ from dask.system import CPU_COUNT
 from streamlev.arrays import Planes
 from streamlev.engine.memory import BASELINE, machine_memory, thread_count
 from streamlev.engine.runners.runner import open_threads
-from streamlev.engine.scratch.workspace import open_workspace
 from streamlev.engine.video.budget import AXES, least_bytes
 from streamlev.engine.video.level import level_frames
 from streamlev.engine.video.schedule import ENDLESS, Schedule
+from streamlev.jobs.fitting import frame_marker, level_scale
 from streamlev.media.video.encode.configure import bytes_set_aside, fit_encoder
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.encode.splitter import Remainder, Split, Splitter
@@ -24,11 +24,11 @@ from streamlev.media.video.properties import VideoProperties
 from streamlev.media.video.read.reader import Stamped
 from streamlev.media.video.read.source import Source
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.build import frame_marker, level_scale
-from streamlev.morphology.markers.planned import FrameMarker
+from streamlev.morphology.markers.fitted import FrameMarker
 from streamlev.progress import Progress
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
+from streamlev.storage.workspace import open_workspace
 
 T = TypeVar("T")
 _Level = Callable[..., Generator[Planes]]

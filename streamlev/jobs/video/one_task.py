@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from streamlev.engine.memory import BASELINE
 from streamlev.engine.runners.runner import Runner
-from streamlev.resources import Resources
+from streamlev.settings.resources import Resources
 
 
 def one_task_resources(resources: Resources, runner: Runner) -> Resources:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from streamlev.options import format_bytes
+from streamlev.settings.options import format_bytes
 
 # An estimate from samples is trusted to within this factor.
 _ESTIMATE_ERROR = 1.5

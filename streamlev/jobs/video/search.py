@@ -9,7 +9,7 @@ from typing import Any
 from streamlev.jobs.video.trials import Trials
 from streamlev.metrics.curves import bd_rate
 from streamlev.metrics.trial import CODEC_TRAITS, curve
-from streamlev.recipe import Recipe
+from streamlev.settings.recipe import Recipe
 
 _UNFILTERED = "none"
 # Quickest first, which settles a tie.

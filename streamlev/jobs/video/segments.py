@@ -21,17 +21,17 @@ from typing import Any
 import av
 
 from streamlev.engine.runners.runner import Runner, open_runner
-from streamlev.engine.scratch.workspace import open_workspace
 from streamlev.engine.video.schedule import ENDLESS
 from streamlev.errors import StreamlevError
 from streamlev.jobs.video.job import VideoJob, counted
 from streamlev.jobs.video.one_task import one_task_resources
-from streamlev.media.claims import digest
-from streamlev.media.fingerprint import fingerprint
 from streamlev.media.video.encode.segment_file import FORMAT_VERSION, Segment, write_segment
 from streamlev.media.video.read.reader import Bookmark, VideoReader
 from streamlev.media.video.read.source import Source
 from streamlev.progress import Progress, silent
+from streamlev.storage.claims import digest
+from streamlev.storage.fingerprint import fingerprint
+from streamlev.storage.workspace import open_workspace
 
 _log = logging.getLogger(__name__)
 

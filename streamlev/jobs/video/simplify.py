@@ -11,26 +11,26 @@ from typing import Any, BinaryIO
 
 import av
 
-from streamlev.catalog import Scope
-from streamlev.encoding import Encoding, Excerpt, Goal
 from streamlev.errors import InputError, StreamlevError
+from streamlev.jobs.fitting import frame_marker, scope_of
 from streamlev.jobs.summary import Summary
 from streamlev.jobs.video.choice import Chooser
 from streamlev.jobs.video.job import VideoJob, counted
 from streamlev.jobs.video.saving import NotWorthWriting, Saving
 from streamlev.jobs.video.segments import encoded_segments
 from streamlev.jobs.video.strength import recipe_for_encoder
-from streamlev.media.output import staged_output
 from streamlev.media.video.codecs import Container, container_for
 from streamlev.media.video.encode.configure import check_encoding
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.mux.writer import VideoWriter
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
-from streamlev.morphology.markers.build import frame_marker, scope_of
 from streamlev.progress import Progress, silent
-from streamlev.recipe import AUTO, Recipe
-from streamlev.resources import Resources
+from streamlev.settings.catalog import Scope
+from streamlev.settings.encoding import Encoding, Excerpt, Goal
+from streamlev.settings.recipe import AUTO, Recipe
+from streamlev.settings.resources import Resources
+from streamlev.storage.local_output import staged_output
 
 
 def simplify_video(

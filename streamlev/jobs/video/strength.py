@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from streamlev.media.video.encode.encoder import EncoderSettings
-from streamlev.recipe import Recipe
+from streamlev.settings.recipe import Recipe
 
 
 class _CrfScale(NamedTuple):

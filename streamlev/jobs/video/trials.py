@@ -17,8 +17,8 @@ from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.metrics.samples import Samples, StoredSample
 from streamlev.metrics.trial import Score, for_crops, try_encoding, vmaf_interval
 from streamlev.progress import Progress
-from streamlev.recipe import Recipe
-from streamlev.resources import Resources
+from streamlev.settings.recipe import Recipe
+from streamlev.settings.resources import Resources
 
 
 @dataclass

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from streamlev.media.stack.model import Stack as Stack
     from streamlev.media.stack.open import list_series as list_series
-    from streamlev.media.stack.open import open_stack as open_stack
+    from streamlev.media.stack.open import open_labelled as open_labelled
     from streamlev.media.stack.open import plan_writer as plan_writer
-    from streamlev.media.stack.open import save_stack as save_stack
+    from streamlev.media.stack.open import write_stack as write_stack
 
 _HOMES = {
     "list_series": "open",
-    "open_stack": "open",
+    "open_labelled": "open",
     "plan_writer": "open",
-    "save_stack": "open",
+    "write_stack": "open",
     "Stack": "model",
 }
 

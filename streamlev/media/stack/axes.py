@@ -12,7 +12,7 @@ from pathlib import Path
 from streamlev.errors import InputError
 from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack
 from streamlev.media.stack.overrides import with_shape
-from streamlev.stack_options import ALL_SERIES
+from streamlev.settings.stack_options import ALL_SERIES
 
 # Letters with no meaning of their own, for axes that are neither space, time nor colour.
 _SPARE = "ABDEFGHIJKLMNOPQRUVW"

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from streamlev.errors import InputError
-from streamlev.media.locations import filesystem, is_url
 from streamlev.media.stack.formats import ome_xml
 from streamlev.media.stack.formats.record import RECORD_KEY
 from streamlev.media.stack.formats.tiff.write import OME_AXES, OME_TYPES, join_ome_tiffs
@@ -21,6 +20,7 @@ from streamlev.media.stack.model import SPACE, Stack
 from streamlev.media.stack.open import list_series, open_as_stored
 from streamlev.media.stack.registry import format_by_suffix, source_format, target_format
 from streamlev.media.stack.views import Selected
+from streamlev.storage.locations import filesystem, is_url
 
 # Stage positions: ours and Zeiss's, Zeiss's mosaic tiles, and Micro-Manager's.
 POSITION_AXES = "PMR"

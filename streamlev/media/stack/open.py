@@ -19,8 +19,8 @@ from streamlev.media.stack.registry import (
 )
 from streamlev.media.stack.views import InMemory
 from streamlev.media.stack.writer import StackWriter, copy_at_once
-from streamlev.options import checked
-from streamlev.stack_options import (
+from streamlev.settings.options import checked
+from streamlev.settings.stack_options import (
     ALL_SERIES,
     ShapeLike,
     SpacingLike,
@@ -30,7 +30,7 @@ from streamlev.stack_options import (
 )
 
 
-def open_stack(
+def open_labelled(
     source: Any,
     *,
     axes: str | None = None,
@@ -105,7 +105,7 @@ def plan_writer(
     return plan(stack, name, ome_zarr_version) if kind == "zarr" else plan(stack, name)
 
 
-def save_stack(stack: Stack, path: PathLike, *, name: PathLike | None = None) -> list[str]:
+def write_stack(stack: Stack, path: PathLike, *, name: PathLike | None = None) -> list[str]:
     """Write a stack that fits in memory, and return warnings about what the format left out.
 
     If `path` is a temporary place, `name` is the final one.

@@ -8,7 +8,7 @@ from streamlev.errors import InputError, unknown
 from streamlev.media.stack.model import SPACE, Extra, Stack
 from streamlev.media.stack.units import METRES, SECONDS, unit_named
 from streamlev.media.stack.views import Regrouped
-from streamlev.stack_options import REST
+from streamlev.settings.stack_options import REST
 
 
 def with_shape(stack: Stack, sizes: Mapping[str, int]) -> Stack:

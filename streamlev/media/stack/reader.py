@@ -4,7 +4,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 from streamlev.errors import InputError
-from streamlev.media.locations import is_url
 from streamlev.media.stack.axes import choose_series
 from streamlev.media.stack.model import Stack
 from streamlev.media.stack.registry import (
@@ -13,6 +12,7 @@ from streamlev.media.stack.registry import (
     readable_formats,
     source_format,
 )
+from streamlev.storage.locations import is_url
 
 
 def open_location(location: str, series: int | str | None = None) -> Stack:

@@ -8,7 +8,7 @@ from pkgutil import resolve_name
 from typing import Any, TypeAlias
 
 from streamlev.errors import InputError, import_extra
-from streamlev.media.locations import is_url
+from streamlev.storage.locations import is_url
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

@@ -15,10 +15,10 @@ import numpy as np
 from streamlev.arrays import Array, Box, Readable, Shape, whole
 from streamlev.errors import InputError
 from streamlev.grid import within
-from streamlev.media.claims import MARK
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.raw import run_shape
 from streamlev.media.stack.views import Blank
+from streamlev.storage.claims import MARK
 
 
 class Writable(Protocol):

@@ -1,1 +1,1 @@
-"""Markers: simplified copies of the data. `streamlev.catalog` lists them."""
+"""Markers: simplified copies of the data. `streamlev.settings.catalog` lists them."""

@@ -8,7 +8,7 @@ from streamlev.kernels.components import cut_peaks
 from streamlev.morphology.support.checks import as_samples
 from streamlev.morphology.support.filtering import Axes, complement
 from streamlev.morphology.support.graph import Graph
-from streamlev.options import checked, number
+from streamlev.settings.options import checked, number
 
 
 def area_opening(

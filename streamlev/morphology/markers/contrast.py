@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array
 from streamlev.morphology.leveling import level
-from streamlev.morphology.markers.planned import LocalMarker, MarkerContext
+from streamlev.morphology.markers.fitted import LocalMarker, MarkerContext
 from streamlev.morphology.support.checks import as_samples, leveled_axes
 from streamlev.morphology.support.filtering import Axes, as_numbers, complement
-from streamlev.options import checked, number
+from streamlev.settings.options import checked, number
 
 
 def lowered(array: ArrayLike, height: float) -> Array:

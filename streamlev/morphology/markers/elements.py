@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array
 from streamlev.kernels.running_min import along_columns, along_rows
-from streamlev.morphology.markers.planned import LocalMarker, MarkerContext
+from streamlev.morphology.markers.fitted import LocalMarker, MarkerContext
 from streamlev.morphology.support.checks import as_samples
 from streamlev.morphology.support.filtering import (
     Axes,
@@ -21,8 +21,8 @@ from streamlev.morphology.support.filtering import (
     kernel_input,
     sizes_along,
 )
-from streamlev.options import checked, choice, whole
-from streamlev.recipe import ELEMENTS
+from streamlev.settings.options import checked, choice, whole
+from streamlev.settings.recipe import ELEMENTS
 
 
 def opening(array: ArrayLike, radius: Radius, *, element: str = "box", axes: Axes = None) -> Array:

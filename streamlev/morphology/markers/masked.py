@@ -13,7 +13,7 @@ import numpy as np
 from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.grid import grow, within
 from streamlev.kernels.fill import fill_from_nearest
-from streamlev.morphology.markers.planned import LocalMarker
+from streamlev.morphology.markers.fitted import LocalMarker
 from streamlev.morphology.support.checks import find_nan
 
 

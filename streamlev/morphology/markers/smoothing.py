@@ -12,7 +12,7 @@ from streamlev.errors import InputError
 from streamlev.kernels.gaussian import blur
 from streamlev.kernels.median import box_median
 from streamlev.kernels.simd.vectors import VECTOR_BYTES
-from streamlev.morphology.markers.planned import LocalMarker, MarkerContext
+from streamlev.morphology.markers.fitted import LocalMarker, MarkerContext
 from streamlev.morphology.support.checks import as_samples
 from streamlev.morphology.support.filtering import (
     Axes,
@@ -21,7 +21,7 @@ from streamlev.morphology.support.filtering import (
     kernel_input,
     sizes_along,
 )
-from streamlev.options import number, whole
+from streamlev.settings.options import number, whole
 
 _LARGEST_MEDIAN = 32_768
 

@@ -10,7 +10,7 @@ from streamlev.arrays import Array
 from streamlev.errors import InputError
 from streamlev.morphology.support.checks import as_samples, cast_marker, leveled_axes
 from streamlev.morphology.support.layout import read_only
-from streamlev.options import Parser, checked, per_axis
+from streamlev.settings.options import Parser, checked, per_axis
 
 T = TypeVar("T")
 Axes: TypeAlias = Sequence[int] | None

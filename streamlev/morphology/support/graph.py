@@ -8,7 +8,7 @@ import numpy as np
 from streamlev.arrays import Array, Shape
 from streamlev.morphology.support.checks import leveled_axes
 from streamlev.morphology.support.filtering import Axes
-from streamlev.options import checked, whole
+from streamlev.settings.options import checked, whole
 
 
 class Graph:

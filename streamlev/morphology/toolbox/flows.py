@@ -13,7 +13,7 @@ from streamlev.kernels.upwind import dilation_step, leveling_step
 from streamlev.morphology.support.checks import as_samples, first_true
 from streamlev.morphology.support.filtering import reference_and_marker, sizes_along
 from streamlev.morphology.toolbox.scale_space import ascending
-from streamlev.options import bound, checked, choice, number
+from streamlev.settings.options import bound, checked, choice, number
 
 Spacing: TypeAlias = float | Sequence[float]
 

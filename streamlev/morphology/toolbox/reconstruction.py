@@ -12,7 +12,7 @@ from streamlev.morphology.leveling import level
 from streamlev.morphology.markers.elements import dilate_neighbours, opening
 from streamlev.morphology.support.checks import first_true
 from streamlev.morphology.support.filtering import Radius, complement, reference_and_marker
-from streamlev.options import checked, whole
+from streamlev.settings.options import checked, whole
 
 
 def lower_leveling(

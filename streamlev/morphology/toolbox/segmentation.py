@@ -12,7 +12,7 @@ from streamlev.morphology.support.filtering import complement
 from streamlev.morphology.support.graph import Graph
 from streamlev.morphology.toolbox.toggle import toggle
 from streamlev.morphology.toolbox.zones import flat_zones, renumbered
-from streamlev.options import checked, number
+from streamlev.settings.options import checked, number
 
 
 def segment_by_zones(

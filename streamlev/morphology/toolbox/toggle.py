@@ -13,7 +13,7 @@ from streamlev.errors import InputError
 from streamlev.morphology.markers.elements import erode_box
 from streamlev.morphology.support.checks import as_samples
 from streamlev.morphology.support.filtering import Axes, complement, sizes_along
-from streamlev.options import bound, checked, whole
+from streamlev.settings.options import bound, checked, whole
 
 
 def scaled_erosion(array: ArrayLike, sigma: float, iterations: int, *, axes: Axes = None) -> Array:

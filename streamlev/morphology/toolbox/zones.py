@@ -10,7 +10,7 @@ from streamlev.morphology.markers.elements import dilate_box
 from streamlev.morphology.support.checks import as_samples
 from streamlev.morphology.support.filtering import Axes, Radius, sizes_along
 from streamlev.morphology.support.graph import Graph
-from streamlev.options import bound, checked, whole
+from streamlev.settings.options import bound, checked, whole
 
 
 def flat_zones(

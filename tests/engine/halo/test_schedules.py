@@ -13,11 +13,11 @@ import pytest
 
 from streamlev import Resources, StreamlevError
 from streamlev.engine.halo.tasks import Volume
-from streamlev.engine.scratch.workspace import Workspace
 from streamlev.engine.stack import level
 from streamlev.engine.stack.budget import plan_stack
 from streamlev.morphology.leveling import Rule
 from streamlev.progress import silent
+from streamlev.storage.workspace import Workspace
 from tests.support.leveling_cases import Stored, random_pair
 from tests.support.oracle import plain_level
 

@@ -16,14 +16,14 @@ from streamlev.engine.runners.runner import open_runner
 from streamlev.engine.scratch.disk import ScratchArray
 from streamlev.engine.scratch.packs import Packs
 from streamlev.engine.scratch.ram import ResidentArray
-from streamlev.engine.scratch.workspace import Workspace
 from streamlev.engine.stack import level as stack
 from streamlev.engine.stack.budget import Reading, plan_stack
 from streamlev.engine.stack.level import StackLeveling
 from streamlev.grid import Grid
+from streamlev.jobs.fitting import local_marker
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.build import local_marker
 from streamlev.progress import silent
+from streamlev.storage.workspace import Workspace
 from tests.support.leveling_cases import Stored, random_pair, random_slope
 from tests.support.oracle import plain_level
 

@@ -13,8 +13,8 @@ from streamlev.engine.runners.runner import open_threads
 from streamlev.engine.video.budget import AXES, WindowPlan
 from streamlev.engine.video.level import level_frames
 from streamlev.engine.video.schedule import Schedule
+from streamlev.jobs.fitting import frame_marker
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.build import frame_marker
 
 
 def noisy_clip(seed, frames=30, shape=(12, 20)):

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from streamlev import InputError, binarize, is_leveling, level, markers, scale_space, toolbox
 from streamlev.cli import streamlev
-from streamlev.media.stack import open_stack
+from streamlev.media.stack import open_labelled
 from tests.support.command import ROOT, run_cli
 from tests.support.pages import f_measure, make_page
 from tests.support.toolbox_cases import discs, matched, noise
@@ -31,7 +31,7 @@ def run(*arguments):
 
 
 def read(path):
-    return open_stack(path).read()
+    return open_labelled(path).read()
 
 
 def names():
@@ -45,7 +45,7 @@ def test_scales_writes_the_cascade_with_its_spacing_and_a_sheet():
     assert summary["scales"] == [{"sigma": 1}, {"sigma": 3}]
     for name, scale in zip(summary["files"], expected, strict=True):
         assert_array_equal(read(name), scale, strict=True)
-        assert open_stack(name).spacing == open_stack(CELLS).spacing
+        assert open_labelled(name).spacing == open_labelled(CELLS).spacing
     with Image.open("out.sheet.png") as sheet:
         assert sheet.width > 2 * sheet.height
 

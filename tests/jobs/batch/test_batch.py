@@ -10,8 +10,8 @@ import pytest
 
 from streamlev.errors import Terminated
 from streamlev.jobs.batch.records import Record
-from streamlev.media.output import LocalOutput
-from streamlev.options import format_bytes
+from streamlev.settings.options import format_bytes
+from streamlev.storage.local_output import LocalOutput
 from tests.support.command import COMMAND, run_cli
 from tests.support.jobs import (
     make_clip,

@@ -17,7 +17,7 @@ from streamlev.cli import streamlev
 from streamlev.jobs.compare import stack as job
 from streamlev.jobs.compare import stack_samples
 from streamlev.jobs.compare.stack_findings import judge_channel
-from streamlev.media.stack import open_stack
+from streamlev.media.stack import open_labelled
 from tests.support.browser import drag_divider, needs_chromium, opened
 
 AWKWARD = "<b>x&\"y' $(z)"
@@ -63,7 +63,7 @@ def test_the_figures_are_those_of_the_command_that_it_prints(shape):
     assert (summary["verdict"], summary["recipe"]["preset"]) == ("worth it", "denoise")
     run(*shlex.split(summary["command"])[1:])
     [channel] = summary["channels"]
-    for version, image in (("source", source), ("result", open_stack("OUT.zarr").read())):
+    for version, image in (("source", source), ("result", open_labelled("OUT.zarr").read())):
         found = [channel[metric][version] for metric in ("psnr", "ssim")]
         assert found == pytest.approx(scores(image, truth), abs=2e-4)
     assert channel["noise"] == pytest.approx(30, rel=0.15)

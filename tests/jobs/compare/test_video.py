@@ -12,10 +12,10 @@ from click.testing import CliRunner
 
 from streamlev import InputError, Recipe, simplify_video
 from streamlev.cli.compare import compare
-from streamlev.encoding import Encoding
 from streamlev.jobs.compare import video as job
 from streamlev.jobs.video import trials
 from streamlev.metrics import sampling
+from streamlev.settings.encoding import Encoding
 from tests.support.browser import drag_divider, needs_chromium, opened
 from tests.support.footage import filmed, scene
 

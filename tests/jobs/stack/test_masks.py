@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from streamlev import InputError, Recipe, Resources, simplify_stack
+from streamlev.jobs.fitting import local_marker
 from streamlev.jobs.verify.stack import verify_stack
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.views import InMemory
-from streamlev.morphology.markers.build import local_marker
 from tests.support.oracle import plain_level
 
 MARKERS = [

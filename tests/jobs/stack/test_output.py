@@ -7,7 +7,7 @@ import zarr
 from streamlev import Recipe, Resources, simplify, simplify_stack
 from streamlev.engine.runners.runner import open_threads
 from streamlev.jobs.stack.output import BoxCopier
-from streamlev.media.stack import open_stack, plan_writer
+from streamlev.media.stack import open_labelled, plan_writer
 from streamlev.media.stack.formats.zarr.array import NewArray, ZarrArray
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.writer import copy_at_once
@@ -40,7 +40,7 @@ def test_no_shape_makes_a_writer_write_in_crumbs(tmp_path, name, writes):
         )
         sizes = {"Z": rng.integers(2, 6), "C": 2, "Y": rng.integers(99, 400), "S": 3}
         shape = tuple(int(sizes.get(letter, rng.integers(2, 700))) for letter in axes)
-        stack = open_stack(np.zeros(shape, np.int16), axes=str(axes))
+        stack = open_labelled(np.zeros(shape, np.int16), axes=str(axes))
         writes.clear()
         with open_threads(2) as runner:
             copier = BoxCopier(runner, int(rng.integers(10**4, 10**6)), silent)
@@ -50,7 +50,7 @@ def test_no_shape_makes_a_writer_write_in_crumbs(tmp_path, name, writes):
 
 def test_the_pyramid_is_written_as_the_chunks_are_leveled(tmp_path, writes):
     samples, recipe = noise((135, 270)), Recipe(sigma=1)
-    source = open_stack(zarr.create_array(tmp_path / "in.zarr", data=samples, chunks=(16, 16)))
+    source = open_labelled(zarr.create_array(tmp_path / "in.zarr", data=samples, chunks=(16, 16)))
     before_pyramid = []
 
     def progress(stage, *_):
@@ -62,7 +62,7 @@ def test_the_pyramid_is_written_as_the_chunks_are_leveled(tmp_path, writes):
     assert before_pyramid[0] >= {"0", "1", "2"}
     assert len({(array.location, str(piece)) for array, piece in writes}) == len(writes)
 
-    leveled = open_stack(simplify(source.read(), recipe))
+    leveled = open_labelled(simplify(source.read(), recipe))
     plan_writer(leveled, "whole.ome.zarr").write(leveled, str(tmp_path / "whole"), copy_at_once)
     for level in "0123":
         assert np.array_equal(zarr.open(target / level), zarr.open(tmp_path / "whole" / level))

@@ -20,7 +20,7 @@ from streamlev.engine.runners.runner import open_threads
 from streamlev.errors import Terminated
 from streamlev.jobs.stack.output import BoxCopier
 from streamlev.jobs.verify.stack import verify_stack
-from streamlev.media.stack import open_stack, plan_writer
+from streamlev.media.stack import open_labelled, plan_writer
 from streamlev.progress import silent
 from tests.support.command import run_cli
 from tests.support.oracle import plain_level, plain_step
@@ -100,14 +100,16 @@ def test_float16_with_a_slope_is_widened(tmp_path):
 @USES_MRCFILE
 def test_small_boxes_write_what_one_box_does(tmp_path, name):
     samples, stages = noise((6, 170, 50), "int16"), {}
-    stack = open_stack(zarr.create_array({}, data=samples, chunks=(2, 8, 10), shards=(4, 24, 20)))
+    stack = open_labelled(
+        zarr.create_array({}, data=samples, chunks=(2, 8, 10), shards=(4, 24, 20))
+    )
     with open_threads(2) as runner:
         copier = BoxCopier(
             runner, 40_000, lambda stage, _, total, __: stages.update({stage: total})
         )
         plan_writer(stack, name).write(stack, str(tmp_path / name), copier)
     assert stages["writing"] > 4
-    assert_same(open_stack(tmp_path / name).read(), samples)
+    assert_same(open_labelled(tmp_path / name).read(), samples)
     if name == "o.mrc":
         assert mrcfile.validate(tmp_path / name)
     if name == "o.zarr":

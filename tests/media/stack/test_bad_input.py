@@ -11,7 +11,7 @@ import zarr
 from PIL import Image
 
 from streamlev import InputError, Recipe, Resources, simplify_stack
-from streamlev.media.stack import open_stack
+from streamlev.media.stack import open_labelled
 from tests.support.stack_makers import noise, write_ome_set, write_tiff
 from tests.support.stack_readers import contents
 
@@ -59,7 +59,7 @@ def test_a_file_cut_anywhere_is_never_misread(tmp_path, name):
     for length in [*range(size - 40, 0, -size // 37), 9, 0]:
         os.truncate(path, length)
         with pytest.raises(InputError, match=name):
-            open_stack(path).read()
+            open_labelled(path).read()
 
 
 def test_corrupt_tiff_strip(tmp_path, refused):
@@ -179,7 +179,7 @@ def test_overwrite_replaces_an_earlier_output(tmp_path, refused, name):
     simplify_stack(SAMPLES, tmp_path / name)
     refused(SAMPLES, "--overwrite", name)
     simplify_stack(SAMPLES[:4], tmp_path / name, overwrite=True)
-    assert open_stack(tmp_path / name).array.shape == SAMPLES[:4].shape
+    assert open_labelled(tmp_path / name).array.shape == SAMPLES[:4].shape
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 from streamlev import InputError
-from streamlev.media.stack import open_stack, plan_writer, save_stack
+from streamlev.media.stack import open_labelled, plan_writer, write_stack
 from tests.support.mutations import COUNT, mutations, survives_damage
 from tests.support.stack_makers import noise, write_ngff, write_ome_set, write_tiff
 
@@ -19,11 +19,11 @@ OMERO = {"channels": [{"label": "a", "color": "FF0000", "window": {"start": 0, "
 
 def convert(source, folder):
     """Do with the metadata all that a job does, without the leveling."""
-    stack = open_stack(source)
+    stack = open_labelled(source)
     stack.relative_spacing(stack.spatial_axes)
     plan_writer(stack, folder / "out.zarr")
     if math.prod(stack.array.shape) <= 10 * SAMPLES.size:
-        save_stack(stack, folder / "out.ome.tif")
+        write_stack(stack, folder / "out.ome.tif")
 
 
 def test_ome_xml_in_a_tiff(tmp_path):
@@ -73,7 +73,7 @@ def test_file_numbering(tmp_path, form):
         if not renamed.exists():
             paths[4].rename(renamed)
             with suppress(InputError):
-                stack = open_stack(tmp_path)
+                stack = open_labelled(tmp_path)
                 # A file is in the stack, or a warning says that it is not.
                 is_hidden = renamed.name.startswith(".")
                 assert math.prod(stack.array.shape[:-2]) == 6 or stack.warnings or is_hidden

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from streamlev import InputError
-from streamlev.media.stack import open_stack
+from streamlev.media.stack import open_labelled
 from tests.support.stack_makers import noise, write_tiff
 from tests.support.stack_readers import USES_MRCFILE, assert_same
 
@@ -61,7 +61,7 @@ NAMINGS = {
 @pytest.mark.parametrize(("axes", "name_of"), NAMINGS.values(), ids=NAMINGS)
 def test_makers_names(tmp_path, axes, name_of):
     samples = write_folder(tmp_path, name_of, (4, 3, 2)[: len(axes)])
-    stack = open_stack(tmp_path)
+    stack = open_labelled(tmp_path)
     assert stack.axes == f"{axes}YX"
     assert_same(stack.read(), samples)
     if "Z" not in axes and set(axes) & set("PA"):
@@ -70,7 +70,7 @@ def test_makers_names(tmp_path, axes, name_of):
 
 def test_positions_and_channels_keep_their_names(tmp_path):
     write_folder(tmp_path, lambda p, c: f"{WELLS[p]}_f2_{LASERS[c]}nm", (3, 2))
-    stack = open_stack(tmp_path)
+    stack = open_labelled(tmp_path)
     assert (stack.position_names, stack.channel_names) == (WELLS[:3], ("405nm", "488nm"))
 
 
@@ -85,7 +85,7 @@ def test_positions_and_channels_keep_their_names(tmp_path):
 def test_tags_that_differ_between_files_say_what_the_counter_is(tmp_path, tags, axes):
     for n, plane in enumerate(noise((3, 8, 9))):
         write_tiff(tmp_path / f"{n}.ome.tif", plane, metadata={"PhysicalSizeX": 1, **tags(n)})
-    assert open_stack(tmp_path).axes == axes
+    assert open_labelled(tmp_path).axes == axes
 
 
 @pytest.mark.parametrize(
@@ -102,11 +102,11 @@ def test_files_that_continue_each_other_are_one_run(tmp_path, names, lengths, ax
     samples = noise((sum(lengths), 8, 9))
     for name, part in zip(names, np.split(samples, np.cumsum(lengths)[:-1]), strict=True):
         write_tiff(tmp_path / f"{name}.tif", part, metadata=None)
-    stack = open_stack(tmp_path)
+    stack = open_labelled(tmp_path)
     assert stack.axes == axes
     assert_same(stack.read(), samples)
     assert_same(stack.array[4:8, 1:3, 2:5], samples[4:8, 1:3, 2:5])
-    assert open_stack(tmp_path, axes="TYX").array.shape == samples.shape
+    assert open_labelled(tmp_path, axes="TYX").array.shape == samples.shape
 
 
 @pytest.mark.parametrize(
@@ -121,7 +121,7 @@ def test_files_that_continue_each_other_are_one_run(tmp_path, names, lengths, ax
 )
 def test_a_file_for_each_volume(tmp_path, name, options):
     samples = write_folder(tmp_path, name.format, (3,), (5, 8, 9))
-    stack = open_stack(tmp_path, **options)
+    stack = open_labelled(tmp_path, **options)
     assert (stack.axes, stack.warnings) == ("TZYX", ())
     assert_same(stack.read(), samples)
 
@@ -130,7 +130,7 @@ def test_a_file_for_each_volume(tmp_path, name, options):
 def test_a_preview_is_left_out_and_named(tmp_path, shape):
     samples = write_folder(tmp_path, lambda z: f"bone_rec{20 + z:08}", (6,))
     write_tiff(tmp_path / "bone_rec_spr.tif", noise(shape))
-    stack = open_stack(tmp_path)
+    stack = open_labelled(tmp_path)
     assert stack.axes == "ZYX"
     assert_same(stack.read(), samples)
     [warning] = stack.warnings
@@ -145,7 +145,7 @@ def test_bmp_slices(tmp_path, mode):
         if mode == "P":
             image.putpalette(np.repeat(np.arange(255, -1, -1, np.uint8), 3).tobytes())
         image.save(tmp_path / f"bone_rec{z:04}.bmp")
-    stack = open_stack(tmp_path)
+    stack = open_labelled(tmp_path)
     assert stack.axes == "ZYXS"[: samples.ndim]
     assert_same(stack.read(), samples)
 
@@ -155,7 +155,7 @@ def test_bmp_slices(tmp_path, mode):
 def test_the_name_of_one_file_may_say_it_is_no_volume(tmp_path, name):
     write = {"tif": write_tiff, "npy": np.save, "mrc": mrcfile.write}[name[-3:]]
     write(tmp_path / name, noise((5, 8, 9), "int16"))
-    stack = open_stack(tmp_path / name)
+    stack = open_labelled(tmp_path / name)
     assert stack.axes == "TYX"
     assert "give --axes ZYX" in stack.warnings[0]
 
@@ -172,7 +172,7 @@ def test_the_name_of_one_file_may_say_it_is_no_volume(tmp_path, name):
 def test_pattern(tmp_path, name_of, pattern, axes):
     samples = write_folder(tmp_path, name_of, (3, 2))
     write_tiff(tmp_path / "overview.tif", noise((5, 5)))
-    stack = open_stack(tmp_path, pattern=pattern)
+    stack = open_labelled(tmp_path, pattern=pattern)
     assert stack.axes == f"{axes}YX"
     assert_same(stack.read(), samples)
 
@@ -189,4 +189,4 @@ def test_pattern(tmp_path, name_of, pattern, axes):
 def test_wrong_pattern(tmp_path, pattern, message):
     write_folder(tmp_path, "P{}_T{}".format, (3, 2))
     with pytest.raises(InputError, match=message):
-        open_stack(tmp_path, pattern=pattern)
+        open_labelled(tmp_path, pattern=pattern)

@@ -13,7 +13,7 @@ from PIL import Image
 
 from streamlev import InputError, Recipe, simplify_stack
 from streamlev.jobs.verify.stack import verify_stack
-from streamlev.media.stack import open_stack, save_stack
+from streamlev.media.stack import open_labelled, write_stack
 from streamlev.media.stack.geometry import affine_of, with_affine
 from streamlev.media.stack.model import Extra, Scaling
 from tests.support.stack_makers import noise, set_ome, write_ngff, write_tiff
@@ -68,7 +68,7 @@ SLOW = {**VOLUMES, "hFastZ.enable": "false", "hStackManager.framesPerSlice": 5}
 )
 def test_scanimage(tmp_path, settings, shape, axes, step):
     samples = write_scanimage(tmp_path / "a.tif", np.prod(shape), settings)
-    stack = open_stack(tmp_path / "a.tif")
+    stack = open_labelled(tmp_path / "a.tif")
     assert (stack.axes, stack.spacing.get("Z")) == (f"{axes}YX", step)
     assert_same(stack.read(), samples.reshape(*shape, 8, 9))
     assert stack.warnings or "Z" in axes
@@ -76,18 +76,18 @@ def test_scanimage(tmp_path, settings, shape, axes, step):
 
 def test_scanimage_file_that_begins_within_a_volume(tmp_path):
     write_scanimage(tmp_path / "a.tif", 12, VOLUMES, first_frame=5)
-    assert open_stack(tmp_path / "a.tif").axes == "TCYX"
+    assert open_labelled(tmp_path / "a.tif").axes == "TCYX"
 
 
 def test_old_scanimage(tmp_path):
     text = "state.acq.numberOfChannelsSave=2\rstate.acq.numberOfZSlices=3\rstate.acq.zStepSize=-4"
-    stack = open_stack(write_tiff(tmp_path / "a.tif", SAMPLES, description=text, metadata=None))
+    stack = open_labelled(write_tiff(tmp_path / "a.tif", SAMPLES, description=text, metadata=None))
     assert (stack.axes, stack.spacing) == ("ZCYX", {"Z": 4})
 
 
 def test_a_cameras_pages_are_frames(tmp_path):
     path = write_tiff(tmp_path / "a.tif", SAMPLES, description="SerialEMCCD: 6", metadata=None)
-    assert open_stack(path).axes == "TYX"
+    assert open_labelled(path).axes == "TYX"
 
 
 @pytest.mark.parametrize("lengths", [(6, 6, 6), (6, 5, 1)])
@@ -95,16 +95,16 @@ def test_appended_blocks_are_one_run(tmp_path, lengths):
     samples = noise((sum(lengths), 8, 9))
     for block in np.split(samples, np.cumsum(lengths)[:-1]):
         write_tiff(tmp_path / "a.tif", block.squeeze(), append=True)
-    stack = open_stack(tmp_path / "a.tif")
+    stack = open_labelled(tmp_path / "a.tif")
     assert_same(stack.read(), samples)
     assert "--series all" in stack.warnings[0]
-    assert_same(open_stack(tmp_path / "a.tif", series=0).read(), samples[:6])
+    assert_same(open_labelled(tmp_path / "a.tif", series=0).read(), samples[:6])
 
 
 def test_a_few_channels_with_a_z_step_are_a_warning(tmp_path):
     metadata = {"spacing": 3, "unit": "um"}
     tifffile.imwrite(tmp_path / "a.tif", SAMPLES[:5], imagej=True, metadata=metadata)
-    assert "give --axes ZYX" in open_stack(tmp_path / "a.tif").warnings[0]
+    assert "give --axes ZYX" in open_labelled(tmp_path / "a.tif").warnings[0]
 
 
 def write_tilts(path, kind, space_group=0):
@@ -128,14 +128,14 @@ def test_tilts_are_leveled_alone_and_keep_their_angles(tmp_path, kind, space_gro
         assert after.extended_header.tobytes() == before.extended_header.tobytes()
         assert after.header.exttyp == kind
         assert after.voxel_size == before.voxel_size
-    assert open_stack(tmp_path / "b.mrc").axes == "TYX"
+    assert open_labelled(tmp_path / "b.mrc").axes == "TYX"
 
 
 @USES_MRCFILE
 def test_a_reconstruction_is_a_volume_whatever_it_inherited(tmp_path):
-    assert open_stack(write_tilts(tmp_path / "a.rec", b"SERI")).axes == "ZYX"
-    stack = open_stack(write_tilts(tmp_path / "a.mrc", b"SERI"), axes="ZYX", spacing="Z=1nm")
-    save_stack(stack, tmp_path / "b.mrc")
+    assert open_labelled(write_tilts(tmp_path / "a.rec", b"SERI")).axes == "ZYX"
+    stack = open_labelled(write_tilts(tmp_path / "a.mrc", b"SERI"), axes="ZYX", spacing="Z=1nm")
+    write_stack(stack, tmp_path / "b.mrc")
     with mrcfile.open(tmp_path / "b.mrc") as mrc:
         assert (mrc.voxel_size.item(), mrc.is_volume()) == ((2.5, 2.5, 10), True)
 
@@ -159,10 +159,10 @@ def write_nested(path, *placements):
 
 def test_a_negative_scale_keeps_its_sign_even_through_tiff(tmp_path):
     [expected] = write_nested(tmp_path / "a.zarr", ([-2, 0.5, 0.5], [10, 0, 0]))
-    assert not save_stack(open_stack(tmp_path / "a.zarr"), tmp_path / "b.ome.zarr")
-    [warning] = save_stack(open_stack(tmp_path / "a.zarr"), tmp_path / "c.tif")
+    assert not write_stack(open_labelled(tmp_path / "a.zarr"), tmp_path / "b.ome.zarr")
+    [warning] = write_stack(open_labelled(tmp_path / "a.zarr"), tmp_path / "c.tif")
     assert "direction" in warning
-    save_stack(open_stack(tmp_path / "c.tif"), tmp_path / "c.ome.zarr")
+    write_stack(open_labelled(tmp_path / "c.tif"), tmp_path / "c.ome.zarr")
     for name in ("b.ome.zarr", "c.ome.zarr"):
         assert transforms(tmp_path / name) == expected
         assert read(tmp_path / name).units["Z"] == "micrometer"
@@ -171,7 +171,7 @@ def test_a_negative_scale_keeps_its_sign_even_through_tiff(tmp_path):
 def test_a_nested_level_keeps_its_place(tmp_path):
     levels = ([2, 0.35, 0.35], [-10, -20, -30]), ([4, 0.7, 0.7], [-9, -19.825, -29.825])
     _, expected = write_nested(tmp_path / "a.zarr", *levels)
-    save_stack(open_stack(tmp_path / "a.zarr/scale1/image"), tmp_path / "b.ome.zarr")
+    write_stack(open_labelled(tmp_path / "a.zarr/scale1/image"), tmp_path / "b.ome.zarr")
     assert transforms(tmp_path / "b.ome.zarr") == expected
 
 
@@ -207,15 +207,15 @@ CALIBRATED = {
 
 @pytest.mark.parametrize("tags", CALIBRATED.values(), ids=CALIBRATED)
 def test_calibration_in_a_makers_tags(tmp_path, tags):
-    stack = open_stack(write_tiff(tmp_path / "a.tif", SAMPLES[0], metadata=None, **tags))
+    stack = open_labelled(write_tiff(tmp_path / "a.tif", SAMPLES[0], metadata=None, **tags))
     assert np.diag(affine_of(stack, "micrometer"))[:2] == pytest.approx(0.499)
     assert stack.units.keys() == {"Y", "X"}
 
 
 @pytest.mark.parametrize("tags", [{"description": "Pixel size: 3"}, text_tag(65123, "px=3")])
 def test_tags_that_are_not_understood_are_named(tmp_path, tags):
-    stack = open_stack(write_tiff(tmp_path / "a.tif", SAMPLES, metadata=None, **tags))
-    assert "maker's own tags" in save_stack(stack, tmp_path / "b.tif")[0]
+    stack = open_labelled(write_tiff(tmp_path / "a.tif", SAMPLES, metadata=None, **tags))
+    assert "maker's own tags" in write_stack(stack, tmp_path / "b.tif")[0]
 
 
 def test_stage_position(tmp_path):
@@ -223,8 +223,8 @@ def test_stage_position(tmp_path):
     planes = [{"PositionX": 1, "PositionY": -250, "PositionZ": 10 + 2 * z} for z in range(6)]
     sizes = {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5, "PhysicalSizeZ": 2}
     metadata = {"axes": "ZYX", "Plane": [plane | units for plane in planes], **sizes}
-    stack = open_stack(write_tiff(tmp_path / "a.ome.tif", SAMPLES, metadata=metadata))
-    assert not save_stack(stack, tmp_path / "b.ome.zarr") + save_stack(stack, tmp_path / "b.tif")
+    stack = open_labelled(write_tiff(tmp_path / "a.ome.tif", SAMPLES, metadata=metadata))
+    assert not write_stack(stack, tmp_path / "b.ome.zarr") + write_stack(stack, tmp_path / "b.tif")
     assert transforms(tmp_path / "b.ome.zarr")[1]["translation"] == pytest.approx([10, -250, 1000])
     xml = tifffile.xml2dict(tifffile.tiffcomment(tmp_path / "b.tif"))
     last = xml["OME"]["Image"]["Pixels"]["Plane"][-1]
@@ -248,9 +248,9 @@ def test_imagejs_signed_values_mean_the_same(tmp_path):
 
 
 def test_a_calibration_curve_is_named_when_it_is_lost(tmp_path):
-    stack = open_stack(write_calibrated_values(tmp_path / "a.tif", cf=1, c0=1, c1=2, c2=3))
-    assert not save_stack(stack, tmp_path / "b.tif")
-    assert "calibration curve" in save_stack(stack, tmp_path / "b.ome.tif")[0]
+    stack = open_labelled(write_calibrated_values(tmp_path / "a.tif", cf=1, c0=1, c1=2, c2=3))
+    assert not write_stack(stack, tmp_path / "b.tif")
+    assert "calibration curve" in write_stack(stack, tmp_path / "b.ome.tif")[0]
 
 
 @pytest.mark.parametrize(
@@ -259,12 +259,12 @@ def test_a_calibration_curve_is_named_when_it_is_lost(tmp_path):
 )
 def test_scaling_no_data_and_orientation_come_back(tmp_path, name, axes):
     source = write_calibrated_values(tmp_path / "a.tif", cf=0, c0=-1024, c1=0.5, vunit="a<b&c")
-    stack = open_stack(source, axes="AYX" if "A" in axes else "ZYX").with_no_data(7)
+    stack = open_labelled(source, axes="AYX" if "A" in axes else "ZYX").with_no_data(7)
     if axes == "YX":
         stack = stack.derived(SAMPLES[0], "YX").with_no_data(7)
     affine = np.array([[0, -1, 0, 5], [1, 0, 0, 6], [0, 0, 1, 7], [0, 0, 0, 1.0]])
-    save_stack(with_affine(stack, affine, None), tmp_path / name)
-    back = open_stack(tmp_path / name)
+    write_stack(with_affine(stack, affine, None), tmp_path / name)
+    back = open_labelled(tmp_path / name)
     assert back.no_data == 7
     assert back.extras.get(Extra.SCALING) == (
         None if axes == "YX" else Scaling(0.5, -1024, "a<b&c")
@@ -274,12 +274,12 @@ def test_scaling_no_data_and_orientation_come_back(tmp_path, name, axes):
 
 def test_gdal_no_data_is_read_and_written(tmp_path):
     tag = (42113, "s", 0, "-3.4028235e+38", True)
-    stack = open_stack(write_tiff(tmp_path / "a.tif", noise((8, 9), "float32"), extratags=[tag]))
+    stack = open_labelled(write_tiff(tmp_path / "a.tif", noise((8, 9), "float32"), extratags=[tag]))
     assert stack.no_data == np.finfo("float32").min
-    assert not save_stack(stack, tmp_path / "b.tif")
+    assert not write_stack(stack, tmp_path / "b.tif")
     with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
         assert float(tiff.pages.first.tags[42113].value) == stack.no_data
-    assert "no-data value" in save_stack(stack, tmp_path / "b.npy")[0]
+    assert "no-data value" in write_stack(stack, tmp_path / "b.npy")[0]
 
 
 def mrc_labels(path):
@@ -321,7 +321,7 @@ def test_outputs_say_how_they_were_made(tmp_path, name, recorded):
 )
 def test_shape_splits_a_run_of_pages(shape, axes):
     samples = noise((6, 5, 8, 9))
-    stack = open_stack(zarr.create_array({}, data=samples, chunks=(2, 3, 4, 9)), shape=shape)
+    stack = open_labelled(zarr.create_array({}, data=samples, chunks=(2, 3, 4, 9)), shape=shape)
     expected = samples.reshape(stack.array.shape)
     assert (stack.axes, stack.warnings) == (f"{axes}YX", ())
     assert_same(stack.read(), expected)
@@ -334,7 +334,7 @@ def test_shape_splits_a_run_of_pages(shape, axes):
     ["2,0.5,0.5um", "2 µm, .5, 5e-1", (2, 0.5, 0.5, "micron"), {"Z": 2, "Y": 0.5, "X": "0.5um"}],
 )
 def test_spacing_is_written(tmp_path, spacing):
-    save_stack(open_stack(SAMPLES, spacing=spacing), tmp_path / "b.ome.tif")
+    write_stack(open_labelled(SAMPLES, spacing=spacing), tmp_path / "b.ome.tif")
     assert_calibrated(read(tmp_path / "b.ome.tif"), {"Z": 2, "Y": 0.5, "X": 0.5}, "micrometer")
 
 
@@ -354,4 +354,4 @@ def test_spacing_is_written(tmp_path, spacing):
 )
 def test_wrong_overrides(options, message):
     with pytest.raises(InputError, match=message):
-        open_stack(SAMPLES, **options)
+        open_labelled(SAMPLES, **options)

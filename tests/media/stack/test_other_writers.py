@@ -9,7 +9,7 @@ import zarr
 from PIL import Image
 
 from streamlev import InputError, simplify_stack
-from streamlev.media.stack import open_stack
+from streamlev.media.stack import open_labelled
 from tests.support.stack_makers import noise, set_ome, write_ngff, write_tiff
 from tests.support.stack_readers import USES_MRCFILE, assert_same
 
@@ -19,7 +19,7 @@ SAMPLES = noise((12, 8, 9))
 def write_slices(folder, name_of, samples=SAMPLES):
     for index in np.ndindex(samples.shape[:-2]):
         write_tiff(folder / f"{name_of(*index)}.tif", samples[index])
-    return open_stack(folder)
+    return open_labelled(folder)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_files_with_unrelated_names_are_leveled_one_by_one(tmp_path):
 def test_a_slice_with_a_leading_axis_of_one_is_a_plane(tmp_path):
     for z, plane in enumerate(SAMPLES):
         write_tiff(tmp_path / f"{z}.tif", plane[None])
-    stack = open_stack(tmp_path)
+    stack = open_labelled(tmp_path)
     assert stack.axes == "ZYX"
     assert_same(stack.read(), SAMPLES)
 
@@ -72,7 +72,7 @@ def test_files_not_taken_for_slices_are_a_warning(tmp_path, prefix, axes):
     assert stack.axes == axes
     [warning] = stack.warnings
     assert "give --axes ZYX" in warning
-    assert not open_stack(tmp_path, axes="ZYX").warnings
+    assert not open_labelled(tmp_path, axes="ZYX").warnings
 
 
 def test_png_slices_may_have_a_palette_of_greys(tmp_path):
@@ -81,14 +81,14 @@ def test_png_slices_may_have_a_palette_of_greys(tmp_path):
         if z % 2:
             image.putpalette(np.repeat(np.arange(255, -1, -1, np.uint8), 3).tobytes())
         image.save(tmp_path / f"{z}.png")
-    assert_same(open_stack(tmp_path).read(), SAMPLES)
+    assert_same(open_labelled(tmp_path).read(), SAMPLES)
 
 
 def test_imagej_slices_labelled_as_channels_keep_their_step(tmp_path):
     metadata = {"spacing": 2.5, "unit": "um"}
     tifffile.imwrite(path := tmp_path / "a.tif", SAMPLES, imagej=True, metadata=metadata)
-    assert "give --axes ZYX" in open_stack(path).warnings[0]
-    stack = open_stack(path, axes="ZYX")
+    assert "give --axes ZYX" in open_labelled(path).warnings[0]
+    stack = open_labelled(path, axes="ZYX")
     assert (stack.spacing["Z"], stack.units["Z"]) == (2.5, "micrometer")
 
 
@@ -98,7 +98,7 @@ def test_the_range_of_an_mrc_tells_the_sign_of_its_bytes(tmp_path, dtype):
     samples = SAMPLES.view(dtype)
     with mrcfile.new(path := tmp_path / "a.mrc", samples.view("int8")) as mrc:
         mrc.header.dmin, mrc.header.dmax = samples.min(), samples.max()
-    assert_same(open_stack(path).read(), samples)
+    assert_same(open_labelled(path).read(), samples)
 
 
 def test_64_bit_tiff_goes_to_zarr(tmp_path):
@@ -109,12 +109,12 @@ def test_64_bit_tiff_goes_to_zarr(tmp_path):
 @pytest.mark.parametrize("name", ["dim_0", "Q", "I"])
 def test_a_placeholder_for_an_axis_name_is_no_name(name):
     array = zarr.create_array({}, data=SAMPLES, dimension_names=[name, "y", "x"])
-    assert open_stack(array).axes == "ZYX"
+    assert open_labelled(array).axes == "ZYX"
 
 
 def test_an_open_ome_zarr_group_is_a_stack(tmp_path):
     path = write_ngff(tmp_path / "a.zarr", [SAMPLES], "zyx", scale=[3, 1, 1])
-    assert open_stack(zarr.open_group(path, mode="r")).spacing["Z"] == 3
+    assert open_labelled(zarr.open_group(path, mode="r")).spacing["Z"] == 3
 
 
 def test_bioformats2raw_names_come_from_its_ome_xml(tmp_path):
@@ -127,8 +127,8 @@ def test_bioformats2raw_names_come_from_its_ome_xml(tmp_path):
         xml.addimage("uint8", samples.shape, stored, axes="CZYX", Name=name, Channel=channels)
     zarr.create_group(tmp_path / "OME", zarr_format=2)
     (tmp_path / "OME/METADATA.ome.xml").write_text(xml.tostring())
-    assert "0 (left), 1 (right)" in open_stack(tmp_path).warnings[0]
-    stack = open_stack(tmp_path, series="right")
+    assert "0 (left), 1 (right)" in open_labelled(tmp_path).warnings[0]
+    stack = open_labelled(tmp_path, series="right")
     assert stack.channel_names == ("DAPI", "right")
     assert_same(stack.read(), samples + 1)
 
@@ -156,6 +156,6 @@ def test_a_series_whose_files_are_gone_is_not_replaced_by_the_next(tmp_path):
     )
     xml = f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="b">{images}</OME>'
     path = write_tiff(tmp_path / "b.ome.tif", SAMPLES[0], description=xml, metadata=None)
-    assert_same(open_stack(path, series="b").read(), SAMPLES[0])
+    assert_same(open_labelled(path, series="b").read(), SAMPLES[0])
     with pytest.raises(InputError, match=r"lacks a\.ome\.tif"):
-        open_stack(path, series=0)
+        open_labelled(path, series=0)

@@ -12,7 +12,7 @@ import zarr
 from PIL import Image
 
 from streamlev.errors import InputError
-from streamlev.media.stack import open_stack
+from streamlev.media.stack import open_labelled
 from streamlev.media.stack.registry import is_stack
 from tests.support.stack_makers import noise, set_ome, write_ngff, write_ome_set, write_tiff
 from tests.support.stack_readers import USES_MRCFILE, assert_same
@@ -20,7 +20,7 @@ from tests.support.stack_readers import USES_MRCFILE, assert_same
 
 def check(source, expected, letters, **options):
     """The whole array and random boxes are right, in another process's copy too."""
-    stack = open_stack(source, **options)
+    stack = open_labelled(source, **options)
     assert stack.axes == letters
     assert_same(stack.read(), expected)
     copy, generator = pickle.loads(pickle.dumps(stack.array)), np.random.default_rng(1)
@@ -109,7 +109,7 @@ def test_series_are_named_and_chosen(tmp_path):
         stack = check(path, images["right"], "YX", series=series)
         assert (stack.spacing, stack.warnings) == ({"X": 2}, ())
     with pytest.raises(InputError, match=r"no series '2'.*1 \(right\)"):
-        open_stack(path, series="2")
+        open_labelled(path, series="2")
 
 
 @pytest.mark.parametrize("companion", [False, True])
@@ -188,7 +188,7 @@ def test_mrc_spacing_follows_the_axis_mapping(tmp_path):
     with mrcfile.new(tmp_path / "in.map", noise((5, 6, 7), "float32")) as mrc:
         mrc.voxel_size = (1, 2, 3)
         mrc.header.mapc, mrc.header.mapr, mrc.header.maps = 3, 1, 2
-    assert open_stack(tmp_path / "in.map").spacing == {"X": 3, "Y": 1, "Z": 2}
+    assert open_labelled(tmp_path / "in.map").spacing == {"X": 3, "Y": 1, "Z": 2}
 
 
 @USES_MRCFILE
@@ -210,7 +210,7 @@ def test_slices_go_in_natural_order_without_stray_files(tmp_path, suffix):
         (tmp_path / stray).write_text("no image")
     assert not check(tmp_path, samples, "ZYX").warnings
     (tmp_path / f"scan3_7{suffix}").unlink()
-    assert "from 6 to 8" in open_stack(tmp_path).warnings[0]
+    assert "from 6 to 8" in open_labelled(tmp_path).warnings[0]
 
 
 def test_channels_in_slice_names_are_channels(tmp_path):
@@ -220,7 +220,7 @@ def test_channels_in_slice_names_are_channels(tmp_path):
     check(tmp_path, samples, "ZCYX")
     (tmp_path / "cell_z1_ch01.tif").unlink()
     with pytest.raises(InputError, match="6 files, and there are 5"):
-        open_stack(tmp_path)
+        open_labelled(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -267,18 +267,18 @@ def test_spacing_in_mixed_units(tmp_path):
     path = write_tiff(
         tmp_path / "in.ome.tif", noise((5, 6, 7)), metadata={"axes": "ZYX", **sizes, **units}
     )
-    assert open_stack(path).relative_spacing((0, 1, 2)) == pytest.approx((4, 2, 1))
+    assert open_labelled(path).relative_spacing((0, 1, 2)) == pytest.approx((4, 2, 1))
 
 
 def test_four_unlabelled_axes_are_not_guessed():
     with pytest.raises(InputError, match="--axes CZYX"):
-        open_stack(noise((2, 5, 6, 7)))
+        open_labelled(noise((2, 5, 6, 7)))
 
 
 @pytest.mark.parametrize("axes", ["YX", "ZZX", "Z,Y", "TCA"])
 def test_wrong_axes(axes):
     with pytest.raises(InputError, match="axes"):
-        open_stack(noise((5, 6, 7)), axes=axes)
+        open_labelled(noise((5, 6, 7)), axes=axes)
 
 
 def test_stacks_are_told_from_videos(tmp_path):

@@ -13,7 +13,7 @@ from PIL import Image, ImageCms
 
 from streamlev import InputError, simplify_stack
 from streamlev.arrays import whole
-from streamlev.media.stack import open_stack, plan_writer, save_stack
+from streamlev.media.stack import open_labelled, plan_writer, write_stack
 from streamlev.media.stack.formats.zarr.pyramid import Level, Shrunk, halving_levels
 from streamlev.media.stack.views import Blank, InMemory
 from tests.support.stack_makers import noise, set_ome, write_ngff, write_tiff
@@ -32,7 +32,7 @@ RAMP = np.outer((257, 0, 100), np.arange(256)).astype(np.uint16)
 
 
 def calibrated(shape, axes, dtype="uint16"):
-    stack = open_stack(noise(shape, dtype), axes=axes)
+    stack = open_labelled(noise(shape, dtype), axes=axes)
     spacing = {letter: size for letter, size in SPACING.items() if letter in axes}
     names = ('DAPI <"&">', "α-tubulin", "GFP")[: stack.sizes.get("C", 0)]
     units = dict.fromkeys(spacing, "nanometer")
@@ -54,13 +54,13 @@ def calibrated(shape, axes, dtype="uint16"):
 )
 def test_samples_and_calibration_are_kept(tmp_path, name, shape, axes):
     stack = calibrated(shape, axes)
-    warnings = save_stack(stack, tmp_path / name)
+    warnings = write_stack(stack, tmp_path / name)
     image = read(tmp_path / name)
     assert_same(image.ordered(axes), stack.read())
     assert_calibrated(image, stack.spacing, "nanometer")
     assert tuple(image.channels) == stack.channel_names
     assert len(warnings) == (image.axes != axes)
-    again = open_stack(tmp_path / name)
+    again = open_labelled(tmp_path / name)
     assert (again.spacing, again.channel_names) == (stack.spacing, stack.channel_names)
 
 
@@ -68,19 +68,19 @@ def test_samples_and_calibration_are_kept(tmp_path, name, shape, axes):
 @pytest.mark.parametrize("dtype", ["bool", "int8", "uint32", "int64", "float16", "float64"])
 def test_types_are_kept(tmp_path, name, dtype):
     samples = noise((3, 70, 21), dtype)
-    assert not save_stack(open_stack(samples), tmp_path / name)
+    assert not write_stack(open_labelled(samples), tmp_path / name)
     assert_same(read(tmp_path / name).samples, samples)
 
 
 @pytest.mark.parametrize("samples", [2, 3, 4, 5])
 @pytest.mark.parametrize("axes", ["YXS", "SYX", "ZYXS"])
 def test_colour_stays_colour(tmp_path, axes, samples):
-    stack = open_stack(noise([samples if a == "S" else 9 for a in axes]), axes=axes)
-    save_stack(stack, tmp_path / "out.tif")
+    stack = open_labelled(noise([samples if a == "S" else 9 for a in axes]), axes=axes)
+    write_stack(stack, tmp_path / "out.tif")
     image = read_tiff(tmp_path / "out.tif")
     assert image.axes == axes
     assert_same(image.samples, stack.read())
-    save_stack(stack, tmp_path / "out.ome.zarr")
+    write_stack(stack, tmp_path / "out.ome.zarr")
     assert_same(read(tmp_path / "out.ome.zarr").ordered(axes.replace("S", "C")), stack.read())
 
 
@@ -92,15 +92,15 @@ def test_imagej_stays_imagej(tmp_path):
     source = write_tiff(
         tmp_path / "in.tif", samples, imagej=True, resolution=(4, 5), metadata=notes
     )
-    stack = open_stack(source)
+    stack = open_labelled(source)
     assert (stack.channel_names, stack.channel_colors) == (("a", "b"), ("FF00FF", "00FF00"))
     assert stack.relative_spacing(stack.spatial_axes) == pytest.approx((2.5, 1, 1.25))
-    assert not save_stack(stack, tmp_path / "out.tif")
+    assert not write_stack(stack, tmp_path / "out.tif")
     with tifffile.TiffFile(source) as before, tifffile.TiffFile(tmp_path / "out.tif") as after:
         np.testing.assert_equal(after.imagej_metadata, before.imagej_metadata | {"tunit": "sec"})
         assert after.pages.first.resolution == (4, 5)
         assert_same(after.asarray(), samples)
-    assert "ImageJ display settings" in save_stack(stack, tmp_path / "out.ome.tif")[0]
+    assert "ImageJ display settings" in write_stack(stack, tmp_path / "out.ome.tif")[0]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs sparse files")
@@ -111,7 +111,7 @@ def test_imagej_over_4_gb_becomes_bigtiff(tmp_path):
     )
     stored[corner] = samples = noise((1, 1, 4, 24), "uint16")
     del stored
-    stack = open_stack(tmp_path / "in.tif")
+    stack = open_labelled(tmp_path / "in.tif")
     plan_writer(stack, "out.tif").write(
         stack, str(tmp_path / "out.tif"), lambda _, copy: [copy(corner)]
     )
@@ -123,13 +123,13 @@ def test_imagej_over_4_gb_becomes_bigtiff(tmp_path):
 def test_tiff_tags_that_change_the_meaning_are_kept(tmp_path):
     tags = [(33550, "d", 3, (30.0, 30.0, 0.0)), (42113, "s", 0, "-1"), (274, "H", 1, 3)]
     options = {"photometric": "miniswhite", "resolution": (300, 300), "extratags": tags}
-    stack = open_stack(write_tiff(tmp_path / "in.tif", noise((9, 8)), **options))
-    assert not save_stack(stack, tmp_path / "out.tif")
+    stack = open_labelled(write_tiff(tmp_path / "in.tif", noise((9, 8)), **options))
+    assert not write_stack(stack, tmp_path / "out.tif")
     with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
         page = tiff.pages.first
         assert [page.tags.valueof(code) for code, *_ in tags] == [value for *_, value in tags]
         assert (page.photometric, page.resolution, page.resolutionunit) == (0, (300, 300), 2)
-    [warning] = save_stack(stack, tmp_path / "out.npy")
+    [warning] = write_stack(stack, tmp_path / "out.npy")
     assert all(name in warning for name in ("spacing", "GeoTIFF", "orientation", "white-is-zero"))
 
 
@@ -147,7 +147,7 @@ def test_tiff_tags_that_change_the_meaning_are_kept(tmp_path):
 )
 def test_tiff_colour_model_is_kept(tmp_path, shape, dtype, options):
     source = write_tiff(tmp_path / "in.tif", noise(shape, dtype), **options)
-    assert not save_stack(open_stack(source), tmp_path / "out.tif")
+    assert not write_stack(open_labelled(source), tmp_path / "out.tif")
     with tifffile.TiffFile(source) as before, tifffile.TiffFile(tmp_path / "out.tif") as after:
         for name in ("photometric", "extrasamples", "colormap", "shape"):
             np.testing.assert_equal(*(getattr(t.pages.first, name) for t in (before, after)))
@@ -159,7 +159,7 @@ def test_png_keeps_profile_rotation_and_density(tmp_path):
     exif[274] = 6
     source = tmp_path / "in.jpg"
     Image.fromarray(noise((9, 8, 3))).save(source, icc_profile=profile, exif=exif, dpi=(254, 508))
-    assert not save_stack(open_stack(source), tmp_path / "out.png")
+    assert not write_stack(open_labelled(source), tmp_path / "out.png")
     with Image.open(source) as before, Image.open(tmp_path / "out.png") as after:
         assert (after.info["icc_profile"], after.getexif()[274]) == (profile, 6)
         assert after.info["dpi"] == pytest.approx((254, 508))
@@ -169,7 +169,7 @@ def test_png_keeps_profile_rotation_and_density(tmp_path):
 @pytest.mark.parametrize("dtype", ["bool", "uint8", "uint16"])
 def test_grey_png(tmp_path, dtype):
     samples = noise((9, 13), dtype)
-    save_stack(open_stack(samples), tmp_path / "out.png")
+    write_stack(open_labelled(samples), tmp_path / "out.png")
     with Image.open(tmp_path / "out.png") as image:
         assert_same(np.array(image), samples)
 
@@ -179,12 +179,12 @@ def test_grey_png(tmp_path, dtype):
 @USES_MRCFILE
 def test_mrc(tmp_path, axes, dtype):
     stack = calibrated((2, 5, 6, 7)[-len(axes) :], axes, dtype)
-    assert len(save_stack(stack, tmp_path / "out.mrc")) == (dtype == "uint8")
+    assert len(write_stack(stack, tmp_path / "out.mrc")) == (dtype == "uint8")
     assert mrcfile.validate(tmp_path / "out.mrc")
     with mrcfile.open(tmp_path / "out.mrc") as mrc:
         assert np.array_equal(mrc.data, stack.read())
         assert mrc.voxel_size.item() == pytest.approx((2.5, 3, 25 * ("Z" in axes)))
-    assert open_stack(tmp_path / "out.mrc").axes == axes
+    assert open_labelled(tmp_path / "out.mrc").axes == axes
 
 
 @USES_MRCFILE
@@ -193,18 +193,18 @@ def test_mrc_keeps_its_header(tmp_path):
         mrc.set_extended_header(np.frombuffer(b"X, Y, Z".ljust(80), "V1"))
         mrc.header.origin, mrc.header.nystart = (1, 2, 3), -4
         mrc.header.mapc, mrc.header.maps = 3, 1
-    stack = open_stack(tmp_path / "in.map")
-    assert not save_stack(stack, tmp_path / "out.mrc")
+    stack = open_labelled(tmp_path / "in.map")
+    assert not write_stack(stack, tmp_path / "out.mrc")
     before, after = ((tmp_path / name).read_bytes() for name in ("in.map", "out.mrc"))
     assert (after[:84], after[88:216], after[220:]) == (before[:84], before[88:216], before[220:])
-    assert "origin" in save_stack(stack, tmp_path / "out.tif")[0]
+    assert "origin" in write_stack(stack, tmp_path / "out.tif")[0]
 
 
 def test_folder_of_slices(tmp_path):
     stack = calibrated((12, 2, 9, 8), "ZCYX")
-    assert not save_stack(stack, tmp_path / "out")
+    assert not write_stack(stack, tmp_path / "out")
     assert_same(tifffile.imread(sorted((tmp_path / "out").glob("*.tif"))), stack.read())
-    again = open_stack(tmp_path / "out")
+    again = open_labelled(tmp_path / "out")
     assert (again.axes, again.spacing) == (stack.axes, stack.spacing)
     assert again.channel_names == stack.channel_names
 
@@ -213,10 +213,10 @@ def test_folder_of_slices(tmp_path):
 def test_plain_zarr_keeps_format_chunks_and_attributes(tmp_path, zarr_format):
     samples, options = noise((5, 9, 8)), {"chunks": (2, 3, 4), "attributes": {"by": "me"}}
     source = zarr.create_array({}, data=samples, zarr_format=zarr_format, **options)
-    assert not save_stack(replace(open_stack(source), spacing=SPACING), tmp_path / "out.zarr")
+    assert not write_stack(replace(open_labelled(source), spacing=SPACING), tmp_path / "out.zarr")
     array = zarr.open_array(tmp_path / "out.zarr")
     assert (array.metadata.zarr_format, array.chunks) == (zarr_format, (2, 3, 4))
-    assert (array.attrs["by"], open_stack(array).spacing) == ("me", SPACING)
+    assert (array.attrs["by"], open_labelled(array).spacing) == ("me", SPACING)
     assert_same(array[...], samples)
 
 
@@ -238,7 +238,7 @@ def test_labels_are_carried_over(tmp_path, before, after):
     assert_same(group["labels/cells/s1"][...], levels[1] // 64)
     if after in (None, before):
         assert contents(target / "labels") == contents(source / "labels")
-    assert "label images" in save_stack(open_stack(source), tmp_path / "out.tif")[0]
+    assert "label images" in write_stack(open_labelled(source), tmp_path / "out.tif")[0]
 
 
 def test_origin_and_levels_lie_where_their_samples_do(tmp_path):
@@ -250,7 +250,7 @@ def test_origin_and_levels_lie_where_their_samples_do(tmp_path):
     ]
     ome["multiscales"][0]["coordinateTransformations"] = steps
     set_ome(zarr.open_group(source), ome)
-    save_stack(open_stack(source), tmp_path / "out.zarr")
+    write_stack(open_labelled(source), tmp_path / "out.zarr")
     datasets = ome_attributes(tmp_path / "out.zarr")["multiscales"][0]["datasets"]
     placed = [[s[s["type"]] for s in dataset["coordinateTransformations"]] for dataset in datasets]
     assert placed == [[[5, 2, 2], [7, 8, 9]], [[5, 4, 4], [7, 9, 10]]]
@@ -258,7 +258,7 @@ def test_origin_and_levels_lie_where_their_samples_do(tmp_path):
 
 def test_ome_zarr_refuses_two_channel_axes(tmp_path):
     with pytest.raises(InputError, match="OME-Zarr holds"):
-        save_stack(open_stack(noise((2, 4, 4, 3)), axes="CYXS"), tmp_path / "out.ome.zarr")
+        write_stack(open_labelled(noise((2, 4, 4, 3)), axes="CYXS"), tmp_path / "out.ome.zarr")
 
 
 @pytest.mark.parametrize("dtype", ["bool", "uint8", "int8", "uint16", "int32", "float32"])

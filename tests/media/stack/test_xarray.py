@@ -6,7 +6,7 @@ import xarray
 import zarr
 
 from streamlev import Recipe, simplify_stack
-from streamlev.media.stack import open_stack, save_stack
+from streamlev.media.stack import open_labelled, write_stack
 from streamlev.media.stack.model import Extra
 from tests.support.stack_makers import noise
 from tests.support.stack_readers import assert_same
@@ -42,7 +42,7 @@ def density():
 def test_names_of_dimensions(tmp_path, names, axes):
     array = xarray.DataArray(SAMPLES, dims=names.split(), name="movie")
     array.to_zarr(tmp_path / "a.zarr", consolidated=False)
-    assert open_stack(array).axes == open_stack(tmp_path / "a.zarr").axes == axes
+    assert open_labelled(array).axes == open_labelled(tmp_path / "a.zarr").axes == axes
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -59,10 +59,10 @@ def test_a_dataset_comes_out_as_a_dataset(tmp_path, zarr_format, encoding):
     source, target = tmp_path / "a.zarr", tmp_path / "b.zarr"
     options = {"zarr_format": zarr_format, "consolidated": False}
     density().to_zarr(source, encoding={"density": encoding}, **options)
-    stack = open_stack(source)
+    stack = open_labelled(source)
     assert stack.no_data == encoding.get("_FillValue")
     assert stack.spacing == {"Z": 2, "Y": 0.5, "X": 0.1}
-    assert not save_stack(stack, target)
+    assert not write_stack(stack, target)
     with xarray.open_zarr(source, **options) as before, xarray.open_zarr(target) as after:
         del after.attrs["streamlev"], after["density"].attrs["streamlev"]
         xarray.testing.assert_identical(after, before)
@@ -71,9 +71,9 @@ def test_a_dataset_comes_out_as_a_dataset(tmp_path, zarr_format, encoding):
 def test_zeros_are_not_missing_to_xarray_or_to_streamlev(tmp_path):
     group = zarr.create_group(tmp_path / "a.zarr", zarr_format=2)
     group.create_array("a", data=SAMPLES % 3, attributes={"_ARRAY_DIMENSIONS": list("zyx")})
-    stack = open_stack(tmp_path / "a.zarr")
+    stack = open_labelled(tmp_path / "a.zarr")
     assert stack.no_data is None
-    save_stack(stack, tmp_path / "b.zarr")
+    write_stack(stack, tmp_path / "b.zarr")
     assert_same(xarray.open_zarr(tmp_path / "b.zarr")["a"].values, SAMPLES % 3)
 
 
@@ -84,7 +84,7 @@ def test_an_xarray_is_a_source(tmp_path, kind):
         array.to_zarr(tmp_path / "a.zarr", consolidated=False)
         source = xarray.open_zarr(tmp_path / "a.zarr", consolidated=False, chunks=None)["density"]
     source = {"Dask": array.chunk(z=2), "dataset": array.to_dataset()}.get(kind, source)
-    stack = open_stack(source)
+    stack = open_labelled(source)
     assert (stack.axes, stack.units["Z"]) == ("ZYX", "micrometer")
     assert stack.extras[Extra.ORIGIN] == {"Z": 10, "Y": 0, "X": 3}
     simplify_stack(source, tmp_path / "b.zarr", Recipe(max_error=0))
@@ -96,10 +96,10 @@ def test_dates_channels_and_uneven_steps(tmp_path):
     dates = np.datetime64("2024-01-05") + np.arange(3) * np.timedelta64(90, "s")
     coordinates = {"time": dates, "band": ["red", "nir"], "y": [0, 1, 5, 6], "x": [0, 1]}
     array = xarray.DataArray(noise((3, 2, 4, 2)), coordinates)
-    stack = open_stack(array, spacing="X=3mm")
+    stack = open_labelled(array, spacing="X=3mm")
     assert (stack.spacing, stack.channel_names) == ({"T": 90, "X": 3}, ("red", "nir"))
     assert "y is not evenly spaced" in stack.warnings[0]
-    assert "xarray coordinates" in save_stack(stack, tmp_path / "b.tif")[0]
-    save_stack(stack, tmp_path / "b.zarr")
+    assert "xarray coordinates" in write_stack(stack, tmp_path / "b.tif")[0]
+    write_stack(stack, tmp_path / "b.zarr")
     result = xarray.open_zarr(tmp_path / "b.zarr")["image"]
     xarray.testing.assert_equal(result, array.assign_coords(x=[0, 3]))

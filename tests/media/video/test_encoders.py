@@ -3,8 +3,8 @@
 import pytest
 
 from streamlev import InputError, Recipe
-from streamlev.encoding import CODECS, Encoding
 from streamlev.media.video import codecs
+from streamlev.settings.encoding import CODECS, Encoding
 from tests.support.videos import make, needs_ffmpeg, probe, simplify, video_of
 
 pytestmark = needs_ffmpeg

@@ -23,9 +23,9 @@ from streamlev.media.stack.formats.tiff.write import TiffWriter
 from streamlev.media.stack.model import UNLABELLED, Extra, Stack
 from streamlev.media.stack.reader import open_location
 from streamlev.media.stack.registry import SLICE_FORMATS, format_by_suffix
-from streamlev.media.stack.replaceable import SLICES_MARK
 from streamlev.media.stack.views import Arranged, Blank
 from streamlev.media.stack.writer import Copier, Copy, StackWriter, drafted
+from streamlev.storage.replaceable import SLICES_MARK
 
 # Words in the names of files of many pages: each file is a volume, or a part of something longer.
 _VOLUME = re.compile(r"stack|(?<![a-z])(vol|volume|z|3d)(?![a-z])", re.IGNORECASE)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from av.video.reformatter import ColorRange
 
-from streamlev.encoding import Encoding
 from streamlev.errors import InputError, unknown
 from streamlev.media.video.codecs import CODECS, Codec, Container
 from streamlev.media.video.encode.encoder import EncoderSettings, check_options, refusal
@@ -22,6 +21,7 @@ from streamlev.media.video.planes import (
     subsampling,
 )
 from streamlev.media.video.properties import CAPTIONS, Colour, VideoProperties
+from streamlev.settings.encoding import Encoding
 
 _BT709 = 1
 # Frames held outside the encoder: the decoder's references, and those in queues.

@@ -7,7 +7,6 @@ from fractions import Fraction
 from pathlib import Path
 from typing import BinaryIO
 
-from streamlev.encoding import Encoding
 from streamlev.media.video.codecs import Y4M, Container
 from streamlev.media.video.encode.configure import plan_encoding
 from streamlev.media.video.encode.journal import Journal
@@ -28,6 +27,7 @@ from streamlev.media.video.read.clock import format_time
 from streamlev.media.video.read.damage import describe_damage
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.progress import Progress
+from streamlev.settings.encoding import Encoding
 
 # A broadcast's first PTS can be hours in, which other containers would play as hours of black.
 # A start later than this many seconds is moved to 0.

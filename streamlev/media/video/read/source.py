@@ -17,12 +17,12 @@ import av
 from av.container import InputContainer
 from av.stream import Disposition
 
-from streamlev.encoding import Excerpt
 from streamlev.errors import InputError
 from streamlev.media.stack.registry import format_by_suffix
 from streamlev.media.video.libav import Packet, has_flag, open_input
 from streamlev.media.video.read.demux import demux
 from streamlev.media.video.read.timeline import Timeline, scan_timeline
+from streamlev.settings.encoding import Excerpt
 
 MAX_SIDE = 16384
 MAX_PIXELS = 8192 * 8192

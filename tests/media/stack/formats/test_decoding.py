@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamlev import Recipe, Resources, simplify_stack
-from streamlev.media.stack import open_stack, save_stack
+from streamlev.media.stack import open_labelled, write_stack
 from streamlev.media.stack.formats.hdf5.array import Hdf5Array
 from streamlev.media.stack.formats.medical import gzipped
 from tests.support.formats import samples, write_hdf5
@@ -19,7 +19,7 @@ IN_CHUNKS = Resources(workers=2, chunks=(16, 32, 32))
 @pytest.mark.parametrize("recipe", [GAUSSIAN, DENOISE])
 @pytest.mark.parametrize("name", ["in.nii.gz", "in.nrrd"])
 def test_gzip(tmp_path, monkeypatch, name, recipe):
-    save_stack(open_stack(VOLUME), tmp_path / name)
+    write_stack(open_labelled(VOLUME), tmp_path / name)
     counts, decode = [], gzipped._Cursor.decode
 
     def counted(*arguments):
@@ -28,7 +28,7 @@ def test_gzip(tmp_path, monkeypatch, name, recipe):
 
     monkeypatch.setattr(gzipped._Cursor, "decode", counted)
     simplify_stack(tmp_path / name, tmp_path / f"out{name}", recipe, resources=IN_CHUNKS)
-    assert 1 <= sum(counts) / open_stack(tmp_path / name).array.end <= 2
+    assert 1 <= sum(counts) / open_labelled(tmp_path / name).array.end <= 2
 
 
 # The noise sample is all of so small a stack, in slabs of 8 planes. Deeper chunks would be decoded

@@ -10,7 +10,7 @@ from pydicom import uid
 from pydicom.encaps import encapsulate
 
 from streamlev.errors import InputError
-from streamlev.media.stack import list_series, open_stack, save_stack
+from streamlev.media.stack import list_series, open_labelled, write_stack
 from streamlev.media.stack.model import Extra
 from streamlev.media.stack.registry import source_format
 from tests.support.formats import (
@@ -50,7 +50,7 @@ def test_slices_are_ordered_and_placed_as_itk_does_it(tmp_path, orientation):
     assert (stack.warnings, len(stack.files)) == ((), 4)
     expected = SimpleITK.ReadImage(SimpleITK.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder)))
     for name in ("out.nii.gz", "out.nrrd"):
-        save_stack(stack, tmp_path / name)
+        write_stack(stack, tmp_path / name)
         image = SimpleITK.ReadImage(tmp_path / name)
         assert np.array_equal(*map(SimpleITK.GetArrayFromImage, (image, expected)))
         for get in ("GetOrigin", "GetSpacing", "GetDirection"):
@@ -58,24 +58,24 @@ def test_slices_are_ordered_and_placed_as_itk_does_it(tmp_path, orientation):
 
 
 def test_uneven_steps_are_named(tmp_path):
-    stack = open_stack(write_series(tmp_path, along_z(0, 1, 2, 6)))
+    stack = open_labelled(write_series(tmp_path, along_z(0, 1, 2, 6)))
     [warning] = stack.warnings
     assert "uneven steps, from 1 to 4 mm" in warning
     assert stack.spacing["Z"] == 2
 
 
 def test_rounded_positions_are_not_uneven(tmp_path):
-    assert not open_stack(write_series(tmp_path, along_z(0, 0.62, 1.25, 1.88))).warnings
+    assert not open_labelled(write_series(tmp_path, along_z(0, 0.62, 1.25, 1.88))).warnings
 
 
 def test_a_gantry_tilt_is_named_and_kept_as_a_shear(tmp_path):
     tilted = [1, 0, 0, 0, round(math.cos(0.2), 6), round(-math.sin(0.2), 6)]
-    stack = open_stack(
+    stack = open_labelled(
         write_series(tmp_path / "in", along_z(0, 2, 4, 6), ImageOrientationPatient=tilted)
     )
     [warning] = stack.warnings
     assert "gantry tilt of 11.5°" in warning
-    save_stack(stack, tmp_path / "out.nii")
+    write_stack(stack, tmp_path / "out.nii")
     corner = nibabel.load(tmp_path / "out.nii").affine @ [0, 4, 3, 1]
     assert corner == pytest.approx([0, -2 * tilted[4], 6 + 2 * tilted[5], 1], abs=1e-5)
 
@@ -103,7 +103,7 @@ def test_images_at_one_position_are_not_slices(tmp_path, tag, axes, doubts):
     assert len(assert_reads(tmp_path, np.stack([VOLUME, VOLUME + 1]), axes).warnings) == doubts
     (tmp_path / "B3").unlink()
     with pytest.raises(InputError, match="2 images at the position of A2, and 1 at that of A3"):
-        open_stack(tmp_path)
+        open_labelled(tmp_path)
 
 
 def test_overlapping_acquisitions_are_series(tmp_path):
@@ -123,7 +123,7 @@ def test_padding_is_no_data(tmp_path):
     dataset = dicom_dataset(VOLUME[0])
     dataset.add_new("PixelPaddingValue", "US", 65536 - 2000)
     dataset.save_as(tmp_path / "in.dcm", enforce_file_format=True, implicit_vr=False)
-    assert open_stack(tmp_path / "in.dcm").no_data == -2000
+    assert open_labelled(tmp_path / "in.dcm").no_data == -2000
 
 
 def test_the_frames_of_an_enhanced_file_are_ordered_by_position(tmp_path):
@@ -183,7 +183,7 @@ def test_a_truncated_slice_is_named_and_not_skipped(tmp_path, length):
     path.rename(path := path.with_suffix(".dcm"))
     path.write_bytes(path.read_bytes()[:length])
     with pytest.raises(InputError, match=r"IM3\.dcm"):
-        open_stack(tmp_path).read()
+        open_labelled(tmp_path).read()
 
 
 def test_one_dicom_file_does_not_claim_a_folder_of_tiff_slices(tmp_path):

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from streamlev.errors import InputError
-from streamlev.media.stack import open_stack, save_stack
+from streamlev.media.stack import open_labelled, write_stack
 from streamlev.media.stack.registry import FORMATS, readable_formats, stem_of
 from tests.support.formats import (
     convert,
@@ -22,7 +22,7 @@ VOLUME = samples((3, 6, 7))
 OPTIONAL = {kind: row for kind, row in FORMATS.items() if row.library}
 MAKERS = {
     **dict.fromkeys(
-        ["in.nii", "in.nii.gz", "in.nrrd"], lambda path: save_stack(open_stack(VOLUME), path)
+        ["in.nii", "in.nii.gz", "in.nrrd"], lambda path: write_stack(open_labelled(VOLUME), path)
     ),
     "in.dcm": lambda path: write_dicom(path, VOLUME),
     "in.h5": lambda path: write_hdf5(path, {"data": VOLUME}, compression="gzip"),
@@ -38,7 +38,7 @@ def test_a_missing_library_is_named_with_its_extra(tmp_path, monkeypatch, kind):
     (path := tmp_path / f"in{row.suffixes[0]}").touch()
     monkeypatch.setitem(sys.modules, row.library, None)
     with pytest.raises(InputError, match=rf"{row.package or row.library}.*\[formats\]"):
-        open_stack(path)
+        open_labelled(path)
     assert row.label in readable_formats()
 
 
@@ -47,7 +47,7 @@ def test_a_missing_library_is_named_with_its_extra(tmp_path, monkeypatch, kind):
 def test_a_file_of_another_kind_is_refused(tmp_path, kind, content):
     (path := tmp_path / f"in{OPTIONAL[kind].suffixes[0]}").write_bytes(content)
     with pytest.raises(InputError, match=path.name):
-        open_stack(path)
+        open_labelled(path)
 
 
 @pytest.mark.parametrize("name", MAKERS)
@@ -55,7 +55,7 @@ def test_damage_gives_a_result_or_a_clear_error(tmp_path, name):
     MAKERS[name](tmp_path / name)
 
     def use():
-        array = open_stack(tmp_path / name).array
+        array = open_labelled(tmp_path / name).array
         array[tuple(slice(0, min(size, 8)) for size in array.shape)]
 
     assert survives_damage(tmp_path / name, use)["errors"]

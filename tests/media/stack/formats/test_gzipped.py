@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamlev.errors import InputError
-from streamlev.media.stack import open_stack, save_stack
+from streamlev.media.stack import open_labelled, write_stack
 from streamlev.media.stack.formats.medical import gzipped
 from tests.support.formats import assert_reads, samples
 
@@ -16,12 +16,12 @@ NOISE = np.random.default_rng(0).integers(0, 1 << 16, (12, 256, 512), np.uint16)
 @pytest.fixture(scope="module")
 def plain(tmp_path_factory):
     """The bytes of an uncompressed NIfTI file."""
-    save_stack(open_stack(NOISE), path := tmp_path_factory.mktemp("nifti") / "plain.nii")
+    write_stack(open_labelled(NOISE), path := tmp_path_factory.mktemp("nifti") / "plain.nii")
     return path.read_bytes()
 
 
 def test_data_that_do_not_compress_become_one_sound_stream(tmp_path, plain):
-    save_stack(open_stack(NOISE), tmp_path / "out.nii.gz")
+    write_stack(open_labelled(NOISE), tmp_path / "out.nii.gz")
     decoder = zlib.decompressobj(31)
     assert decoder.decompress((tmp_path / "out.nii.gz").read_bytes()) == plain
     assert (decoder.eof, decoder.unused_data) == (True, b"")
@@ -40,7 +40,7 @@ def test_a_late_box_is_decoded_from_a_checkpoint(tmp_path, plain, monkeypatch):
     monkeypatch.setattr(
         gzipped._Cursor, "decode", lambda *a: decoded.append(decode(*a)) or decoded[-1]
     )
-    array = open_stack(tmp_path / "in.nii.gz").array
+    array = open_labelled(tmp_path / "in.nii.gz").array
     for z in range(12):
         array[z : z + 1, 0:256, 0:512]
     assert sum(map(len, decoded)) == len(plain)
@@ -51,8 +51,10 @@ def test_a_late_box_is_decoded_from_a_checkpoint(tmp_path, plain, monkeypatch):
 
 def test_a_rewritten_file_is_not_read_from_old_checkpoints(tmp_path):
     for seed in range(2):
-        save_stack(open_stack(array := samples((9, 256, 512), seed=seed)), tmp_path / "in.nii.gz")
-        late = open_stack(tmp_path / "in.nii.gz").array[8:9, 0:256, 0:512]
+        write_stack(
+            open_labelled(array := samples((9, 256, 512), seed=seed)), tmp_path / "in.nii.gz"
+        )
+        late = open_labelled(tmp_path / "in.nii.gz").array[8:9, 0:256, 0:512]
         assert np.array_equal(late, array[8:])
 
 
@@ -67,4 +69,4 @@ def test_a_rewritten_file_is_not_read_from_old_checkpoints(tmp_path):
 def test_damage_is_found(tmp_path, plain, damage, message):
     (tmp_path / "in.nii.gz").write_bytes(damage(gzip.compress(plain, 0)))
     with pytest.raises(InputError, match=message):
-        open_stack(tmp_path / "in.nii.gz").read()
+        open_labelled(tmp_path / "in.nii.gz").read()

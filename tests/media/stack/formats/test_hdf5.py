@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamlev.errors import InputError
-from streamlev.media.stack import list_series, open_stack
+from streamlev.media.stack import list_series, open_labelled
 from streamlev.media.stack.model import Extra, Scaling
 from tests.support.formats import assert_reads, convert, samples, write_hdf5
 from tests.support.stack_readers import assert_same
@@ -28,7 +28,7 @@ def test_a_dataset_is_chosen_by_name_or_size(tmp_path, options):
     for name in ("dark", "/dark", 0, "0"):
         assert_reads(path, VOLUME[:2] + 1, "ZYX", series=name)
     with pytest.raises(InputError, match=r"has no series 'scan'; it has 0 \(dark\)"):
-        open_stack(path, series="scan")
+        open_labelled(path, series="scan")
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_hdf5_is_known_under_another_name(tmp_path):
 def test_spacing_fill_and_packing(tmp_path):
     with h5py.File(write_hdf5(tmp_path / "in.h5", {"data": VOLUME}), "r+") as file:
         file["data"].attrs.update(element_size_um=[2, 0.5, 0.25], _FillValue=7, scale_factor=0.5)
-    stack = open_stack(tmp_path / "in.h5")
+    stack = open_labelled(tmp_path / "in.h5")
     assert (stack.spacing, stack.warnings) == ({"Z": 2, "Y": 0.5, "X": 0.25}, ())
     assert stack.extras == {Extra.NO_DATA: 7, Extra.SCALING: Scaling(0.5, 0)}
 
@@ -70,7 +70,7 @@ def test_linked_files_are_inputs_and_must_exist(tmp_path):
         assert assert_reads(path, VOLUME, "ZYX", series=name).files == (str(path), str(part))
     part.unlink()
     with pytest.raises(InputError, match=r"part\.h5, which is missing"):
-        open_stack(path, series="virtual")
+        open_labelled(path, series="virtual")
 
 
 @pytest.mark.parametrize(
@@ -81,12 +81,12 @@ def test_an_h5py_dataset_is_a_source(tmp_path, options):
         convert(dataset := file["data"], tmp_path / "out.npy")
     assert_same(np.load(tmp_path / "out.npy"), VOLUME)
     with pytest.raises(InputError, match="closed file"):
-        open_stack(dataset)
+        open_labelled(dataset)
 
 
 def test_a_dataset_that_is_open_for_writing_is_refused_in_other_processes(tmp_path):
     with h5py.File(write_hdf5(tmp_path / "in.h5", {"data": VOLUME}), "r+") as file:
-        sent = pickle.loads(pickle.dumps(open_stack(file["data"])))
+        sent = pickle.loads(pickle.dumps(open_labelled(file["data"])))
     with pytest.raises(InputError, match="with mode 'r'"):
         sent.read()
 
@@ -128,6 +128,6 @@ def test_bigdataviewer_has_channels_and_time_as_axes_and_tiles_as_series(tmp_pat
 def test_a_file_without_an_image_is_refused(tmp_path):
     path = write_hdf5(tmp_path / "in.h5", {"angles": np.arange(5), "names": [[b"a", b"b"]]})
     with pytest.raises(InputError, match="no dataset of numbers"):
-        open_stack(path)
+        open_labelled(path)
     with pytest.raises(InputError, match="only arrays of real numbers"):
-        open_stack(path, series="names")
+        open_labelled(path, series="names")

@@ -4,7 +4,7 @@ import pytest
 from pylibCZIrw import czi
 
 from streamlev.errors import InputError
-from streamlev.media.stack import list_series, open_stack
+from streamlev.media.stack import list_series, open_labelled
 from tests.support.formats import assert_reads, samples, write_czi, write_lif, write_nd2
 
 
@@ -52,7 +52,7 @@ def test_lif_images_are_series_even_with_one_name_and_tiles_are_not_z(tmp_path):
     path.write_bytes(path.read_bytes()[:-10])
     assert_reads(path, volume, "TZCYX", series=0)
     with pytest.raises(InputError, match="is truncated"):
-        open_stack(path, series=1)
+        open_labelled(path, series=1)
 
 
 def test_nd2_positions_are_series(tmp_path):

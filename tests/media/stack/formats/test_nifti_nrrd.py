@@ -12,7 +12,7 @@ import tifffile
 from streamlev import Recipe, simplify_stack
 from streamlev.errors import InputError
 from streamlev.jobs.verify.stack import verify_stack
-from streamlev.media.stack import open_stack, save_stack
+from streamlev.media.stack import open_labelled, write_stack
 from streamlev.media.stack.formats.medical.real_values import stored_like
 from tests.support.formats import assert_reads, convert, samples
 from tests.support.stack_readers import assert_same
@@ -46,7 +46,7 @@ def test_nifti_is_read_and_written_in_its_own_kind(tmp_path, name, kind, endian)
     series = samples((2, 5, 6, 7), "int16")
     stack = assert_reads(write_nifti(tmp_path / name, series, kind, None, endian), series, "TZYX")
     assert stack.spacing == pytest.approx({"X": 0.5, "Y": 1, "Z": 3, "T": 1})
-    assert save_stack(stack, tmp_path / f"out{name}") == []
+    assert write_stack(stack, tmp_path / f"out{name}") == []
     written = nibabel.load(tmp_path / f"out{name}")
     assert type(written) is kind
     assert np.array_equal(written.get_fdata().T, series)
@@ -59,11 +59,11 @@ def test_a_nifti_output_keeps_the_header_and_records_the_run(tmp_path):
     image.header.set_intent("t test", (9,))
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", b"mine"))
     image.to_filename(tmp_path / "in.nii")
-    stack = replace(open_stack(tmp_path / "in.nii"), provenance={"recipe": "r"})
-    save_stack(stack, tmp_path / "once.nii")
+    stack = replace(open_labelled(tmp_path / "in.nii"), provenance={"recipe": "r"})
+    write_stack(stack, tmp_path / "once.nii")
     assert (
-        save_stack(
-            replace(open_stack(tmp_path / "once.nii"), provenance={"recipe": "s"}),
+        write_stack(
+            replace(open_labelled(tmp_path / "once.nii"), provenance={"recipe": "s"}),
             tmp_path / "out.nii.gz",
         )
         == []
@@ -73,7 +73,7 @@ def test_a_nifti_output_keeps_the_header_and_records_the_run(tmp_path):
     mine, ours = after.extensions
     assert mine.content == b"mine"
     assert json.loads(ours.content)["streamlev"]["recipe"] == "s"
-    assert "NIfTI header" in save_stack(stack, tmp_path / "out.nrrd")[0]
+    assert "NIfTI header" in write_stack(stack, tmp_path / "out.nrrd")[0]
 
 
 @pytest.mark.parametrize(
@@ -82,14 +82,14 @@ def test_a_nifti_output_keeps_the_header_and_records_the_run(tmp_path):
 def test_the_affine_survives_a_chain_of_formats(tmp_path, chain):
     path = write_nifti(tmp_path / "in.nii")
     for number, suffix in enumerate(chain.split()):
-        save_stack(open_stack(path), path := tmp_path / f"{number}.{suffix}")
+        write_stack(open_labelled(path), path := tmp_path / f"{number}.{suffix}")
     np.testing.assert_allclose(itk_affine(path), AFFINE, atol=1e-5)
     assert_same(SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path)), VOLUME)
 
 
 def test_a_stated_spacing_replaces_that_of_the_header(tmp_path):
-    stack = open_stack(write_nifti(tmp_path / "in.nii"), spacing="6,1,0.5mm")
-    save_stack(stack, tmp_path / "out.nii")
+    stack = open_labelled(write_nifti(tmp_path / "in.nii"), spacing="6,1,0.5mm")
+    write_stack(stack, tmp_path / "out.nii")
     np.testing.assert_allclose(
         nibabel.load(tmp_path / "out.nii").affine, AFFINE * [1, 1, 2, 1], atol=1e-5
     )
@@ -99,12 +99,12 @@ def test_a_stated_spacing_replaces_that_of_the_header(tmp_path):
 def test_values_mean_the_same_in_every_output(tmp_path, scaling):
     stored = (VOLUME - 60) * np.int16(500)
     source = write_nifti(tmp_path / "in.nii", stored, scaling=scaling)
-    real, stack = nibabel.load(source).get_fdata(), open_stack(source)
-    save_stack(stack, tmp_path / "out.nii")
+    real, stack = nibabel.load(source).get_fdata(), open_labelled(source)
+    write_stack(stack, tmp_path / "out.nii")
     assert np.array_equal(nibabel.load(tmp_path / "out.nii").get_fdata(), real)
-    assert "scaling, so it is applied" in save_stack(stack, tmp_path / "out.nrrd")[0]
+    assert "scaling, so it is applied" in write_stack(stack, tmp_path / "out.nrrd")[0]
     np.testing.assert_allclose(nrrd.read(str(tmp_path / "out.nrrd"))[0], real, rtol=1e-7)
-    assert_same(stored_like(open_stack(tmp_path / "out.nrrd"), stack).read(), stored)
+    assert_same(stored_like(open_labelled(tmp_path / "out.nrrd"), stack).read(), stored)
 
 
 @pytest.mark.parametrize("name", ["out.nii.gz", "out.nrrd"])
@@ -132,9 +132,9 @@ def test_a_leveling_of_scaled_values_verifies(tmp_path, name):
 def test_any_stack_comes_back_with_its_axes(tmp_path, suffix, axes, dtype):
     array = samples((2, 2, 2, 5, 4, 3)[-len(axes) :], dtype)
     spacing = {"X": "0.25um", "T": "2min"} if "T" in axes else {"X": "0.25um"}
-    stack = open_stack(array, axes=axes, spacing=spacing)
-    save_stack(stack, tmp_path / f"out{suffix}")
-    back = open_stack(tmp_path / f"out{suffix}")
+    stack = open_labelled(array, axes=axes, spacing=spacing)
+    write_stack(stack, tmp_path / f"out{suffix}")
+    back = open_labelled(tmp_path / f"out{suffix}")
     assert np.array_equal(back.arranged(axes).read(), array)
     assert (back.spacing["X"], back.units["X"]) == (0.25, "micrometer")
     if "T" in axes:
@@ -156,7 +156,7 @@ def test_a_microscope_stack_opens_in_itk(tmp_path, suffix):
 
 
 def test_a_long_axis_is_written_as_nifti_2(tmp_path):
-    save_stack(open_stack(array := samples((2, 40000), "uint8")), tmp_path / "out.nii")
+    write_stack(open_labelled(array := samples((2, 40000), "uint8")), tmp_path / "out.nii")
     assert_same(np.asarray(nibabel.load(tmp_path / "out.nii").dataobj).T, array)
 
 
@@ -200,12 +200,12 @@ measurement frame: (0,1,0) (1,0,0) (0,0,1)\nDWMRI_gradient_0001:=0 1 0"""
     source = write_nrrd(tmp_path / "in.nrrd", fields, array.tobytes())
     stack = assert_reads(source, array, "ZYXC")
     assert set(stack.units.values()) == {"micrometer"}
-    assert save_stack(stack, tmp_path / "out.nrrd") == []
+    assert write_stack(stack, tmp_path / "out.nrrd") == []
     (_, before), (data, after) = (nrrd.read(str(tmp_path / n)) for n in ("in.nrrd", "out.nrrd"))
     assert_same(data.T, array)
     for name in before.keys() - {"type"}:
         np.testing.assert_equal(after[name], before[name])
-    assert "NRRD header" in save_stack(stack, tmp_path / "out.nii")[-1]
+    assert "NRRD header" in write_stack(stack, tmp_path / "out.nii")[-1]
     np.testing.assert_allclose(nibabel.load(tmp_path / "out.nii").affine, AFFINE, atol=1e-5)
 
 
@@ -215,9 +215,9 @@ space directions: (0,2,0) (0,0,-3)\nspace origin: (1,2,3)"""
     stack = assert_reads(
         write_nrrd(tmp_path / "in.nrrd", fields, VOLUME[0].tobytes()), VOLUME[0], "YX"
     )
-    save_stack(stack, tmp_path / "out.nrrd")
+    write_stack(stack, tmp_path / "out.nrrd")
     assert b"\ntype:=scout\nEncoding:=none\n" in (tmp_path / "out.nrrd").read_bytes()
-    save_stack(stack, tmp_path / "out.nii")
+    write_stack(stack, tmp_path / "out.nii")
     expected = [[0, 0, -1, 1], [2, 0, 0, 2], [0, -3, 0, 3], [0, 0, 0, 1]]
     np.testing.assert_allclose(
         TO_LPS @ nibabel.load(tmp_path / "out.nii").get_qform(), expected, atol=1e-6
@@ -244,6 +244,6 @@ def test_odd_files_are_refused_by_name(tmp_path):
     }
     for path, message in cases.items():
         with pytest.raises(InputError, match=f"{path.name}.*{message}"):
-            open_stack(path)
+            open_labelled(path)
     with pytest.raises(InputError, match="only read"):
-        save_stack(open_stack(VOLUME), tmp_path / "out.nhdr")
+        write_stack(open_labelled(VOLUME), tmp_path / "out.nhdr")

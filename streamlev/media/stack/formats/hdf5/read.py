@@ -17,7 +17,7 @@ from streamlev.media.stack.formats.hdf5.array import Hdf5Array, OpenDataset, fil
 from streamlev.media.stack.formats.hdf5.bigdataviewer import is_project, open_project
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Scaling, Stack, is_spacing
-from streamlev.stack_options import ALL_SERIES
+from streamlev.settings.stack_options import ALL_SERIES
 
 _DISK_DRIVERS = ("sec2", "stdio", "windows")
 _UNDERSTOOD = {"DIMENSION_LABELS", "DIMENSION_LIST", "axes", "axistags", "element_size_um"}

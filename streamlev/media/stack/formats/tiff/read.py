@@ -28,7 +28,7 @@ from streamlev.media.stack.formats.tiff.vendors import with_vendor_tags
 from streamlev.media.stack.model import UNLABELLED, Stack
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.views import reshaped
-from streamlev.stack_options import ALL_SERIES
+from streamlev.settings.stack_options import ALL_SERIES
 
 _UNLABELLED_CODES = str.maketrans("IQ", UNLABELLED * 2)
 

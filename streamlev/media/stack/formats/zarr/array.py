@@ -21,11 +21,11 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, Wrappe
 from streamlev.arrays import Array, Box, Readable, Shape, extent
 from streamlev.errors import InputError
 from streamlev.grid import cells, pieces
-from streamlev.media.claims import MARK, discard
-from streamlev.media.locations import filesystem, is_url
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.views import native
 from streamlev.media.stack.writer import flush
+from streamlev.storage.claims import MARK, discard
+from streamlev.storage.locations import filesystem, is_url
 
 AnyZarr: TypeAlias = "zarr.Array[Any]"
 

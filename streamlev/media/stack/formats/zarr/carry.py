@@ -4,7 +4,6 @@ from pathlib import Path
 
 import zarr
 
-from streamlev.media.locations import files_in, filesystem, is_url
 from streamlev.media.stack.formats.zarr import ngff
 from streamlev.media.stack.formats.zarr.array import (
     Chunking,
@@ -14,8 +13,9 @@ from streamlev.media.stack.formats.zarr.array import (
     write_group,
 )
 from streamlev.media.stack.library_errors import decoding
-from streamlev.media.stack.replaceable import label_digests
 from streamlev.media.stack.writer import Copier, Copy
+from streamlev.storage.locations import files_in, filesystem, is_url
+from streamlev.storage.replaceable import label_digests
 
 
 def carry_labels(image: str, target: str, version: str, copier: Copier) -> dict[str, str]:

@@ -14,7 +14,6 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from streamlev.arrays import Shape
 from streamlev.errors import InputError
-from streamlev.media.locations import filesystem, is_url
 from streamlev.media.stack.axes import choose_series, letters_for
 from streamlev.media.stack.formats import ome_xml
 from streamlev.media.stack.formats.record import RECORD_KEY, with_record
@@ -23,6 +22,7 @@ from streamlev.media.stack.formats.zarr.array import AnyZarr, Chunking, ZarrArra
 from streamlev.media.stack.formats.zarr.dataset import DIMENSIONS_KEY, Dataset
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Extra, Stack, is_spacing
+from streamlev.storage.locations import filesystem, is_url
 
 ZIPPED = (".ozx", ".zarr.zip")
 

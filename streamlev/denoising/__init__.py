@@ -1,0 +1,1 @@
+"""The markers that remove noise, and the noise model that drives them."""

@@ -1,0 +1,1 @@
+"""The `denoised` marker, for images and volumes."""

@@ -1,1 +1,0 @@
-"""The `denoised` marker, and the noise model that drives it."""

@@ -1,0 +1,125 @@
+"""Which part of a video to read, how to encode it, and what the result must achieve."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+from streamlev.errors import unknown
+from streamlev.settings.options import Options, number, option, switch
+
+# Each codec, with the other names that people know it by.
+CODECS = {
+    "x264": ("libx264", "h264", "avc"),
+    "x265": ("libx265", "h265", "hevc"),
+    "av1": ("libsvtav1", "svtav1", "svt-av1"),
+    "vp9": ("libvpx-vp9",),
+    "ffv1": (),
+    "prores": ("prores_ks",),
+}
+
+_MAX_FPS = 100_000
+
+
+def _codec(value: Any) -> str:
+    for name, aliases in CODECS.items():
+        if str(value).lower() in (name, *aliases):
+            return name
+    raise unknown("codec", value, CODECS)
+
+
+def _pairs(value: Any) -> dict[str, str]:
+    """A mapping, or texts such as `preset=slow`."""
+    if isinstance(value, Mapping):
+        return {str(key): str(int(v) if isinstance(v, bool) else v) for key, v in value.items()}
+    texts = value if isinstance(value, list | tuple) else [value]
+    pairs = [str(text).partition("=") for text in texts]
+    if not all(key and equals for key, equals, _ in pairs):
+        raise ValueError("KEY=VALUE")
+    return {key: setting for key, _, setting in pairs}
+
+
+def _seconds(value: Any) -> float:
+    """Seconds, or a time such as `1:02:03.5`."""
+    if isinstance(value, str) and (found := re.fullmatch(r"(?:(\d+):)?(\d+):(\d+\.?\d*)", value)):
+        hours, minutes, seconds = found.groups("0")
+        return int(hours) * 3600 + int(minutes) * 60 + float(seconds)
+    try:
+        return number(value)
+    except ValueError:
+        raise ValueError("seconds, or a time such as 1:30") from None
+
+
+def _length(value: Any) -> float:
+    if not (seconds := _seconds(value)):
+        raise ValueError("more than 0")
+    return seconds
+
+
+def _rate(value: Any) -> Fraction:
+    try:
+        rate = Fraction(str(value)).limit_denominator(1001)
+    except (ValueError, ZeroDivisionError):
+        rate = Fraction(0)
+    if not 0 < rate <= _MAX_FPS:
+        raise ValueError("a frame rate such as 25 or 30000/1001")
+    return rate
+
+
+def _below_100(value: Any) -> float:
+    """A VMAF score or a percentage."""
+    with suppress(ValueError):
+        if (parsed := number(value.removesuffix("%") if isinstance(value, str) else value)) < 100:
+            return parsed
+    raise ValueError("a number, 0 or more and below 100")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Encoding(Options):
+    """How to encode the frames. A field left out is chosen for the container and the source."""
+
+    heading = "Encoding"
+
+    codec: str | None = option(
+        _codec, "|".join(CODECS), "The encoder; by default, one that suits the container."
+    )
+    crf: float | None = option(number, "N", "The encoder's quality: lower is better and larger.")
+    encoder_option: Mapping[str, Any] | None = option(
+        _pairs, "K=V", "An FFmpeg option for the encoder, or pix_fmt. May repeat.", repeated=True
+    )
+
+    def keywords(self) -> dict[str, Any]:
+        """These settings as `simplify_video` takes them."""
+        return {"codec": self.codec, "crf": self.crf, "encoder_options": self.encoder_option}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Excerpt(Options):
+    """Which frames to read, and their rate if the source has no timestamps."""
+
+    heading = "Input"
+
+    start: float | str | None = option(
+        _seconds, "TIME", "Begin this far in: seconds, or a time such as 1:30."
+    )
+    duration: float | str | None = option(_length, "TIME", "Stop after this long.")
+    fps: Fraction | float | str | None = option(
+        _rate, "RATE", "The frame rate of an image sequence or a raw stream."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal(Options):
+    """What the output must achieve, for those who would rather not choose a CRF for each file."""
+
+    heading = "Result"
+
+    min_vmaf: float | None = option(
+        _below_100, "N", "Use the highest CRF that reaches this mean VMAF against the input."
+    )
+    min_saving: float | None = option(
+        _below_100, "PERCENT", "Write nothing unless the output is this much smaller."
+    )
+    keep_mtime: bool | None = option(switch, "", "Give the output the input's modification time.")
