@@ -27,13 +27,15 @@ from distributed import Client
 from benchmarks.measuring import STREAMLEV, corpus, seconds
 from benchmarks.stack import MEMORY, level, make_tiff, make_zarr
 from streamlev import Recipe, Resources, simplify_stack, simplify_video
-from streamlev.engine.halo.tasks import ChunkedLeveling, VisitResult, Volume
+from streamlev.engine.halo.tasks import ChunkedLeveling, VisitResult
+from streamlev.engine.halo.volume import Volume
 from streamlev.engine.runners.cluster import connect
 from streamlev.engine.stack.budget import plan_stack
 from streamlev.engine.stack.level import StackLeveling
 from streamlev.jobs.batch.launch import start_cluster
 from streamlev.media.stack.views import Blank
 from streamlev.morphology.leveling import Rule
+from streamlev.morphology.markers.fitted import StoredMarker
 from streamlev.progress import silent
 from streamlev.storage.workspace import open_workspace
 
@@ -136,18 +138,18 @@ def driver_seconds(runner, folder, counts, most_items):
 
     # Defined here, so that workers get it by value.
     class Trivial(ChunkedLeveling):
-        def visit(self, order):
+        def level_chunk(self, order):
             return VisitResult(1 + secrets.randbits(63), [], True, [(0, 0.0, 4095.0)])
 
     blank = Blank(counts, np.dtype(np.uint16))
-    volume = Volume(blank, blank, Rule((0, 1, 2)))
+    volume = Volume(blank, StoredMarker(blank), Rule((0, 1, 2)))
     plan = plan_stack(volume, Resources(chunks=1), runner)
     with (
         open_workspace(folder) as workspace,
         patch("streamlev.engine.stack.level.ChunkedLeveling", Trivial),
         patch("streamlev.engine.runners.cluster._MOST_ITEMS", most_items),
     ):
-        leveling = StackLeveling(volume, plan, workspace, task_limit=math.inf, output_is_kept=True)
+        leveling = StackLeveling(volume, plan, workspace, task_limit=math.inf)
         began = time.process_time()
         leveling.run(runner, silent)
         return (time.process_time() - began) / math.prod(counts)

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import pkgutil
 import re
 from collections import Counter
 
@@ -27,10 +28,11 @@ def test_released_calls_still_work(name):
 
 
 @pytest.mark.parametrize("name", RELEASED["classes"])
-def test_released_classes_keep_their_module_and_bases(name):
-    released, today = RELEASED["classes"][name], interface.classes()[name]
-    assert today[0] == released[0]
-    assert set(released) <= set(today)
+def test_released_classes_import_from_where_pickles_name_them_and_keep_their_bases(name):
+    home, *bases = RELEASED["classes"][name]
+    assert pkgutil.resolve_name(home) is PUBLIC[name]
+    today = {base.__name__ for base in PUBLIC[name].__mro__}
+    assert {base.rpartition(".")[2] for base in bases} <= today
 
 
 @pytest.mark.parametrize("verb", RELEASED["flags"])

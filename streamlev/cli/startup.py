@@ -12,7 +12,7 @@ _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
 
 @contextmanager
-def lasting_objects() -> Iterator[None]:
+def frozen_for_gc() -> Iterator[None]:
     """Never search for garbage among what exists when the block ends, such as imported modules."""
     gc.disable()
     try:

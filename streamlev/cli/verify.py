@@ -18,11 +18,13 @@ from streamlev.settings.stack_options import StackOptions
 if TYPE_CHECKING:
     from streamlev.jobs.verify.verdict import Breaches, Verdict
 
+_RULE = ("slope", "max_error", "connectivity")
 
-@verb("cells.tif clean.ome.zarr --preset denoise", "in.mp4 lossless.mkv --preset strong")
+
+@verb("cells.tif clean.ome.zarr", "in.mp4 lossless.mkv --preset strong")
 @click.argument("source", metavar="IN")
 @click.argument("result", metavar="OUT")
-@flags_for("recipe", Recipe, only=("preset", "slope", "max_error", "connectivity"))
+@flags_for("recipe", Recipe, only=("preset", *_RULE))
 @flags_for("excerpt", Excerpt)
 @stack_option_flags
 @flags_for("resources", Resources, without=("scratch", "shared_scratch"))
@@ -38,43 +40,41 @@ def verify(
 ) -> int:
     """Check that OUT is a leveling of IN.
 
-    The defaults are those of `video` and `stack`, so give the options that made OUT. A video must
-    be lossless to pass. Exits with 0 if it holds and 1 if not.
+    A stack is checked against the recipe that it records, unless you give one. Otherwise the
+    defaults are those of `video` and `stack`. A video must be lossless to pass. Exits with 0 if it
+    holds and 1 if not.
     """
     from streamlev.media.stack.registry import is_stack
 
     began = time.monotonic()
-    recipe = recipe.for_stack() if is_stack(source) else recipe.for_video()
-    rule = {name: getattr(recipe, name) for name in ("slope", "max_error", "connectivity")}
     if is_stack(source):
         from streamlev.jobs.verify.stack import verify_stack
 
         if given := excerpt.given():
             raise click.UsageError(f"{flag_name(next(iter(given)))} is for video, not stacks.")
-        verdict = verify_stack(
-            source,
-            result,
-            **rule,
-            **stack_options.given(),
-            resources=resources,
-            progress=console.progress,
-        )
+        settings = recipe, stack_options, resources, console.progress
+        verdict = verify_stack(source, result, *settings, prefers_record=not recipe.given())
+        recipe = verdict.recorded or recipe.for_stack()
     elif given := stack_options.given():
         raise click.UsageError(f"{flag_name(next(iter(given)))} is for stacks, not video.")
     else:
         from streamlev.jobs.verify.video import verify_video
 
-        verdict = verify_video(source, result, **rule, **excerpt.given(), progress=console.progress)
-    slopes = verdict.slopes or (rule["slope"] or 0,)
+        verdict = verify_video(source, result, recipe, excerpt, progress=console.progress)
+        recipe = recipe.for_video()
+    slopes = verdict.slopes or (recipe.slope or 0,)
     if len(set(slopes)) == 1:
         recipe = replace(recipe, slope=slopes[0])
     summary = {
         "passed": verdict.passed,
         **asdict(verdict),
-        "recipe": {name: recipe.as_dict()[name] for name in rule},
+        "recorded": verdict.recorded is not None,
+        "recipe": {name: recipe.as_dict()[name] for name in _RULE},
         "seconds": round(time.monotonic() - began, 3),
     }
-    console.report(summary, _describe(verdict, source, result, listed(slopes), rule["max_error"]))
+    slope = listed(slopes) + ", as it records" * (verdict.recorded is not None)
+    max_error = math.inf if recipe.max_error is None else recipe.max_error
+    console.report(summary, _describe(verdict, source, result, slope, max_error))
     return 0 if verdict.passed else 1
 
 

@@ -8,7 +8,7 @@ import click
 from streamlev.cli.console import Console
 from streamlev.cli.flags import console_flags, flags_for, overwrite_flag, recipe_flags
 from streamlev.cli.help import verb
-from streamlev.cli.startup import lasting_objects, reuse_freed_memory
+from streamlev.cli.startup import frozen_for_gc, reuse_freed_memory
 from streamlev.settings.catalog import Scope
 from streamlev.settings.encoding import Encoding, Excerpt, Goal
 from streamlev.settings.options import format_bytes
@@ -47,24 +47,18 @@ def video(
     IN is a video file, or numbered images such as frames/%04d.png. OUT's suffix chooses the
     container. Either may be - for Y4M on a pipe.
     """
-    with lasting_objects():
-        from streamlev.jobs.video.simplify import simplify_video
+    with frozen_for_gc():
+        from streamlev.jobs.video.simplify import level_video
+        from streamlev.storage.destination import Destination
 
     # Gaps in one heap could add up to more than a given budget.
     if resources.memory is None:
         reuse_freed_memory()
 
+    destination = Destination(target, overwrite=overwrite)
     try:
-        summary = simplify_video(
-            source,
-            target,
-            recipe,
-            **encoding.keywords(),
-            **goal.given(),
-            **excerpt.given(),
-            resources=resources,
-            overwrite=overwrite,
-            progress=console.progress,
+        summary = level_video(
+            source, destination, recipe, encoding, excerpt, goal, resources, console.progress
         )
     except BrokenPipeError:
         if target != "-":

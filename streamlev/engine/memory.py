@@ -152,8 +152,15 @@ def machine_memory() -> int:
     return min(limits)
 
 
+def computing_bytes(array: Readable) -> int:
+    """The memory that `array` needs if a user's function computes it, or else 0."""
+    return getattr(array, "computing_bytes", 0)
+
+
 def decoding_bytes(array: Readable) -> int:
     """The memory that reading takes, beyond the box that it returns."""
+    if computing := computing_bytes(array):
+        return computing
     chunk = math.prod(array.chunks) * array.dtype.itemsize
     count = math.prod(-(-n // side) for n, side in zip(array.shape, array.chunks, strict=True))
     # A box is never much larger than a large chunk, so it meets few of them.

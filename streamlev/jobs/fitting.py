@@ -1,98 +1,85 @@
-"""From a resolved recipe to its marker, by way of the marker's row in `streamlev.settings.catalog`."""
+"""From a resolved recipe to its marker and its rule."""
 
+import math
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
 
-import numpy as np
-
-from streamlev.arrays import Array, Frames
-from streamlev.denoising.noise.model import StackNoise, measure_noise
+from streamlev.arrays import Array
+from streamlev.denoising.noise.model import Noise
+from streamlev.denoising.noise.stacks import measure_stack
 from streamlev.errors import InputError
-from streamlev.morphology.markers.fitted import FrameMarker, LocalMarker, MarkerContext
+from streamlev.morphology.leveling import Rule
+from streamlev.morphology.markers.fitted import FittedMarker, MarkerContext, level_scale
 from streamlev.settings.catalog import MARKERS, Scope
-from streamlev.settings.recipe import Recipe
+from streamlev.settings.recipe import PRESETS, Recipe
 
 
-def scope_of(recipe: Recipe) -> Scope:
+def _scope_of(recipe: Recipe) -> Scope:
     return MARKERS[str(recipe.marker)].scope
+
+
+def is_for_video(recipe: Recipe) -> bool:
+    """Whether the marker follows the motion between frames."""
+    return bool(recipe.marker) and _scope_of(recipe) is Scope.VIDEO
 
 
 def needs_noise(recipe: Recipe) -> bool:
     """Whether the marker or the slope depends on the noise in the data."""
-    return recipe.slope is None or (
-        recipe.marker is not None and scope_of(recipe) is Scope.MEASURED
-    )
+    return recipe.slope is None or (bool(recipe.marker) and _scope_of(recipe) is Scope.MEASURED)
 
 
-def array_noise(array: Array, axes: Sequence[int] | None) -> StackNoise:
-    """An array does not name its axes, so each index along the unleveled ones is a channel."""
-    return measure_noise(array, axes, channel_axes=range(array.ndim))
+def revision_of(recipe: Recipe) -> int:
+    """A number that grows when a release changes the samples that this recipe gives."""
+    # A slope that is left open is measured by the preset's marker, even if another replaces it.
+    names = recipe.marker, recipe.slope is None and PRESETS[str(recipe.preset)]["marker"]
+    return 1 + sum(MARKERS[name].revision - 1 for name in set(names) if name)
 
 
-def local_marker(
-    recipe: Recipe,
-    ndim: int,
-    axes: Sequence[int] | None,
-    spacing: Sequence[float] | None = None,
-    **context: Any,
-) -> LocalMarker:
-    """The marker for chunked work. The other arguments are the fields of a `MarkerContext`."""
-    if scope_of(recipe) is Scope.WHOLE:
+def fit_marker(recipe: Recipe, context: MarkerContext, noise: Noise | None = None) -> FittedMarker:
+    row = MARKERS[str(recipe.marker)]
+    settings = {name: getattr(recipe, name) for name in row.settings}
+    if row.scope is Scope.MEASURED:
+        settings["noise"] = noise
+    marker: FittedMarker = row.load()(context, **settings)
+    return marker
+
+
+def refuse_whole_marker(recipe: Recipe) -> None:
+    """For jobs that see their data a chunk at a time."""
+    if recipe.marker and _scope_of(recipe) is Scope.WHOLE:
         raise InputError(
             f"the {recipe.marker} marker needs the whole array at once; use it with streamlev"
             " scales, streamlev segment or streamlev.simplify, or choose a local marker such as"
             " alternating"
         )
-    if scope_of(recipe) is Scope.VIDEO:
+
+
+def refuse_video_marker(recipe: Recipe) -> None:
+    if is_for_video(recipe):
         raise InputError(
             f"the {recipe.marker} marker is for video; choose another, such as gaussian or median"
         )
-    marker: LocalMarker = _build(recipe, MarkerContext(ndim, axes, spacing, **context))
-    return marker
 
 
 def whole_marker(
-    array: Array,
-    recipe: Recipe,
-    axes: Sequence[int] | None,
-    spacing: Sequence[float] | None = None,
-    noise: StackNoise | None = None,
+    array: Array, recipe: Recipe, axes: Sequence[int], spacing: Sequence[float] | None = None
 ) -> Array:
-    """The marker of an array that is all in memory."""
-    if scope_of(recipe) is not Scope.WHOLE:
-        if noise is None and scope_of(recipe) is Scope.MEASURED:
-            noise = array_noise(array, axes)
-        known = {"dtype": array.dtype, "shape": array.shape, "noise": noise}
-        return local_marker(recipe, array.ndim, axes, spacing, **known)(array)
-    marker: Array = _build(recipe, array, connectivity=recipe.connectivity, axes=axes)
-    return marker
+    """The marker of an array in memory. Each index along the unleveled axes is a channel."""
+    is_measured = _scope_of(recipe) is Scope.MEASURED
+    noise = measure_stack(array, axes, range(array.ndim)) if is_measured else None
+    context = MarkerContext(
+        array.ndim, axes, spacing, array.dtype, array.shape, recipe.connectivity or 1
+    )
+    return fit_marker(recipe, context, noise).of_array(array)
 
 
-def frame_marker(recipe: Recipe, depth: int) -> FrameMarker:
+def frame_marker(recipe: Recipe, depth: int) -> FittedMarker:
     """The marker for video frames whose samples have `depth` bits."""
-    if scope_of(recipe) is Scope.VIDEO:
-        marker: FrameMarker = _build(recipe, depth)
-        return marker
-    local = local_marker(recipe, 3, (0, 1, 2), level_scale=level_scale(depth))
-    return FrameMarker(partial(_each_plane, local, depth), local.reach[0], 1 + local.copies)
+    refuse_whole_marker(recipe)
+    return fit_marker(recipe, MarkerContext(3, (0, 1, 2), depth=depth))
 
 
-def level_scale(depth: int) -> int:
-    """How many levels at `depth` bits make one 8-bit level."""
-    return 1 << max(depth - 8, 0)
-
-
-def _build(recipe: Recipe, subject: object, **keywords: Any) -> Any:
-    row = MARKERS[str(recipe.marker)]
-    return row.load()(subject, **{name: getattr(recipe, name) for name in row.settings}, **keywords)
-
-
-def _each_plane(
-    marker: LocalMarker, depth: int, planes: Sequence[Frames], wanted: range
-) -> list[Array]:
-    made = [marker(np.asarray(plane))[wanted.start : wanted.stop].copy() for plane in planes]
-    for values in made:
-        if values.dtype == np.uint16:
-            np.minimum(values, (1 << depth) - 1, out=values)
-    return made
+def rule_of(recipe: Recipe, axes: tuple[int, ...], depth: int = 8) -> Rule:
+    """For video, whose recipe counts 8-bit levels, `depth` is the bits in a sample."""
+    scale = level_scale(depth)
+    max_error = math.inf if recipe.max_error is None else recipe.max_error
+    return Rule(axes, recipe.connectivity or 1, (recipe.slope or 0) * scale, max_error * scale)

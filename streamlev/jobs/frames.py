@@ -17,8 +17,7 @@ from streamlev.engine.video.budget import AXES
 from streamlev.engine.video.level import level_frames
 from streamlev.engine.video.schedule import Schedule
 from streamlev.errors import InputError
-from streamlev.jobs.fitting import frame_marker, level_scale
-from streamlev.morphology.leveling import Rule
+from streamlev.jobs.fitting import frame_marker, rule_of
 from streamlev.morphology.support.checks import as_samples
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
@@ -85,7 +84,7 @@ def _stream(
             level_frames(
                 _alike(chain(taken, incoming), first, depth),
                 frame_marker(recipe, depth),
-                Rule.of(recipe, AXES, level_scale(depth)),
+                rule_of(recipe, AXES, depth),
                 Schedule.of(recipe),
                 runner=runner,
                 scratch=workspace.location,

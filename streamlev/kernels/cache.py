@@ -8,7 +8,6 @@ import hashlib
 import os
 import pickle
 import re
-import secrets
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -22,6 +21,8 @@ import platformdirs
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
+
+from streamlev.storage.drafts import drafted
 
 # Loading without a refreshed compiler relies on numba's internals.
 _QUICK_LOAD_TESTED_UP_TO = (0, 68)
@@ -82,12 +83,9 @@ class _CodeFiles:
         return None
 
     def save(self, key: object, code: object) -> None:
-        pickled, draft = dumps((key, code)), self._folder / f"{secrets.token_hex(8)}.tmp"
-        try:
+        pickled = dumps((key, code))
+        with drafted(self._path(key)) as draft:
             draft.write_bytes(hashlib.sha256(pickled).digest() + pickled)
-            draft.replace(self._path(key))
-        finally:
-            draft.unlink(missing_ok=True)
 
     def _path(self, key: object) -> Path:
         digest = hashlib.sha256(f"{numba.__version__} {key!r}".encode()).hexdigest()[:16]

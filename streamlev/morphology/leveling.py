@@ -26,7 +26,6 @@ from streamlev.kernels.simd.vectors import VECTOR_BYTES
 from streamlev.morphology.error_bound import clip_error
 from streamlev.morphology.support.checks import as_samples, cast_marker, find_nan, leveled_axes
 from streamlev.morphology.support.layout import VolumeLayout, aligned_like, read_only
-from streamlev.settings.recipe import Recipe
 
 # Sweeps give way to the queue once they have cost about what it would.
 _VISITS_PER_PIECE = 64
@@ -147,12 +146,6 @@ class Rule:
         if not isinstance(self.slope, numbers.Real | np.ndarray) or not np.all(self.slope >= 0):
             raise InputError(f"slope must be a number, 0 or more, not {self.slope!r}")
 
-    @classmethod
-    def of(cls, recipe: Recipe, axes: tuple[int, ...], scale: int = 1) -> "Rule":
-        """The rule of a recipe whose levels are each `scale` of the data's."""
-        max_error = math.inf if recipe.max_error is None else recipe.max_error
-        return cls(axes, recipe.connectivity or 1, (recipe.slope or 0) * scale, max_error * scale)
-
     def masked(self, samples: np.dtype[Any]) -> "Rule":
         """The same rule for `samples` that are held as floats, with NaN where one is missing."""
         if samples.kind == "f":
@@ -178,7 +171,7 @@ class Leveler:
     """The stages of a leveling, for arrays already checked to match the reference."""
 
     def __init__(self, reference: Array, rule: Rule) -> None:
-        self._reference, self._rule = reference, rule
+        self.reference, self._rule = reference, rule
         has_gaps = rule.is_masked and find_nan(reference) is not None
         self._missing = np.isnan(reference) if has_gaps else None
         self._dense = None if has_gaps else _DenseLeveler(reference, rule)
@@ -188,7 +181,7 @@ class Leveler:
 
         The leveling lies between reference and marker, so a limit on the marker holds for it too.
         """
-        f, rule = self._reference, self._rule
+        f, rule = self.reference, self._rule
         if rule.around_no_data:
             below, above = rule.around_no_data
             marker = np.where(f <= below, np.minimum(marker, below), np.maximum(marker, above))
@@ -208,7 +201,7 @@ class Leveler:
         A sample above the reference falls toward its least neighbour, so +inf cannot affect it.
         One below rises toward its greatest, so -inf cannot. Each run holds the other kind still.
         """
-        f, missing = self._reference, self._missing
+        f, missing = self.reference, self._missing
         assert missing is not None
         result = f.copy()
         for inert, limit, moves in ((np.inf, np.fmin, np.greater), (-np.inf, np.fmax, np.less)):

@@ -26,38 +26,38 @@ class Scope(Enum):
 @dataclass(frozen=True)
 class MarkerRow:
     scope: Scope
-    builder: str
-    """`module:function` under `streamlev.morphology.markers`. It takes the settings as keywords.
-
-    A local marker's takes a `MarkerContext`, and returns a `LocalMarker` with its reach and memory.
-    A video marker's takes the bit depth, and returns a `FrameMarker`. A whole-array marker's takes
-    the array, `connectivity` and `axes`, and returns the marker itself.
-    """
+    fitter: str
+    """`module:function` under `streamlev`. It takes a `MarkerContext`, the settings as keywords
+    and, for a measured marker, `noise`. It returns a `FittedMarker`."""
     settings: Mapping[str, Any]
     """The recipe's fields that it reads, with their defaults. `scales` multiplies the first."""
+    revision: int = 1
+    """Raise it when the marker's samples change, or a resumed job would mix old ones with new."""
 
     def load(self) -> Callable[..., Any]:
-        builder: Callable[..., Any] = resolve_name(f"streamlev.{self.builder}")
-        return builder
+        fit: Callable[..., Any] = resolve_name(f"streamlev.{self.fitter}")
+        return fit
 
+
+ELEMENTS = ("box", "disk", "lines")
 
 _ELEMENT = {"radius": 2, "element": "box"}
 _AVERAGE = {"radius": 4, "strength": 1}
 
 MARKERS = {
-    "denoised": MarkerRow(Scope.MEASURED, "denoising.stack.marker:plan_denoised", {"strength": 1}),
-    "gaussian": MarkerRow(Scope.LOCAL, "morphology.markers.smoothing:plan_gaussian", {"sigma": 2}),
-    "median": MarkerRow(Scope.LOCAL, "morphology.markers.smoothing:plan_median", {"radius": 1}),
-    "motion": MarkerRow(Scope.VIDEO, "denoising.video.motion:plan_motion", _AVERAGE),
-    "temporal": MarkerRow(Scope.VIDEO, "denoising.video.motion:plan_temporal", _AVERAGE),
-    "opening": MarkerRow(Scope.LOCAL, "morphology.markers.elements:plan_opening", _ELEMENT),
-    "closing": MarkerRow(Scope.LOCAL, "morphology.markers.elements:plan_closing", _ELEMENT),
-    "alternating": MarkerRow(Scope.LOCAL, "morphology.markers.elements:plan_alternating", _ELEMENT),
-    "lowered": MarkerRow(Scope.LOCAL, "morphology.markers.contrast:plan_lowered", {"height": 10}),
-    "raised": MarkerRow(Scope.LOCAL, "morphology.markers.contrast:plan_raised", {"height": 10}),
-    "area": MarkerRow(Scope.WHOLE, "morphology.markers.attributes:area", {"size": 64}),
-    "volume": MarkerRow(Scope.WHOLE, "morphology.markers.attributes:volume", {"size": 1000}),
-    "dynamics": MarkerRow(Scope.WHOLE, "morphology.markers.contrast:dynamics", {"height": 10}),
+    "denoised": MarkerRow(Scope.MEASURED, "denoising.stack.marker:Denoiser", {"strength": 1}),
+    "gaussian": MarkerRow(Scope.LOCAL, "morphology.markers.smoothing:fit_gaussian", {"sigma": 2}),
+    "median": MarkerRow(Scope.LOCAL, "morphology.markers.smoothing:fit_median", {"radius": 1}),
+    "motion": MarkerRow(Scope.VIDEO, "denoising.video.motion:MotionMarker", _AVERAGE),
+    "temporal": MarkerRow(Scope.VIDEO, "denoising.video.motion:fit_temporal", _AVERAGE),
+    "opening": MarkerRow(Scope.LOCAL, "morphology.markers.elements:fit_opening", _ELEMENT),
+    "closing": MarkerRow(Scope.LOCAL, "morphology.markers.elements:fit_closing", _ELEMENT),
+    "alternating": MarkerRow(Scope.LOCAL, "morphology.markers.elements:fit_alternating", _ELEMENT),
+    "lowered": MarkerRow(Scope.LOCAL, "morphology.markers.contrast:fit_lowered", {"height": 10}),
+    "raised": MarkerRow(Scope.LOCAL, "morphology.markers.contrast:fit_raised", {"height": 10}),
+    "area": MarkerRow(Scope.WHOLE, "morphology.markers.attributes:fit_area", {"size": 64}),
+    "volume": MarkerRow(Scope.WHOLE, "morphology.markers.attributes:fit_volume", {"size": 1000}),
+    "dynamics": MarkerRow(Scope.WHOLE, "morphology.markers.contrast:fit_dynamics", {"height": 10}),
 }
 
 MARKER_SETTINGS = frozenset(name for row in MARKERS.values() for name in row.settings)

@@ -90,10 +90,6 @@ class Encoding(Options):
         _pairs, "K=V", "An FFmpeg option for the encoder, or pix_fmt. May repeat.", repeated=True
     )
 
-    def keywords(self) -> dict[str, Any]:
-        """These settings as `simplify_video` takes them."""
-        return {"codec": self.codec, "crf": self.crf, "encoder_options": self.encoder_option}
-
 
 @dataclass(frozen=True, kw_only=True)
 class Excerpt(Options):

@@ -17,6 +17,7 @@ from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 from streamlev.errors import InputError, unknown
 
 T = TypeVar("T")
+Kind = TypeVar("Kind", bound="Options")
 Parser: TypeAlias = Callable[[Any], T]
 
 _BYTE_PREFIXES = "kmgt"
@@ -95,6 +96,11 @@ class Options:
         """The fields that have a value."""
         values = {setting.name: getattr(self, setting.name) for setting in fields(self)}
         return {name: value for name, value in values.items() if value is not None}
+
+
+def inherited(settings: Options, kind: type[Kind]) -> Kind:
+    """The fields that `settings` inherit from `kind`, as an instance of it."""
+    return kind(**{setting.name: getattr(settings, setting.name) for setting in fields(kind)})
 
 
 def _real(value: Any) -> float:

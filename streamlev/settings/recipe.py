@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from streamlev.errors import InputError
-from streamlev.settings.catalog import MARKER_SETTINGS, MARKERS, Scope
+from streamlev.settings.catalog import ELEMENTS, MARKER_SETTINGS, MARKERS, Scope
 from streamlev.settings.options import (
     Options,
     bound,
@@ -17,8 +17,6 @@ from streamlev.settings.options import (
     switch,
     whole,
 )
-
-ELEMENTS = ("box", "disk", "lines")
 
 _MOST_FRAMES = 10**12
 

@@ -3,8 +3,22 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 from streamlev.settings.options import Options, byte_size, option, per_axis, switch, text, whole
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def _scheduler(value: Any) -> Any:
+    """Dask's objects are told by their attributes, as importing `distributed` is slow."""
+    if hasattr(value, "get_executor"):
+        return value
+    try:
+        return text(getattr(value, "scheduler_address", value))
+    except ValueError:
+        raise ValueError("an address such as tcp://HOST:PORT, or a distributed.Client") from None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +30,8 @@ class Resources(Options):
         memory: The most memory to use, in bytes or as text such as `"2GB"`. On a cluster, it
             holds for each worker.
         workers: How many tasks run at once; by default, one for each core.
-        scheduler: The address of a dask.distributed scheduler to run on, in place of threads.
+        scheduler: A `distributed.Client`, a Dask cluster or a scheduler's address, to run on in
+            place of threads.
         scratch: A folder or S3 URL for working data, which every worker can reach.
         shared_scratch: Leave the permissions of scratch to the umask, for workers that run as
             another user. By default only you can read it.
@@ -31,7 +46,9 @@ class Resources(Options):
         byte_size, "SIZE", "The most memory to use, such as 2GB; on a cluster, for each worker."
     )
     workers: int | None = option(whole(1), "N", "Tasks run at once; by default, one a core.")
-    scheduler: str | None = option(text, "ADDRESS", "Run on this dask.distributed scheduler.")
+    scheduler: "str | Client | None" = option(
+        _scheduler, "ADDRESS", "Run on this dask.distributed scheduler."
+    )
     scratch: str | os.PathLike[str] | None = option(
         text, "PATH", "A folder for working data, which every worker can see."
     )

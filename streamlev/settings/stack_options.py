@@ -128,5 +128,5 @@ class StackOptions(Options):
     )
 
     def for_opening(self) -> dict[str, Any]:
-        """The keywords of `open_labelled`."""
+        """The keywords of `open_labelled`: all but `across_time`."""
         return {name: value for name, value in self.given().items() if name != "across_time"}

@@ -1,7 +1,6 @@
-"""The hidden names that streamlev works under, and the locks that give each to one run."""
+"""Locks and private folders, which keep two runs from writing to the same place."""
 
 import errno
-import hashlib
 import json
 import os
 import secrets
@@ -20,9 +19,7 @@ from filelock import FileLock, Timeout
 
 from streamlev.errors import InputError
 from streamlev.storage.locations import filesystem, is_url, read_json, write_json
-
-MARK = ".streamlev"
-"""Part of the name of every file and folder that streamlev keeps for itself."""
+from streamlev.storage.names import MARK
 
 LEASE_SECONDS = 600
 """A lease that has not been renewed for this long is taken to be a dead run's."""
@@ -30,23 +27,12 @@ LEASE_SECONDS = 600
 Held: TypeAlias = Callable[[], bool]
 """Whether a claim is still this run's. A run that was suspended for long can lose a lease."""
 
-# Most file systems allow 255 bytes in a name; eCryptfs allows 143.
-_LONGEST_NAME = 100
 _RENEW_SECONDS = 30
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 class BusyError(InputError):
     """Another run holds the name."""
-
-
-def digest(text: str) -> str:
-    return hashlib.sha256(os.fsencode(text)).hexdigest()[:16]
-
-
-def hidden_name(name: str, role: str) -> str:
-    """A name for use beside `name` that belongs to it alone, however long it is."""
-    return f".{name if len(os.fsencode(name)) <= _LONGEST_NAME else digest(name)}{MARK}-{role}"
 
 
 @contextmanager
@@ -151,7 +137,7 @@ class _Lease:
                     write_json(self._location, self._holder)
 
 
-def is_foreign(folder: Path) -> bool:
+def belongs_to_another_user(folder: Path) -> bool:
     """Whether something has this name that is not a real folder of this user's."""
     try:
         status = folder.lstat()
@@ -165,7 +151,7 @@ def is_foreign(folder: Path) -> bool:
 def make_private(folder: Path, *, shared: bool) -> None:
     """Make or reuse a folder that only this user may enter. If `shared`, the umask decides."""
     folder.mkdir(mode=0o777 if shared else 0o700, exist_ok=True)
-    if is_foreign(folder):
+    if belongs_to_another_user(folder):
         raise PermissionError(errno.EACCES, f"{folder} belongs to another user")
     if not shared and (mode := folder.stat().st_mode) & 0o077:
         # Some file systems have no modes.

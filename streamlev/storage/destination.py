@@ -1,14 +1,14 @@
-"""Giving a finished stack its name, on disk or in an object store."""
+"""Where a job's output goes: a path or URL that holds the output only once it is whole."""
 
+import os
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from streamlev.engine.runners.runner import Runner
-from streamlev.storage.local_output import LocalOutput
+from streamlev.storage.local_output import LocalOutput, PathLike
 from streamlev.storage.locations import canonical, is_url
 from streamlev.storage.remote_output import RemoteOutput
 from streamlev.storage.workspace import Workspace, report_kept
@@ -16,18 +16,23 @@ from streamlev.storage.workspace import Workspace, report_kept
 
 class Staged(NamedTuple):
     location: str
-    """Where the workers write."""
+    """Where to write."""
     resumed: bool
     """Whether it holds what an earlier run wrote. Otherwise it is empty."""
 
 
 @dataclass(frozen=True)
 class Destination:
-    """A path or URL that holds a stack only once that stack is whole."""
+    """With `overwrite`, an existing file is replaced. A link is written through."""
 
     name: str
-    sources: Sequence[str]
-    overwrite: bool
+    sources: tuple[PathLike, ...] = ()
+    """The job's inputs, which the output must not replace."""
+    overwrite: bool = False
+    is_one_file: bool = False
+    """If not, it may be a URL, and may replace a folder that holds nothing but an older output."""
+    on_finished: Callable[[str], None] = lambda location: None
+    """Called with the place of the finished output, just before it takes its name."""
 
     @property
     def key(self) -> str:
@@ -45,30 +50,23 @@ class Destination:
             pass
 
     @contextmanager
-    def staged(self, runner: Runner | None = None) -> Iterator[str]:
-        """An empty place to write, which becomes the output if the block succeeds."""
-        with self.resumable(runner, None, None) as staged:
-            yield staged.location
+    def staged(self, workspace: Workspace | None = None) -> Iterator[Staged]:
+        """A place to write, which becomes the output if the block succeeds.
 
-    @contextmanager
-    def resumable(
-        self, runner: Runner | None, workspace: Workspace | None, token: str | None
-    ) -> Iterator[Staged]:
-        """Like `staged`, but what was written is kept whenever `workspace` is.
-
-        The next run gets it back by giving the same `token`, which is made of letters and digits.
+        If it fails and `workspace` is kept for the next run, so is what was written here.
         """
+        # The token ties a partly written output to the workspace that knows how far it got.
+        token: str = (workspace and workspace.load("output")) or secrets.token_hex(8)
+        if workspace:
+            workspace.save("output", token)
         output, keep = self._output(), False
         with output.claimed():
-            shared = workspace is not None and workspace.shared
-            staged = Staged(*output.begin(token or secrets.token_hex(4), shared=shared))
+            staged = Staged(*output.begin(token, shared=bool(workspace and workspace.shared)))
             try:
-                if runner and not is_url(staged.location):
-                    runner.check_sees(str(Path(staged.location).parent))
                 yield staged
-                output.publish(staged.location)
+                output.publish(staged.location, self.on_finished)
             except BaseException as error:
-                if token and workspace and workspace.is_kept_after(error):
+                if workspace and workspace.is_kept_after(error):
                     keep = is_url(staged.location) or Path(staged.location).exists()
                 if keep:
                     report_kept("the unfinished output", staged.location)
@@ -78,7 +76,17 @@ class Destination:
                     output.clean_up()
 
     def _output(self) -> LocalOutput | RemoteOutput:
-        place = canonical(self.name)
-        if is_url(place):
+        place = self.name if self.is_one_file else canonical(self.name)
+        if is_url(place) and not self.is_one_file:
             return RemoteOutput(place, self.sources, self.overwrite)
-        return LocalOutput(place, self.sources, self.overwrite, replaces_folder=True)
+        return LocalOutput(place, self.sources, self.overwrite, not self.is_one_file)
+
+
+@contextmanager
+def staged_output(
+    target: PathLike, *, sources: Iterable[PathLike], overwrite: bool, replaces_folder: bool = False
+) -> Iterator[Path]:
+    """`Destination.staged`, for a local output that is never resumed."""
+    destination = Destination(os.fspath(target), tuple(sources), overwrite, not replaces_folder)
+    with destination.staged() as staged:
+        yield Path(staged.location)

@@ -3,12 +3,11 @@
 import hashlib
 import os
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from streamlev.storage.claims import MARK
 from streamlev.storage.locations import filesystem, is_url, walk
+from streamlev.storage.names import MARK
 
 _SAMPLE_BYTES = 1 << 16
 
@@ -26,15 +25,6 @@ def fingerprint(location: str | os.PathLike[str]) -> dict[str, Any]:
         size += length
         summary.update(ascii((name, length, stamp)).encode())
     return {"files": files, "bytes": size, "digest": summary.hexdigest()[:32]}
-
-
-@cache
-def code_digest() -> str:
-    """A digest of streamlev's source. Two installs from git can share a version number."""
-    summary = hashlib.sha256()
-    for module in sorted(Path(__file__).parents[1].rglob("*.py")):
-        summary.update(module.read_bytes())
-    return summary.hexdigest()[:16]
 
 
 def _entries(path: Path) -> Iterator[tuple[str, int, object]]:

@@ -5,7 +5,6 @@ import os
 import secrets
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,65 +12,26 @@ from streamlev.errors import InputError, StreamlevError
 from streamlev.storage.claims import (
     BusyError,
     Held,
+    belongs_to_another_user,
     claim,
     discard,
-    hidden_name,
-    is_foreign,
     make_private,
 )
+from streamlev.storage.drafts import flush
 from streamlev.storage.locations import canonical, for_each, is_url, walk
-from streamlev.storage.replaceable import find_stranger, list_files
+from streamlev.storage.names import hidden_name
+from streamlev.storage.replaceable import find_foreign_file, list_files
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Witness: TypeAlias = Callable[[PathLike], None]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_witness: ContextVar[Witness | None] = ContextVar("witness", default=None)
 
 
-@contextmanager
-def staged_output(
-    target: PathLike,
-    *,
-    sources: Iterable[PathLike],
-    overwrite: bool,
-    replaces_folder: bool = False,
-) -> Iterator[Path]:
-    """Give a path to create, as a file or a folder, which becomes `target` if the block succeeds.
-
-    With `overwrite`, a file is replaced. With `replaces_folder` too, so is a folder that holds
-    nothing but an output. A link is written through.
-    """
-    output = LocalOutput(target, sources, overwrite, replaces_folder)
-    with output.claimed():
-        try:
-            staged, _ = output.begin(secrets.token_hex(4))
-            yield Path(staged)
-            output.publish(staged)
-        finally:
-            output.clean_up()
-
-
-@contextmanager
-def before_publishing(witness: Witness) -> Iterator[None]:
-    """Show `witness` each output that this thread finishes, just before it counts as written."""
-    token = _witness.set(witness)
-    try:
-        yield
-    finally:
-        _witness.reset(token)
-
-
-def show_witness(output: PathLike) -> None:
-    if witness := _witness.get():
-        witness(output)
-
-
-def refuse_to_replace(target: object, stranger: str | None, overwrite: bool) -> None:
+def refuse_to_replace(target: object, foreign_file: str | None, overwrite: bool) -> None:
     """Raise `InputError` unless the existing `target` may go."""
-    if stranger is not None:
+    if foreign_file is not None:
         raise InputError(
-            f"{target} is a folder with {stranger!r} in it, which streamlev did not write and"
+            f"{target} is a folder with {foreign_file!r} in it, which streamlev did not write and"
             " --overwrite does not delete; move that away, or choose another output"
         )
     if not overwrite:
@@ -137,7 +97,7 @@ class LocalOutput:
         """
         folder = self._staging / token
         with self._preparing():
-            if is_foreign(self._staging):
+            if belongs_to_another_user(self._staging):
                 discard(self._staging)
             make_private(self._staging, shared=shared)
             for other in set(self._staging.iterdir()) - {folder}:
@@ -147,15 +107,15 @@ class LocalOutput:
         # A listing, as NFS would remember a "no such file" after a worker has created it.
         return str(staged), staged in folder.iterdir()
 
-    def publish(self, location: str) -> None:
-        """Give the finished output its name."""
+    def publish(self, location: str, on_finished: Callable[[str], None]) -> None:
+        """Give the finished output its name, right after calling `on_finished`."""
         staged, real = Path(location), self._real
         if staged.is_dir():
             list_files(staged)
         _sync(staged)
         with checking_again(self._held, self._target):
             self._refuse_existing()
-        show_witness(staged)
+        on_finished(location)
         if real.exists():
             _copy_access(real, staged)
             if staged.is_file() and real.is_file():
@@ -175,7 +135,7 @@ class LocalOutput:
     def clean_up(self) -> None:
         """Delete all that was staged."""
         with suppress(OSError):
-            if self._held() and not is_foreign(self._staging):
+            if self._held() and not belongs_to_another_user(self._staging):
                 self._restore_previous()
                 for folder in list(self._staging.iterdir()):
                     _discard_whole(folder)
@@ -190,7 +150,7 @@ class LocalOutput:
             raise kind(f"{self._target}: cannot write there: {error.strerror}") from error
 
     def _refuse_existing(self) -> None:
-        target, stranger = self._target, None
+        target, foreign_file = self._target, None
         try:
             target.lstat()
         except (FileNotFoundError, NotADirectoryError):
@@ -198,10 +158,10 @@ class LocalOutput:
         if target.is_dir():
             if not self._replaces_folder:
                 raise InputError(f"{target} is a folder; choose another output")
-            stranger = find_stranger(str(self._real), self._sources)
+            foreign_file = find_foreign_file(str(self._real), self._sources)
         elif target.exists() and not target.is_file():
             raise InputError(f"{target} is not a regular file; choose another output")
-        refuse_to_replace(target, stranger, self._overwrite)
+        refuse_to_replace(target, foreign_file, self._overwrite)
 
     def _swap(self, staged: Path) -> None:
         """A rename cannot replace a folder, so the old one steps aside until the new one is in."""
@@ -213,7 +173,11 @@ class LocalOutput:
 
     def _restore_previous(self) -> None:
         """Undo a swap that stopped halfway, in this run or in one that was killed."""
-        if self._previous.exists() and not self._real.exists() and not is_foreign(self._staging):
+        if (
+            self._previous.exists()
+            and not self._real.exists()
+            and not belongs_to_another_user(self._staging)
+        ):
             self._previous.rename(self._real)
 
 
@@ -280,11 +244,6 @@ def _copy_access(old: Path, new: Path) -> None:
 def _sync(staged: Path) -> None:
     """Flush to disk, or a power cut could keep the rename and lose the contents."""
     if staged.is_dir():
-        for_each(_sync_file, (staged / name for name in walk(staged, follow=False)))
+        for_each(flush, (staged / name for name in walk(staged, follow=False)))
     else:
-        _sync_file(staged)
-
-
-def _sync_file(path: Path) -> None:
-    with path.open("r+b") as file:
-        os.fsync(file.fileno())
+        flush(staged)

@@ -3,7 +3,6 @@
 import glob
 import json
 import os
-import secrets
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from streamlev.errors import InputError, StreamlevError, explain, import_extra
+from streamlev.storage.drafts import drafted
 
 T = TypeVar("T")
 
@@ -80,14 +80,10 @@ def write_json(location: str, value: Any, *, indent: int | None = None) -> None:
     if is_url(location):
         filesystem(location).pipe_file(location, data)
         return
-    draft = Path(location).with_name(f".streamlev-{secrets.token_hex(4)}")
-    try:
+    with drafted(Path(location), repeatable=False) as draft:
         draft.write_bytes(data)
         with suppress(OSError):
             shutil.copymode(location, draft)
-        draft.replace(location)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def walk(folder: str | os.PathLike[str], *, follow: bool, skip: str | None = None) -> Iterator[str]:

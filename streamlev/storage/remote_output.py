@@ -6,12 +6,12 @@ no reader opens it.
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
 from streamlev.errors import InputError, Terminated
-from streamlev.storage.claims import MARK, Held, claim, hidden_name
-from streamlev.storage.local_output import checking_again, refuse_to_replace, show_witness
+from streamlev.storage.claims import Held, claim
+from streamlev.storage.local_output import PathLike, checking_again, refuse_to_replace
 from streamlev.storage.locations import (
     canonical,
     files_in,
@@ -23,7 +23,8 @@ from streamlev.storage.locations import (
     remove_tree,
     write_json,
 )
-from streamlev.storage.replaceable import ZARR_METADATA, find_stranger
+from streamlev.storage.names import MARK, hidden_name
+from streamlev.storage.replaceable import ZARR_METADATA, find_foreign_file
 
 _UNFINISHED = f"{MARK}-unfinished"
 
@@ -38,7 +39,7 @@ def is_unfinished(url: str) -> bool:
 class RemoteOutput:
     """The counterpart of `LocalOutput`. Call the other methods inside `claimed`."""
 
-    def __init__(self, url: str, sources: Sequence[str], overwrite: bool) -> None:
+    def __init__(self, url: str, sources: Sequence[PathLike], overwrite: bool) -> None:
         self._url, self._overwrite = canonical(url), overwrite
         self._sources = [*map(canonical, sources)]
         self._files = filesystem(self._url)
@@ -72,7 +73,7 @@ class RemoteOutput:
             write_json(f"{location}/{_UNFINISHED}", token)
         return location, False
 
-    def publish(self, location: str) -> None:
+    def publish(self, location: str, on_finished: Callable[[str], None]) -> None:
         """Make the finished output the one under the final name."""
         with checking_again(self._held, self._url):
             if location != self._url:
@@ -83,10 +84,10 @@ class RemoteOutput:
             except (KeyboardInterrupt, Terminated):
                 _log.warning("stopping once %s is whole again", self._url)
                 self._replace_with(location)
-                self._mark_finished()
+                self._mark_finished(on_finished)
                 self._remove_unfinished()
                 raise
-        self._mark_finished()
+        self._mark_finished(on_finished)
 
     def clean_up(self) -> None:
         """Delete all that was staged, unless there is no other whole output."""
@@ -104,8 +105,8 @@ class RemoteOutput:
         names = set(files_in(self._url))
         # Without its root's metadata, an unfinished store cannot account for its files.
         if names and (_UNFINISHED not in names or names & ZARR_METADATA):
-            stranger = find_stranger(self._url, self._sources)
-            refuse_to_replace(self._url, stranger, self._overwrite or _UNFINISHED in names)
+            foreign_file = find_foreign_file(self._url, self._sources)
+            refuse_to_replace(self._url, foreign_file, self._overwrite or _UNFINISHED in names)
 
     def _replace_with(self, staged: str) -> None:
         names = set(files_in(staged)) - {_UNFINISHED}
@@ -115,8 +116,8 @@ class RemoteOutput:
             for_each(lambda n: self._files.cp_file(f"{staged}/{n}", f"{self._url}/{n}"), part)
         self._only_copy = None
 
-    def _mark_finished(self) -> None:
-        show_witness(self._url)
+    def _mark_finished(self, on_finished: Callable[[str], None]) -> None:
+        on_finished(self._url)
         self._files.rm_file(f"{self._url}/{_UNFINISHED}")
 
     def _remove_unfinished(self) -> None:

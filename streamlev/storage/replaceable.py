@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from streamlev.storage.claims import MARK
 from streamlev.storage.locations import files_in, filesystem, read_json, write_json
+from streamlev.storage.names import MARK
 
 SLICES_MARK = f"{MARK}-slices"
 ZARR_METADATA = frozenset({"zarr.json", ".zattrs", ".zarray", ".zgroup", ".zmetadata"})
@@ -28,18 +28,20 @@ _LITTER = re.compile(
 )
 
 
-def find_stranger(location: str, sources: Sequence[str] = ()) -> str | None:
+def find_foreign_file(location: str, sources: Sequence[str] = ()) -> str | None:
     """A file below `location` that is no part of an output, by relative name, or None.
 
     If the output does not say which labels were copied into it, they are compared with those of
     `sources`.
     """
-    return next(_strangers(location, files_in(location), sources), None)
+    return next(_foreign_files(location, files_in(location), sources), None)
 
 
 def list_files(folder: Path) -> None:
     """Record the files of a new output, if nothing else would show that streamlev wrote them."""
-    if not any((folder / name).exists() for name in ZARR_METADATA) and find_stranger(str(folder)):
+    if not any((folder / name).exists() for name in ZARR_METADATA) and find_foreign_file(
+        str(folder)
+    ):
         write_json(str(folder / _FILE_LIST), {"version": 1, "files": files_in(str(folder))})
 
 
@@ -54,7 +56,7 @@ def label_digests(labels: str) -> dict[str, str]:
     return {label: digest.hexdigest()[:32] for label, digest in digests.items()}
 
 
-def _strangers(location: str, names: list[str], sources: Sequence[str]) -> Iterator[str]:
+def _foreign_files(location: str, names: list[str], sources: Sequence[str]) -> Iterator[str]:
     contents = [name for name in names if not _LITTER.search(name)]
     if not ZARR_METADATA.isdisjoint(names):
         store = _Store(location, names, sources)
@@ -72,17 +74,15 @@ def _strangers(location: str, names: list[str], sources: Sequence[str]) -> Itera
         letter = max(set(letters), key=letters.count, default="")
         yield from (name for name in contents if name[0] != letter or not _SLICE.fullmatch(name))
     else:
-        yield from _strangers_among_scales(location, contents, sources)
+        yield from _foreign_among_scales(location, contents, sources)
 
 
-def _strangers_among_scales(
-    location: str, names: list[str], sources: Sequence[str]
-) -> Iterator[str]:
+def _foreign_among_scales(location: str, names: list[str], sources: Sequence[str]) -> Iterator[str]:
     for entry in sorted({name.partition("/")[0] for name in names}):
         if not _SCALE.fullmatch(entry):
             yield entry
-        elif stranger := find_stranger(f"{location}/{entry}", sources):
-            yield f"{entry}/{stranger}"
+        elif foreign_file := find_foreign_file(f"{location}/{entry}", sources):
+            yield f"{entry}/{foreign_file}"
 
 
 class _Store:

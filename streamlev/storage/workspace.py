@@ -18,27 +18,23 @@ import secrets
 import shutil
 import socket
 import tempfile
-from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from streamlev.engine.runners.runner import Runner
 from streamlev.errors import ClusterLostError, InputError, StreamlevError, Terminated, explain
 from streamlev.settings.options import format_bytes
 from streamlev.storage.claims import (
-    MARK,
     BusyError,
     Held,
+    belongs_to_another_user,
     claim,
-    digest,
     discard,
-    is_foreign,
     make_private,
 )
-from streamlev.storage.fingerprint import code_digest
+from streamlev.storage.identity import Json, changed_parts, from_format_2, shortened
 from streamlev.storage.locations import (
     canonical,
     filesystem,
@@ -48,11 +44,11 @@ from streamlev.storage.locations import (
     size_of,
     write_json,
 )
+from streamlev.storage.names import MARK, digest
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _log = logging.getLogger(__name__)
-_FOLDERS_PER_WORKER = 16
 _INTERRUPTIONS = (
     KeyboardInterrupt,
     Terminated,
@@ -93,11 +89,9 @@ class Workspace:
         is_refusal = self.resumed and isinstance(error, InputError)
         return self.resumable and (is_refusal or _is_interruption(error))
 
-    def finish(self, runner: Runner) -> None:
-        """Give up resuming, as the output is in place, and let the workers delete the bulk."""
-        with suppress(ClusterLostError, OSError):
-            _remove_manifest(self.location.rpartition("/")[0])
-            clear(self.location, runner)
+    def finish(self) -> None:
+        """Give up resuming, as the output is in place. The contents may then be deleted."""
+        _remove_manifest(self.location.rpartition("/")[0])
 
     def require_space(self, nbytes: int) -> None:
         """Refuse a disk that cannot hold `nbytes` in all, counting what is already here."""
@@ -117,19 +111,17 @@ class Workspace:
 def open_workspace(
     parent: str | os.PathLike[str] | None,
     key: str | None = None,
-    identity: Mapping[str, Any] | None = None,
+    identity: Json | None = None,
     *,
     shared: bool | None = False,
 ) -> Iterator[Workspace]:
     """A folder under `parent` for the job that writes `key`. It is private unless `shared`.
 
-    It keeps the last run's contents if that run had the same `identity` and the same code. It is
-    removed when the block ends, but for the errors that `Workspace.is_kept_after` accepts.
+    It keeps the last run's contents if that run had the same `identity`. It is removed
+    when the block ends, but for the errors that `Workspace.is_kept_after` accepts.
     """
     parent = canonical(parent or tempfile.gettempdir())
-    job = None
-    if key is not None and identity is not None:
-        job = json.dumps([identity, code_digest()], sort_keys=True)
+    job = shortened(identity) if key and identity else None
     with ExitStack() as stack:
         try:
             root, held = _claim_root(stack, parent, key)
@@ -203,7 +195,7 @@ def _claim_root(stack: ExitStack, parent: str, key: str | None) -> tuple[str, He
         number = next(numbers)
         root = folder / (f"{MARK}-{name}" if key and not number else f"{MARK}-{name}-{number}")
         # Another user's folder is neither trusted nor deleted.
-        if is_foreign(root):
+        if belongs_to_another_user(root):
             continue
         try:
             return str(root), stack.enter_context(claim(root, key or root))
@@ -216,18 +208,32 @@ def _user() -> int | str:
     return os.getuid() if hasattr(os, "getuid") else getpass.getuser()
 
 
-def _manifest(job: str, folder: str) -> dict[str, Any]:
+def _manifest(job: Json, folder: str) -> dict[str, Any]:
     return {"version": FORMAT_VERSION, "identity": job, "folder": folder}
 
 
-def _resume(root: str, job: str, shared: bool) -> str | None:
+def _stored_identity(manifest: Json) -> Json | None:
+    """None if this release cannot go on from that work."""
+    match manifest:
+        case {"version": version, "identity": dict(identity)} if version == FORMAT_VERSION:
+            return identity
+        case {"version": 2, "identity": str(text)}:
+            with suppress(Exception):  # It is damaged.
+                return from_format_2(text)
+    return None
+
+
+def _resume(root: str, job: Json, shared: bool) -> str | None:
     """The location of the last run's work, if it was on the same job."""
-    stored = read_json(f"{root}/manifest.json")
-    if not isinstance(stored, dict):
+    manifest = read_json(f"{root}/manifest.json")
+    if not isinstance(manifest, dict):
         return None
-    folder = str(stored.get("folder"))
-    if stored != _manifest(job, folder) or not folder.isalnum():
-        _log.info("the input, recipe or version changed since the unfinished run; starting afresh")
+    folder, stored = str(manifest.get("folder")), _stored_identity(manifest)
+    if stored is None or not folder.isalnum():
+        _log.warning("starting afresh: the unfinished run is damaged, or is from another release")
+        return None
+    if changed := changed_parts(stored, job):
+        _log.warning("starting afresh: the %s changed since the last run", " and ".join(changed))
         return None
     if not filesystem(root).isdir(f"{root}/{folder}"):
         return None
@@ -240,7 +246,7 @@ def _resume(root: str, job: str, shared: bool) -> str | None:
     return f"{root}/{renamed}"
 
 
-def _start(root: str, job: str | None, shared: bool) -> str:
+def _start(root: str, job: Json | None, shared: bool) -> str:
     _remove(root)
     folder = secrets.token_hex(4)
     if is_url(root):
@@ -269,31 +275,3 @@ def _remove(root: str) -> None:
         remove_tree(root)
     else:
         discard(Path(root))
-
-
-def clear(location: str, runner: Runner) -> None:
-    """Delete the chunks under a local folder. The rest goes with the workspace."""
-    if is_url(location):
-        return
-    workers = runner.workers
-    folders = _subtrees(Path(location), workers * _FOLDERS_PER_WORKER)
-    shares = (folders[first::workers] for first in range(min(workers, len(folders))))
-    for _ in runner.map(_delete, shares):
-        pass
-
-
-def _subtrees(root: Path, enough: int) -> list[Path]:
-    """Folders that do not overlap, found without listing every chunk of a large array."""
-    unopened, leaves = deque([root]), list[Path]()
-    while unopened and len(unopened) + len(leaves) < enough:
-        folder = unopened.popleft()
-        if inside := [path for path in folder.iterdir() if path.is_dir()]:
-            unopened.extend(inside)
-        else:
-            leaves.append(folder)
-    return sorted([*leaves, *unopened])
-
-
-def _delete(folders: list[Path]) -> None:
-    for folder in folders:
-        discard(folder)

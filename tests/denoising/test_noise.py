@@ -8,14 +8,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from streamlev.denoising.noise.model import NoiseModel, measure_noise
+from streamlev.denoising.noise.model import NoiseModel, model_at
+from streamlev.denoising.noise.stacks import measure_stack
 from tests.support.noisy import balls, texture
 
 SHAPES = [(256, 256), (16, 96, 96)]
 
 
 def model_of(data, **options):
-    (model,) = measure_noise(data, None, **options).models
+    (model,) = measure_stack(data, None, **options).models
     return model
 
 
@@ -112,8 +113,8 @@ def test_the_sharp_edge_of_one_bright_object_is_not_noise(left):
 
 def test_missing_voxels_are_left_out():
     noisy = 1000 + gaussian((256, 256), 10)
-    noisy[:, 100:][gaussian((256, 156), 1) > 1] = -9999
-    assert model_of(noisy, missing=lambda b: b == -9999).deviation == pytest.approx(10, rel=0.1)
+    noisy[:, 100:][gaussian((256, 156), 1) > 1] = np.nan
+    assert model_of(noisy).deviation == pytest.approx(10, rel=0.1)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -154,24 +155,24 @@ def test_slices_that_differ_are_filtered_fewer_at_a_time():
 
 def test_channels_are_measured_apart_and_time_together():
     data = gaussian((3, 64, 2, 64), 1) * np.array([5, 50])[:, None]
-    noise = measure_noise(data, (1, 3), channel_axes=(2,))
-    assert noise.slopes.shape == (1, 1, 2, 1)
-    assert_allclose(noise.slopes.ravel(), [10, 100], rtol=0.1)
-    assert noise.at((2, 9, 1, 30)) is noise.models[1]
+    noise = measure_stack(data, (1, 3), channel_axes=(2,))
+    assert noise.shape == (1, 1, 2, 1)
+    assert_allclose(noise.slopes, [10, 100], rtol=0.1)
+    assert model_at(noise, (2, 9, 1, 30)) is noise.models[1]
     assert pickle.loads(pickle.dumps(noise)) == noise
-    assert json.loads(json.dumps(noise.models[0].as_dict()))["slope"] == noise.slopes.min()
+    assert json.loads(json.dumps(noise.models[0].as_dict()))["slope"] == min(noise.slopes)
 
 
 def test_storage_changes_nothing_and_no_plane_is_decoded_twice():
     data = np.random.default_rng(0).integers(0, 256, (50, 400, 450), np.uint8)
-    expected = measure_noise(data, None)
+    expected = measure_stack(data, None)
     for chunks in [(16, 50, 70), (1, 1, 450), (1, 400, 450)]:
         stored = Stored(data, chunks)
-        assert measure_noise(stored, None) == expected
+        assert measure_stack(stored, None) == expected
     assert stored.decoded == 32 * 400 * 450
 
 
 def test_a_terabyte_is_measured_on_a_few_megabytes():
     huge = Stored(np.broadcast_to(np.uint8(0), (50, 2000, 3000, 4000)), (1, 1, 1, 1))
-    assert_array_equal(measure_noise(huge, (1, 2, 3)).slopes, 0)
+    assert_array_equal(measure_stack(huge, (1, 2, 3)).slopes, 0)
     assert huge.decoded <= 1 << 21

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from streamlev import InputError, level
-from streamlev.denoising.noise.model import measure_noise
-from streamlev.denoising.stack.marker import plan_denoised
+from streamlev.denoising.noise.stacks import measure_stack
+from streamlev.denoising.stack.marker import Denoiser
 from streamlev.grid import grow, within
 from streamlev.markers import denoised
 from streamlev.morphology.markers.fitted import MarkerContext
@@ -23,10 +23,10 @@ def photons(clean):
 
 
 def planned(data, axes=None, **changes):
-    noise = measure_noise(data, axes, channel_axes=range(data.ndim))
+    noise = measure_stack(data, axes, channel_axes=range(data.ndim))
     noise = replace(noise, models=tuple(replace(model, **changes) for model in noise.models))
-    context = MarkerContext(data.ndim, axes, dtype=data.dtype, shape=data.shape, noise=noise)
-    return plan_denoised(context, 1)
+    context = MarkerContext(data.ndim, axes, dtype=data.dtype, shape=data.shape)
+    return Denoiser(context, 1, noise)
 
 
 def error(result, clean):
@@ -37,7 +37,7 @@ def error(result, clean):
 def test_the_leveled_result_beats_the_best_gaussian_blur(shape):
     clean = 5 + 30 * balls(shape)
     noisy = photons(clean)
-    result = level(noisy, denoised(noisy), slope=measure_noise(noisy, None).slopes.item())
+    result = level(noisy, denoised(noisy), slope=measure_stack(noisy, None).slopes[0])
     blurs = (ndimage.gaussian_filter(noisy, sigma) for sigma in np.geomspace(0.5, 4, 10))
     assert error(result, clean) < 0.95 * min(error(blurred, clean) for blurred in blurs)
     assert result.mean() == pytest.approx(noisy.mean(), rel=0.01)
@@ -69,13 +69,13 @@ def test_any_box_with_its_halo_gives_the_bits_of_the_whole(shape, axes, depth):
     random = np.random.default_rng(0)
     data = photons(20 + 200 * (random.random(shape) > 0.99))
     marker = planned(data, axes, depth=depth)
-    whole = marker(data)
+    whole = marker.of_array(data)
     assert (whole != data).mean() > 0.9
     for _ in range(12):
         ends = (np.sort(random.choice(size + 1, 2, replace=False)).tolist() for size in shape)
         box = tuple(slice(*pair) for pair in ends)
         wider = grow(box, marker.reach, shape)
-        assert_array_equal(marker(data[wider], wider)[within(box, wider)], whole[box])
+        assert_array_equal(marker(data[wider], wider, data)[within(box, wider)], whole[box])
 
 
 def test_the_bits_are_the_same_on_every_processor():
@@ -171,10 +171,10 @@ def test_each_channel_gets_its_own_noise():
 def test_memory_stays_under_the_plan(shape, depth, dtype):
     data = photons(np.full(shape, 50)).astype(dtype)
     marker = planned(data, depth=depth)
-    marker(data)  # Loading the kernels allocates too.
+    marker.of_array(data)  # Loading the kernels allocates too.
     tracemalloc.start()
     try:
-        marker(data)
+        marker.of_array(data)
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()

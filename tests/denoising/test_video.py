@@ -158,7 +158,7 @@ def test_noise_is_measured_by_brightness():
     clean = np.linspace(40, 200, 192) + scene(3, (192, 192)) / 4 - 32
     noise = measured_noise(filmed(clean, np.sqrt(clean) / 2))
     levels = np.array([70, 120, 170])
-    np.testing.assert_allclose(noise.variance_at(levels), levels / 4, rtol=0.2)
+    np.testing.assert_allclose(noise.model.variance_at(levels), levels / 4, rtol=0.2)
     assert 0.6 < noise.spectrum().min() < noise.spectrum().max() < 1.5
 
 
@@ -167,7 +167,7 @@ def test_blotchy_noise_is_measured_and_removed():
     blotches = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=clean.shape), (0, 1, 1))
     frames = filmed(clean + 3 * blotches / blotches.std(), 0.5)
     noise = measured_noise(frames[:3])
-    assert noise.variances.mean() == pytest.approx(9, rel=0.3)
+    assert np.mean(noise.model.variances) == pytest.approx(9, rel=0.3)
     assert noise.spectrum()[0, 1] > 10 * noise.spectrum()[7, 7]
     assert rms(markers.motion(frames, 5)[MIDDLE], clean[MIDDLE]) < 0.6 * 3
 

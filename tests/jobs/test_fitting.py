@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from streamlev import InputError, Recipe, markers
+from streamlev import InputError, Recipe, markers, simplify_stack
 from streamlev.grid import Grid, grow, within
-from streamlev.jobs.fitting import local_marker, whole_marker
-from streamlev.settings.catalog import MARKERS
-from streamlev.settings.recipe import ELEMENTS
+from streamlev.jobs.fitting import whole_marker
+from streamlev.settings.catalog import ELEMENTS, MARKERS
+from tests.support.jobs import marker_for
 from tests.support.toolbox_cases import noise
 
 LOCAL = [
@@ -28,7 +28,7 @@ every_local_marker = pytest.mark.parametrize("fields", LOCAL, ids=str)
 
 
 def build(fields, ndim=3, axes=(0, 1, 2), **options):
-    return local_marker(Recipe(**fields).for_stack(), ndim, axes, **options)
+    return marker_for(Recipe(**fields), ndim, axes, **options)
 
 
 @every_local_marker
@@ -40,10 +40,10 @@ def test_a_block_with_its_halo_gives_the_bits_of_the_whole(fields, dtype):
         array[rng.random(array.shape) < 0.4] *= 0  # Zeros of both signs.
         array[3, 5, 7] = np.inf
     marker = pickle.loads(pickle.dumps(build(fields)))
-    whole = marker(array)
+    whole = marker.of_array(array)
     for box in Grid(array.shape, (7, 13, 19)).boxes():
         block = grow(box, marker.reach, array.shape)
-        assert marker(array[block])[within(box, block)].tobytes() == whole[box].tobytes()
+        assert marker.of_array(array[block])[within(box, block)].tobytes() == whole[box].tobytes()
 
 
 @every_local_marker
@@ -53,14 +53,14 @@ def test_working_bytes_bound_what_is_allocated(fields, dtype):
     if dtype == "float32":
         array[0, 0, 0] = np.inf
     marker = build(fields)
-    marker(array[:4, :20, :20])
+    marker.of_array(array[:4, :20, :20])
     tracemalloc.start()
     try:
-        marker(array)
+        marker.of_array(array)
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert array.nbytes <= peak <= marker.working_bytes(array.dtype) * array.size
+    assert array.nbytes <= peak <= marker.working_bytes(array.dtype, array.shape) * array.size
 
 
 def test_one_size_counts_voxels_of_the_finest_axis():
@@ -70,9 +70,9 @@ def test_one_size_counts_voxels_of_the_finest_axis():
     assert build({"marker": "median", "radius": 3}, **where).reach == (1, 0, 3, 3)
 
 
-def test_height_follows_the_level_scale():
-    marker = build({"marker": "raised", "height": 3}, level_scale=4)
-    assert marker(np.zeros((1, 1, 1), np.uint16)).item() == 12
+def test_height_follows_the_bit_depth_and_stays_within_it():
+    marker = build({"marker": "raised", "height": 3}, depth=10)
+    assert marker.of_array(np.uint16([[[0, 1020]]])).tolist() == [[[12, 1023]]]
 
 
 def test_every_name_is_a_public_marker():
@@ -82,19 +82,19 @@ def test_every_name_is_a_public_marker():
 @pytest.mark.parametrize(
     ("name", "field"), [("area", "size"), ("volume", "size"), ("dynamics", "height")]
 )
-def test_markers_without_a_reach_need_the_whole_array(name, field):
+def test_markers_without_a_reach_need_the_whole_array(name, field, tmp_path):
     recipe = Recipe(marker=name, connectivity=2, **{field: 90}).for_stack()
     with pytest.raises(InputError, match="needs the whole array"):
-        local_marker(recipe, 2, (0, 1))
+        simplify_stack(np.zeros((9, 9), np.uint8), tmp_path / "out.npy", recipe)
     array = noise(np.random.default_rng(2), (20, 20), "uint8")
     expected = getattr(markers, name)(array, 90, connectivity=2)
     assert_array_equal(whole_marker(array, recipe, (0, 1)), expected)
 
 
 @pytest.mark.parametrize("name", ["motion", "temporal"])
-def test_video_markers_say_so(name):
+def test_video_markers_say_so(name, tmp_path):
     with pytest.raises(InputError, match="for video"):
-        build({"marker": name})
+        simplify_stack(np.zeros((9, 9, 9), np.uint8), tmp_path / "out.npy", Recipe(marker=name))
 
 
 def test_sizes_and_spacing_follow_the_order_of_the_axes_given():

@@ -85,7 +85,7 @@ def test_scratch_in_a_missing_bucket_is_refused(bucket, stack, tmp_path):
 
 def write(target, value, *, overwrite=False):
     """A small array, without the many requests of a whole job."""
-    with Destination(target, [], overwrite).staged() as location:
+    with Destination(target, [], overwrite).staged() as (location, _):
         zarr.create_array(location, data=np.full((4, 4), value, np.uint8))
 
 
@@ -136,7 +136,7 @@ def test_an_input_that_the_caller_opened_is_safe(bucket):
 
 def test_ctrl_c_while_writing_keeps_the_old_output(bucket):
     def write_and_stop():
-        with Destination(target, [], overwrite=True).staged() as location:
+        with Destination(target, [], overwrite=True).staged() as (location, _):
             zarr.create_array(location, shape=(4, 4), dtype="u1")
             raise KeyboardInterrupt
 

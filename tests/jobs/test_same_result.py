@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 from distributed import Client
 
-from streamlev import Resources, simplify_stack, simplify_video
-from streamlev.jobs.verify.video import verify_video
+from streamlev import Resources, simplify_stack, simplify_video, verify
 from streamlev.media.video.encode.splitter import Splitter
 from tests.support.jobs import (
     CHUNKS,
@@ -44,10 +43,7 @@ def test_a_video_in_segments_keeps_its_frames_its_timing_and_the_promise(
     simplify_video(source, "cluster.mkv", VIDEO_RECIPE, codec="ffv1", resources=resources)
     monkeypatch.undo()
 
-    output, recipe = tmp_path / "cluster.mkv", VIDEO_RECIPE.for_video()
-    verdict = verify_video(
-        long_clip.path, output, slope=recipe.slope, max_error=recipe.max_error, connectivity=1
-    )
+    verdict = verify(long_clip.path, output := tmp_path / "cluster.mkv", VIDEO_RECIPE)
     assert verdict.passed
     assert verdict.changed
     assert pictures(output) == pictures(tmp_path / "threads.mkv")

@@ -10,8 +10,8 @@ import pytest
 
 from streamlev import InputError, Recipe, simplify_stack, simplify_video
 from streamlev.jobs.batch.job_file import read_job
-from streamlev.storage.claims import digest
 from streamlev.storage.destination import Destination
+from streamlev.storage.names import digest
 from tests.released.make import JOBS
 from tests.support.jobs import names_in, pictures, run_job, statuses
 from tests.support.mutations import survives_damage

@@ -12,7 +12,7 @@ import pytest
 
 from streamlev.storage import claims
 from streamlev.storage.claims import BusyError, claim
-from streamlev.storage.local_output import staged_output
+from streamlev.storage.destination import staged_output
 from tests.support.jobs import names_in, wait_until
 
 fcntl = pytest.importorskip("fcntl")

@@ -1,6 +1,7 @@
 """What writing a stack to a disk may replace, and what it keeps."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import zarr
 
 from streamlev import InputError, Resources, simplify_stack
 from streamlev.errors import Terminated
+from streamlev.settings.catalog import MARKERS
 from tests.support.jobs import STACK_RECIPE, names_in, read_stack
 from tests.support.mutations import COUNT, survives_damage
 
@@ -145,9 +147,9 @@ def test_a_damaged_ledger_changes_no_sample(tmp_path, name):
     assert not survives_damage(next(saved.glob(f"*/*/{name}")), resume, COUNT // 5)["errors"]
 
 
-def test_another_version_does_not_resume(stack, tmp_path, monkeypatch):
+def test_a_marker_whose_samples_changed_does_not_resume(stack, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("streamlev.jobs.stack.job.version", lambda _: "0.0.1")
+        patch.setitem(MARKERS, "gaussian", replace(MARKERS["gaussian"], revision=2))
         with pytest.raises(Terminated):
             write(tmp_path / "out.zarr", stack.path, progress=interrupt(Terminated))
     assert not write(tmp_path / "out.zarr", stack.path).details["resumed"]

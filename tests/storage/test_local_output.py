@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from streamlev.errors import InputError, StreamlevError
-from streamlev.storage.local_output import staged_output
+from streamlev.storage.destination import staged_output
 from tests.support.command import run_python
 from tests.support.jobs import names_in
 

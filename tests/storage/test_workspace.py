@@ -8,11 +8,12 @@ from pathlib import Path
 import pytest
 
 from streamlev.errors import ClusterLostError, InputError, StreamlevError, Terminated
+from streamlev.storage.identity import job_identity
 from streamlev.storage.workspace import open_workspace
 from tests.support.jobs import names_in
 from tests.support.mutations import survives_damage
 
-IDENTITY = {"input": "a", "sigma": (1, 2)}
+IDENTITY = job_identity([__file__], {"sigma": (1, 2)}, algorithm=1)
 
 
 def stop_halfway(parent, error=Terminated, identity=IDENTITY):
@@ -70,10 +71,12 @@ def test_anything_else_leaves_only_the_users_own_files(tmp_path, error, identity
     assert names_in(tmp_path) == ["thesis.tex"]
 
 
-def test_another_identity_starts_afresh(tmp_path):
+@pytest.mark.parametrize("change", [{"inputs": []}, {"recipe": {"sigma": 2}}, {"algorithm": 2}])
+def test_another_identity_starts_afresh_and_says_why(tmp_path, caplog, change):
     stop_halfway(tmp_path)
-    with open_workspace(tmp_path, "out", IDENTITY | {"input": "b"}) as workspace:
+    with open_workspace(tmp_path, "out", IDENTITY | change) as workspace:
         assert (workspace.resumed, names_in(Path(workspace.location))) == (False, [])
+    assert f"starting afresh: the {next(iter(change))} changed" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -85,14 +88,6 @@ def test_a_manifest_that_cannot_be_understood_starts_afresh(tmp_path, spoil):
     manifest.write_text(spoil(json.loads(manifest.read_text())))
     with open_workspace(tmp_path, "out", IDENTITY) as workspace:
         assert (workspace.resumed, workspace.load("state")) == (False, None)
-
-
-def test_other_code_with_the_same_version_number_starts_afresh(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr("streamlev.storage.workspace.code_digest", lambda: "other")
-        stop_halfway(tmp_path)
-    with open_workspace(tmp_path, "out", IDENTITY) as workspace:
-        assert not workspace.resumed
 
 
 @pytest.mark.parametrize("name", ["manifest.json", "*/state.json"])

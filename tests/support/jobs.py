@@ -10,10 +10,15 @@ import numpy as np
 import zarr
 from scipy import ndimage
 
-from streamlev import Recipe, Resources
+from streamlev import Recipe, Resources, verify
+from streamlev.engine.runners.runner import open_threads
 from streamlev.jobs.batch.job_file import read_job
 from streamlev.jobs.batch.run import run_batch
-from streamlev.media.stack import open_labelled
+from streamlev.jobs.fitting import fit_marker
+from streamlev.jobs.stack.output import BoxCopier
+from streamlev.media.stack import open_labelled, plan_writer
+from streamlev.morphology.markers.fitted import MarkerContext
+from streamlev.progress import silent
 
 STACK_RECIPE = Recipe(sigma=2)
 CHUNKS = (12, 16, 20)
@@ -31,6 +36,26 @@ def make_stack(location, seed=0, shape=(24, 48, 60)):
 
 def read_stack(location):
     return open_labelled(location).read()
+
+
+def verify_stack(source, result, slope=0, max_error=None, connectivity=None, **options):
+    """`verify` by this rule, whatever the result records. A slope of None is measured."""
+    preset = "denoise" if slope is None else None
+    rule = Recipe(preset=preset, slope=slope, max_error=max_error, connectivity=connectivity)
+    return verify(source, result, rule, **options)
+
+
+def write_in_boxes(stack, location, budget, progress=silent):
+    """Write `stack` as a job does, with `budget` bytes for each task."""
+    writer = plan_writer(stack, location)
+    with open_threads(2) as runner:
+        copier = BoxCopier(runner, budget, progress)
+        measured = copier.samples(stack.array, writer, writer.create(str(location)))
+        copier.complete(writer, str(location), measured)
+
+
+def marker_for(recipe, ndim, axes=None, **context):
+    return fit_marker(recipe.for_stack(), MarkerContext(ndim, axes, **context))
 
 
 def make_clip(path, frames=45, size=(64, 48), seed=0, sound=True):

@@ -129,10 +129,7 @@ def simplify(source, target, recipe=QUICK, **options):
 
 
 def verify(source, result, recipe=QUICK):
-    rule = recipe.for_video()
-    return verify_video(
-        source, result, slope=rule.slope, max_error=rule.max_error, connectivity=rule.connectivity
-    )
+    return verify_video(source, result, recipe)
 
 
 def warned(summary, *words):

@@ -1,7 +1,7 @@
 """A sample cut into blocks, and the power of each block by frequency."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -28,8 +28,8 @@ class Blocks:
     """Whether the block is clipped at the sample's largest value."""
 
     @classmethod
-    def of(cls, slabs: Iterable[Array], missing: Callable[[Array], Array] | None = None) -> Self:
-        blocks = np.concatenate([_usable(slab, missing) for slab in slabs], axis=-1)
+    def of(cls, slabs: Iterable[Array]) -> Self:
+        blocks = np.concatenate([_usable(slab) for slab in slabs], axis=-1)
         # A block with a constant side lies partly in padding. If most have one, the data is dim.
         if 2 * np.count_nonzero(cut_off := _has_constant_side(blocks)) < blocks.shape[-1]:
             blocks = blocks[..., ~cut_off]
@@ -89,10 +89,8 @@ def least(values: Array, count: int) -> Array:
     return np.argsort(values, kind="stable")[:count]
 
 
-def _usable(slab: Array, missing: Callable[[Array], Array] | None) -> Array:
+def _usable(slab: Array) -> Array:
     absent = ~(np.abs(slab, dtype=np.float64) < _LARGEST)
-    if missing is not None:
-        absent |= missing(slab)
     blocks = _cut(slab)
     varied = (blocks != blocks[:, :1, :1]).any(axis=(0, 1, 2))
     return blocks[..., varied & ~_cut(absent).any(axis=(0, 1, 2))]

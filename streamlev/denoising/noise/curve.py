@@ -6,6 +6,7 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.denoising.noise.blocks import Blocks, bands, frequency_ranks, least
+from streamlev.denoising.noise.model import linear
 
 _BINS = 8
 _VOXELS_IN_A_BIN = 1500
@@ -76,11 +77,3 @@ def _bins(levels: Array, fewest: int) -> list[Array]:
         bins.append(order[start:stop])
         stop = start
     return bins[::-1]
-
-
-def linear(levels: Array, knots: Array, values: Array) -> Array:
-    """Like `np.interp`, whose multiply and add are fused on some processors."""
-    result = np.full(levels.shape, values[0])
-    for start, width, rise in zip(knots[:-1], np.diff(knots), np.diff(values), strict=True):
-        result += np.clip((levels - start) / width, 0, 1) * rise
-    return result

@@ -2,7 +2,7 @@
 
 Noise is what changes from one frame to the next once motion is followed. Motion that is followed
 badly changes too, so the noise is measured where that matters least: in flat tiles that match well.
-A stack's noise is measured differently (`estimate.py`), as it has no second look at
+A stack's noise is measured differently (`stacks.py`), as it has no second look at
 the same scene.
 """
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from streamlev.arrays import Array, Shape
 from streamlev.denoising.noise.blocks import dct_matrix
+from streamlev.denoising.noise.model import NoiseModel
 from streamlev.kernels.denoise.blocks import BLOCK
 
 _TILES_ALONG = 12
@@ -61,14 +62,12 @@ class TileSample:
 
 @dataclass(frozen=True)
 class FrameNoise:
-    """The noise of one plane, in the samples' own units."""
+    """The noise of one plane, in the samples' own units, and how much the frames differ."""
 
     residual: float
     """Half the variance of a typical tile's difference from its match: noise and small changes."""
-    levels: Array
-    """Brightnesses, in rising order."""
-    variances: Array
-    """The noise's variance at each of `levels`. It is linear between them, and constant beyond."""
+    model: NoiseModel
+    """The variance by brightness. Its spectrum is left white, as measuring that takes time."""
     spectrum: Callable[[], Array]
     """Measures the relative power of each frequency of an 8 × 8 DCT, which few frames need.
 
@@ -88,7 +87,7 @@ class FrameNoise:
         if not len(tiles.residuals):
             calm = _calmest_by_brightness(shown, tiles.means, tiles.variances)
             levels, variances = _by_brightness(calm, tiles.means, tiles.details)
-            return cls(0, levels, np.minimum(variances, most), lambda: _WHITE)
+            return cls(0, _model(levels, variances, most), lambda: _WHITE)
         if (other := _best_reference(tiles, shown)) is None:
             return None
         halves = tiles.residuals[other] / 2
@@ -105,14 +104,12 @@ class FrameNoise:
             variances *= spectrum_and_share()[1]
         detail = _MOST_RESIDUAL_PER_DETAIL * float(_median(tiles.details[shown]))
         residual = min(float(_median(halves[shown])), detail, most)
-        return cls(residual, levels, np.minimum(variances, most), lambda: spectrum_and_share()[0])
+        return cls(residual, _model(levels, variances, most), lambda: spectrum_and_share()[0])
 
-    def variance_at(self, levels: Array) -> Array:
-        """Like `np.interp`, whose rounding differs between processors."""
-        widths, rises = (each[1:] - each[:-1] for each in (self.levels, self.variances))
-        shares = np.minimum(np.maximum((levels[:, None] - self.levels[:-1]) / widths, 0), 1)
-        variances: Array = self.variances[0] + (shares * rises).sum(axis=1)
-        return variances
+
+def _model(levels: Array, variances: Array, most: float) -> NoiseModel:
+    limited = np.minimum(variances, most)
+    return NoiseModel(levels=tuple(levels.tolist()), variances=tuple(limited.tolist()))
 
 
 @lru_cache(maxsize=16)

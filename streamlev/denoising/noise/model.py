@@ -1,18 +1,20 @@
-"""A stack's noise: its variance by brightness, and how that is shared among frequencies."""
+"""The noise model: what is measured in a stack or a video frame, and what the filters are told."""
 
+import json
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import reprlib
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamlev.arrays import Array, Readable, Shape
-from streamlev.denoising.noise.blocks import Blocks
-from streamlev.denoising.noise.estimate import estimate
-from streamlev.denoising.noise.sample import sample_slabs
-from streamlev.morphology.support.checks import leveled_axes, sample_type
+from streamlev.arrays import Array, Shape
+from streamlev.errors import InputError
+
+_JSON_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,10 @@ class NoiseModel:
 
     def deviation_at(self, levels: ArrayLike) -> Array:
         """The noise's standard deviation at each brightness."""
-        return np.asarray(np.interp(np.asarray(levels, float), self.levels, self.variances) ** 0.5)
+        return np.sqrt(self.variance_at(levels))
+
+    def variance_at(self, levels: ArrayLike) -> Array:
+        return linear(np.asarray(levels, float), np.array(self.levels), np.array(self.variances))
 
     def as_dict(self) -> dict[str, Any]:
         """A short form for JSON. Each spectrum runs from low frequencies to high."""
@@ -45,8 +50,8 @@ class NoiseModel:
         return {
             "deviation": self.deviation,
             "slope": self.slope,
-            "levels": [_rounded(level, 6) for level in self.levels],
-            "deviations": [_rounded(math.sqrt(variance), 3) for variance in self.variances],
+            "levels": [significant(level, 6) for level in self.levels],
+            "deviations": [significant(math.sqrt(variance), 3) for variance in self.variances],
             "spectrum": {
                 name: [round(float(power), 2) for power in powers]
                 for name, powers in spectra.items()
@@ -55,69 +60,62 @@ class NoiseModel:
         }
 
 
-@dataclass(frozen=True)
-class StackNoise:
-    """One `NoiseModel` for each channel of a stack."""
-
-    models: tuple[NoiseModel, ...]
-    """In C order, where there are several channel axes."""
-    shape: Shape
-    """The stack's size along its channel axes, and 1 along the others."""
-
-    @property
-    def slopes(self) -> Array:
-        """Each channel's slope, in an array that broadcasts against the stack."""
-        return np.reshape([model.slope for model in self.models], self.shape)
-
-    def at(self, voxel: Sequence[int]) -> NoiseModel:
-        """The model of the channel that holds `voxel`, which has an index for every axis."""
-        return self.models[int(np.ravel_multi_index(tuple(voxel), self.shape, mode="clip"))]
-
-
-def measure_noise(
-    data: Readable | Array,
-    axes: Sequence[int] | None,
-    *,
-    channel_axes: Sequence[int] = (),
-    missing: Callable[[Array], Array] | None = None,
-) -> StackNoise:
-    """Measure each channel's noise on about two million voxels, chosen from the shape alone.
+@dataclass(frozen=True, repr=False)
+class Noise:
+    """The noise of a stack, as `measure_noise` finds it and `denoise` takes it.
 
     Args:
-        data: The stack. A bool one counts as clean.
-        axes: The one to three axes that are leveled; None for all.
-        channel_axes: Each index along these gets a model of its own. Other axes that are not
-            leveled, such as time, share one.
-        missing: Gives the mask of the voxels of a block that hold no sample. These are left out,
-            and so are NaN and infinities.
+        models: For each channel: the variance by brightness, and the spectrum. Their fields may
+            change between releases.
+        shape: The stack's size along its channel axes, and 1 along the others.
     """
-    ndim, dtype = len(data.shape), sample_type(data.dtype, "the stack")
-    leveled = leveled_axes(ndim, axes)
-    channels = {axis % ndim for axis in channel_axes} - set(leveled)
-    shape = tuple(size if axis in channels else 1 for axis, size in enumerate(data.shape))
-    if dtype.kind == "b" or 0 in data.shape:
-        return StackNoise((NoiseModel(),) * math.prod(shape), shape)
-    models = []
-    for index in np.ndindex(shape):
-        slabs = sample_slabs(data, leveled, {axis: index[axis] for axis in channels})
-        models.append(_model(Blocks.of(slabs, missing), whole_numbers=dtype.kind != "f"))
-    return StackNoise(tuple(models), shape)
+
+    models: tuple[NoiseModel, ...]
+    shape: Shape
+
+    @property
+    def deviations(self) -> tuple[float, ...]:
+        """The standard deviation in each channel, in the data's units."""
+        return tuple(model.deviation for model in self.models)
+
+    @property
+    def slopes(self) -> tuple[float, ...]:
+        """The slope at which `denoise` levels each channel."""
+        return tuple(model.slope for model in self.models)
+
+    def __repr__(self) -> str:
+        return f"Noise(deviations={self.deviations}, slopes={self.slopes})"
+
+    def to_json(self) -> str:
+        """The whole model as text, which `denoise` takes in its place."""
+        return json.dumps({"version": _JSON_VERSION, **asdict(self)})
 
 
-def _model(blocks: Blocks, *, whole_numbers: bool) -> NoiseModel:
-    if (found := estimate(blocks)) is None:
-        return NoiseModel()
-    deviation = _rounded(math.sqrt(found.mean_variance), 3)
-    return NoiseModel(
-        deviation,
-        float(math.floor(2 * deviation)) if whole_numbers else 2 * deviation,
-        tuple(found.levels.tolist()),
-        tuple(found.variances.tolist()),
-        tuple(map(tuple, found.plane_spectrum.tolist())),
-        tuple(found.depth_spectrum.tolist()),
-        found.depth,
+def noise_from_json(text: str) -> Noise:
+    def frozen(value: Any) -> Any:
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+    with suppress(ValueError, LookupError, TypeError, AttributeError):
+        if (stored := json.loads(text))["version"] == _JSON_VERSION:
+            fields = [{name: frozen(v) for name, v in each.items()} for each in stored["models"]]
+            return Noise(tuple(NoiseModel(**each) for each in fields), tuple(stored["shape"]))
+    raise InputError(
+        f"noise must be what measure_noise returns, or its JSON, not {reprlib.repr(text)}"
     )
 
 
-def _rounded(value: float, digits: int) -> float:
+def model_at(noise: Noise, voxel: Sequence[int]) -> NoiseModel:
+    """The model of the channel that holds `voxel`, which has an index for every axis."""
+    return noise.models[int(np.ravel_multi_index(tuple(voxel), noise.shape, mode="clip"))]
+
+
+def linear(levels: Array, knots: Array, values: Array) -> Array:
+    """Like `np.interp`, whose multiply and add are fused on some processors."""
+    result = np.full(levels.shape, values[0])
+    for start, width, rise in zip(knots[:-1], np.diff(knots), np.diff(values), strict=True):
+        result += np.clip((levels - start) / width, 0, 1) * rise
+    return result
+
+
+def significant(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")

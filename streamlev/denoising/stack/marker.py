@@ -1,18 +1,20 @@
 """The `denoised` marker: block transforms, shrunk by as much as the measured noise calls for."""
 
-from dataclasses import dataclass
+import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamlev.arrays import Array, Box
-from streamlev.denoising.noise.model import NoiseModel, StackNoise, measure_noise
+from streamlev.arrays import Array, Box, Readable, Shape
+from streamlev.denoising.noise.model import Noise, NoiseModel, model_at
 from streamlev.denoising.noise.sample import volume_axes
+from streamlev.denoising.noise.stacks import measure_stack
 from streamlev.denoising.stack.design import Design, Geometry
 from streamlev.denoising.stack.volume import denoise_volume, working_bytes
 from streamlev.errors import InputError
-from streamlev.morphology.markers.fitted import LocalMarker, MarkerContext
+from streamlev.morphology.markers.fitted import FittedMarker, MarkerContext
 from streamlev.morphology.support.checks import as_samples, leveled_axes
 from streamlev.morphology.support.filtering import Axes
 from streamlev.settings.options import checked, number
@@ -39,51 +41,35 @@ def denoised(array: ArrayLike, *, strength: float = 1, axes: Axes = None) -> Arr
     True
     """
     samples = as_samples(array, "the array")
-    noise = measure_noise(samples, axes, channel_axes=range(samples.ndim))
-    context = MarkerContext(
-        samples.ndim, axes, dtype=samples.dtype, shape=samples.shape, noise=noise
-    )
-    return plan_denoised(context, strength)(samples)
+    noise = measure_stack(samples, axes, range(samples.ndim))
+    context = MarkerContext(samples.ndim, axes, dtype=samples.dtype, shape=samples.shape)
+    return Denoiser(context, strength, noise).of_array(samples)
 
 
-def plan_denoised(context: MarkerContext, strength: float) -> LocalMarker:
-    shape, noise = context.shape, context.noise
-    if shape is None or not isinstance(noise, StackNoise):
-        raise ValueError("the denoised marker is planned with the array's shape and its noise")
-    strength = checked("strength", strength, number)
-    if context.dtype is not None and context.dtype.kind == "b":
-        raise InputError(
-            "the denoised marker needs grey levels, not bool; choose the median marker"
-        )
-    order = volume_axes(shape, leveled_axes(context.ndim, context.axes))
-    geometries = {Geometry.of(model.depth) for model in noise.models if model.deviation}
-    reaches = np.max([(0, 0, 0), *(geometry.reach for geometry in geometries)], axis=0).tolist()
-    reach = dict(zip(reversed(order), reversed(reaches), strict=False))
-    build = _Builder(noise, order, strength)
-    halo = tuple(reach.get(axis, 0) for axis in range(context.ndim))
-    working = working_bytes((1, 1, *(shape[axis] for axis in order))[-3:])
-    if len(order) == 3:
-        return LocalMarker(build, halo, 1, needs_box=True, slice_bytes=(order[0], working))
-    itemsize = 1 if context.dtype is None else context.dtype.itemsize
-    return LocalMarker(build, halo, 1 + working / itemsize, needs_box=True)
-
-
-@lru_cache(maxsize=16)
-def _design(model: NoiseModel, strength: float, slices: int) -> Design:
-    """Only a block that was cut without its halo can have fewer `slices` than a slab."""
-    return Design.of(model, Geometry.of(min(model.depth, slices)), strength)
-
-
-@dataclass(frozen=True)
-class _Builder:
+class Denoiser(FittedMarker):
     """Filters each volume of a block with its channel's noise."""
 
-    noise: StackNoise
-    order: tuple[int, ...]
-    """The leveled axes, as (z, y, x)."""
-    strength: float
+    def __init__(self, context: MarkerContext, strength: float, noise: Noise) -> None:
+        assert context.shape is not None
+        self.noise, self.strength, self.copies = noise, checked("strength", strength, number), 1
+        if context.dtype is not None and context.dtype.kind == "b":
+            raise InputError(
+                "the denoised marker needs grey levels, not bool; choose the median marker"
+            )
+        self.order = volume_axes(context.shape, leveled_axes(context.ndim, context.axes))
+        """The leveled axes, as (z, y, x)."""
+        self._volume_shape = (1, 1, *(context.shape[axis] for axis in self.order))[-3:]
+        # A model that was measured on another stack may suit more slices than this one has.
+        depths = {min(m.depth, self._volume_shape[0]) for m in noise.models if m.deviation}
+        reaches = np.max([(0, 0, 0), *(Geometry.of(n).reach for n in depths)], axis=0).tolist()
+        reach = dict(zip(reversed(self.order), reversed(reaches), strict=False))
+        self.reach = tuple(reach.get(axis, 0) for axis in range(context.ndim))
 
-    def __call__(self, block: Array, box: Box) -> Array:
+    def working_bytes(self, dtype: np.dtype[Any], shape: Shape) -> int:
+        slices = max(shape[self.order[0]], 1) if len(self.order) == 3 else 1
+        return math.ceil(dtype.itemsize + working_bytes(self._volume_shape) / slices)
+
+    def __call__(self, block: Array, box: Box, source: Readable) -> Array:
         result = block.copy()
         if not block.size or not self.strength:
             return result
@@ -93,8 +79,14 @@ class _Builder:
         corner = (0, 0, *(box[axis].start for axis in self.order))[-3:]
         for index in np.ndindex(sources.shape[: len(others)]):
             voxel[others] = [box[axis].start + n for axis, n in zip(others, index, strict=True)]
-            if (model := self.noise.at(voxel.tolist())).deviation:
+            if (model := model_at(self.noise, voxel.tolist())).deviation:
                 volume = (*index, *(None,) * (3 - len(self.order)))
                 design = _design(model, self.strength, sources[volume].shape[0])
                 denoise_volume(sources[volume], targets[volume], corner, design)
         return result
+
+
+@lru_cache(maxsize=16)
+def _design(model: NoiseModel, strength: float, slices: int) -> Design:
+    """A slab is no deeper than the block's `slices`."""
+    return Design.of(model, Geometry.of(min(model.depth, slices)), strength)

@@ -130,7 +130,9 @@ class Matches:
     def average(self, noise: FrameNoise, strength: float, marker: Array) -> Array:
         """Write the `marker`. Return the share of the noise's variance left in each tile."""
         depth, left = self.plane.depth, np.empty(self.plane.grid, np.float32)
-        variances = noise.variance_at((np.arange(BRIGHTNESSES) + 0.5) * (2**depth / BRIGHTNESSES))
+        variances = noise.model.variance_at(
+            (np.arange(BRIGHTNESSES) + 0.5) * (2**depth / BRIGHTNESSES)
+        )
         changing = noise.residual / (noise.residual / self.plane.level**2 + _ROUNDING_RESIDUAL)
         uncoded = strength * strength * _UNCODED * changing
         allowed = min(strength * strength, 1) * variances

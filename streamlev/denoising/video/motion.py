@@ -6,14 +6,15 @@ looks like noise, or is too small for an encoder to code. Where noise is still l
 spatial filter removes it.
 """
 
+import sys
 from collections.abc import Sequence
 from functools import partial
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamlev.arrays import Array, Frames
+from streamlev.arrays import Array, Box, Frames, Readable
 from streamlev.denoising.video.matches import (
     Matches,
     Tiled,
@@ -24,9 +25,10 @@ from streamlev.denoising.video.matches import (
 from streamlev.denoising.video.spatial import shrink_noise
 from streamlev.errors import InputError
 from streamlev.kernels.simd.tiles import TILE
-from streamlev.morphology.markers.fitted import FrameMarker
+from streamlev.morphology.markers.fitted import FittedMarker, MarkerContext
 from streamlev.morphology.support.checks import as_samples
-from streamlev.settings.recipe import Recipe
+from streamlev.morphology.support.filtering import Radius
+from streamlev.settings.options import checked, number, whole
 
 _QUICK_RADIUS = 2
 _LARGE_FRAME = 500_000
@@ -90,17 +92,26 @@ def temporal(array: Array, radius: int = 4, strength: float = 1) -> Array:
     return _one_plane(array, radius, strength, search=False)
 
 
-def plan_motion(
-    depth: int, radius: int | Sequence[int], strength: float, *, search: bool = True
-) -> FrameMarker:
-    if not isinstance(radius, int):
-        name = "motion" if search else "temporal"
-        raise InputError(f"the {name} marker takes one radius, in frames")
-    make = partial(motion_planes, depth=depth, radius=radius, strength=strength, search=search)
-    return FrameMarker(make, radius, copies=3)
+class MotionMarker(FittedMarker):
+    def __init__(
+        self, context: MarkerContext, radius: Radius, strength: float, *, search: bool = True
+    ) -> None:
+        if not isinstance(radius, int):
+            name = "motion" if search else "temporal"
+            raise InputError(f"the {name} marker takes one radius, in frames")
+        # It may look anywhere within a frame.
+        self.reach, self.copies = (radius, sys.maxsize, sys.maxsize), 2
+        self._depth = context.depth
+        self._settings: dict[str, Any] = {"radius": radius, "strength": strength, "search": search}
+
+    def __call__(self, block: Array, box: Box, source: Readable) -> Array:
+        return _one_plane(block, **self._settings)
+
+    def of_frames(self, planes: Sequence[Frames], wanted: range) -> list[Array]:
+        return motion_planes(planes, wanted, depth=self._depth, **self._settings)
 
 
-plan_temporal = partial(plan_motion, search=False)
+fit_temporal = partial(MotionMarker, search=False)
 
 
 def motion_planes(
@@ -153,7 +164,7 @@ def _bring_in(planes: Sequence[Frames], tiled: Sequence[Tiled], frames: range) -
 def _filter(matches: Matches, strength: float, effort: _Effort, marker: Array) -> bool:
     """Write one plane's `marker`. Return False, with nothing written, if it has no noise."""
     plane, noise = matches.plane, matches.noise()
-    if noise is None or noise.variances.min() > (_MOST_DEVIATION * plane.level) ** 2:
+    if noise is None or min(noise.model.variances) > (_MOST_DEVIATION * plane.level) ** 2:
         return False
     left = matches.average(noise, strength, marker)
     shrink_noise(marker, noise, left, plane, strength, effort.faint_noise)
@@ -194,13 +205,12 @@ def _one_plane(array: Array, radius: int, strength: float, *, search: bool) -> A
             "the motion and temporal markers take a uint8 or uint16 array of (frames, y, x),"
             f" not {frames.dtype} of shape {frames.shape}"
         )
-    checked = Recipe(radius=radius, strength=strength)
-    if not isinstance(checked.radius, int) or checked.strength is None:
-        raise InputError("radius must be one number of frames, and strength a number")
+    radius, strength = checked("radius", radius, whole(0)), checked("strength", strength, number)
     if not frames.size:
         return frames.copy()
     # 16-bit containers often hold 10 or 12 bits.
     depth = max(8, int(frames.max()).bit_length())
-    settings = {"depth": depth, "radius": checked.radius}
     wanted = range(len(frames))
-    return motion_planes([frames], wanted, **settings, strength=checked.strength, search=search)[0]
+    return motion_planes(
+        [frames], wanted, depth=depth, radius=radius, strength=strength, search=search
+    )[0]

@@ -31,14 +31,15 @@ def shrink_noise(
     variance left is below `faint`, in squared 8-bit levels. The filter fades in up to twice that,
     so that it cannot flicker on and off.
     """
-    multiple = left.mean(dtype=np.float64) * noise.variances.mean() / plane.level**2 / faint
+    levels, variances = noise.model.levels, noise.model.variances
+    multiple = left.mean(dtype=np.float64) * np.mean(variances) / plane.level**2 / faint
     if multiple <= 1 or (fade := min(multiple * noise.spectrum().mean() - 1, 1)) <= 0:
         return
     # With a deviation of 1 and a first level of 0, the filter works in the samples' own units.
     model = NoiseModel(
         deviation=1.0,
-        levels=(0.0, *noise.levels + 0.5),
-        variances=(noise.variances[0], *noise.variances),
+        levels=(0.0, *np.add(levels, 0.5)),
+        variances=(variances[0], *variances),
         plane_spectrum=tuple(map(tuple, noise.spectrum())),
     )
     # Above 1, strength stands for a coarser quantiser rather than for more noise, and counts less.

@@ -105,7 +105,7 @@ def run_rounds(
         yield stage, total - len(due), total
         # A visit sees the records accepted earlier in its round, so values run far both ways.
         visits = _Visits(due if ledger.rounds % 2 else due[::-1], leveling, ledger)
-        results = runner.map(leveling.visit, visits)
+        results = runner.map(leveling.level_chunk, visits)
         for done, (visit, result) in enumerate(results, total - len(due) + 1):
             ledger.accept(visit.number, result)
             yield stage, done, total
@@ -118,7 +118,7 @@ def deliver_rest(
     chunks, held = len(leveling.grid), np.flatnonzero(~ledger.is_written)
     yield "writing", chunks - len(held), chunks
     records = list(zip(held.tolist(), ledger.versions[held].tolist(), strict=True))
-    delivered = runner.map(leveling.deliver, records)
+    delivered = runner.map(leveling.write_chunk, records)
     for done, ((number, _), measured) in enumerate(delivered, chunks - len(held) + 1):
         ledger.mark_written(number, measured)
         yield "writing", done, chunks

@@ -6,36 +6,21 @@ runs twice, or long after it was given up, changes nothing. `docs/engine.md` has
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Readable, Shape, extent
+from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.engine.halo.records import Border, Records
-from streamlev.grid import along, grow, layer, overlap, within
-from streamlev.morphology.leveling import Leveler, Rule
-from streamlev.morphology.markers.fitted import LocalMarker
+from streamlev.engine.halo.volume import Volume
+from streamlev.grid import along, grow, overlap, within
+from streamlev.morphology.leveling import Leveler
 
 NARROW_HALO = 4
 """Enough where the marker is close to the reference, as in video."""
 
 Sink: TypeAlias = Callable[[Box, Array], Any]
 """Takes a chunk's final values, perhaps twice. It may keep the array, and return a measurement."""
-
-
-@dataclass(frozen=True)
-class Volume:
-    """What to level. `marker` is stored already, or made from the reference for each chunk."""
-
-    reference: Readable
-    marker: Readable | LocalMarker
-    rule: Rule
-    pinned: Mapping[int, Array] = field(default_factory=dict)
-    """Planes of the first axis that are replaced right after the simultaneous step. That is how a
-    video window takes in the frames before it, and allows for those after it."""
-    is_slow_to_read: bool = False
-    """Whether a chunk that is visited again should keep its reference in scratch."""
 
 
 class Visit(NamedTuple):
@@ -81,7 +66,7 @@ class ChunkedLeveling:
             if 0 < sum(a != b for a, b in zip(position, own, strict=True)) <= most_apart
         ]
 
-    def visit(self, order: Visit) -> VisitResult | None:
+    def level_chunk(self, order: Visit) -> VisitResult | None:
         """Level a chunk's block against its neighbours' borders. None if it would not move."""
         number, version = order.number, order.versions.get(order.number)
         for record in order.obsolete:
@@ -108,17 +93,19 @@ class ChunkedLeveling:
             or _differ(leveled[within(ring[other].box, block)], ring[other].leveled)
         ]
 
-        is_final = self.sink is not None and self._is_final(number, reference, leveled, leveler)
+        chunk = self.grid.box(number)
+        # Without a slope, the rest of the volume can nearly always move the chunk.
+        may_be_final = self.sink is not None and (self.volume.has_slope or block == chunk)
+        is_final = may_be_final and self.volume.is_final(chunk, block, leveler, leveled)
         if neighbours or not is_final:
             version = self.records.write(number, reference, leveled, is_final=is_final)
         del reference, leveler
         measured = None
         if self.sink is not None and is_final:
-            chunk = self.grid.box(number)
             measured = self.sink(chunk, leveled[within(chunk, block)])
         return VisitResult(version or 0, woken, is_final, measured)
 
-    def deliver(self, record: tuple[int, int]) -> Any:
+    def write_chunk(self, record: tuple[int, int]) -> Any:
         """Send a chunk from its last record to the sink, once no chunk would move another."""
         assert self.sink is not None
         chunk = self.grid.box(record[0])
@@ -127,20 +114,9 @@ class ChunkedLeveling:
     def _begin(self, number: int) -> tuple[Array, Array]:
         """The reference in a chunk's block, and the marker after its simultaneous step."""
         volume, block = self.volume, self.records.block(number)
-        if isinstance(volume.marker, LocalMarker):
-            reach = grow(block, volume.marker.reach, self.grid.shape)
-            reference, inner = volume.reference[reach], within(block, reach)
-            marker = np.ascontiguousarray(volume.marker(reference, reach, volume.reference)[inner])
-            reference = np.ascontiguousarray(reference[inner])
-        else:
-            reference, marker = volume.reference[block], volume.marker[block]
-        if volume.is_slow_to_read and not self._has_slope and block != self.grid.box(number):
+        reference, leveled = volume.begin(block)
+        if volume.is_slow_to_read and not volume.has_slope and block != self.grid.box(number):
             self.records.keep_reference(number, reference)
-        leveler = Leveler(reference, volume.rule.within(block))
-        leveled = leveler.step(leveler.bound(marker))
-        for index, plane in volume.pinned.items():
-            if block[0].start <= index < block[0].stop:
-                leveled[index - block[0].start] = plane[block[1:]]
         return reference, leveled
 
     def _reload(self, number: int, version: int) -> tuple[Array, Array]:
@@ -170,30 +146,6 @@ class ChunkedLeveling:
                 return True
         return False
 
-    def _is_final(self, number: int, reference: Array, leveled: Array, leveler: Leveler) -> bool:
-        """Whether the chunk keeps its values whatever lies beyond its halo.
-
-        At worst, the samples on the block's surface go all the way to the reference. Without a
-        slope that nearly always moves the chunk, so it is not tried.
-        """
-        chunk, block = self.grid.box(number), self.records.block(number)
-        if block == chunk or not self._has_slope:
-            return block == chunk
-        worst = leveled.copy()
-        for axis in self.volume.rule.axes:
-            sides = (0, block[axis].start > 0), (-1, block[axis].stop < self.grid.shape[axis])
-            for end, is_inside_array in sides:
-                if is_inside_array:
-                    worst[layer(axis, end)] = reference[layer(axis, end)]
-        # In place, as there is no memory for another array.
-        changed = _bits(leveler.settle(worst))[within(chunk, block)]
-        changed ^= _bits(leveled)[within(chunk, block)]
-        return not changed.max(initial=0)
-
-    @property
-    def _has_slope(self) -> bool:
-        return bool(np.any(self.volume.rule.slope))
-
     def _with_ring(self, number: int) -> Box:
         """A chunk with the layer of its neighbours' samples that touches it."""
         return grow(self.grid.box(number), self._one, self.grid.shape)
@@ -207,10 +159,6 @@ def _nearer(reference: Array, first: Array, second: Array) -> Array:
 
 def _differ(first: Array, second: Array) -> bool:
     return not np.array_equal(first, second, equal_nan=first.dtype.kind == "f")
-
-
-def _bits(values: Array) -> Array:
-    return values.view(f"u{values.itemsize}")
 
 
 def _hull(first: slice, second: slice) -> tuple[int, int]:

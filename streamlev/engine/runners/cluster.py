@@ -1,20 +1,21 @@
 """The runner for a dask.distributed cluster."""
 
+import asyncio
 import math
-import pickle
 import time
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import count, islice
 from operator import length_hint
-from queue import Empty, SimpleQueue
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
-from distributed import Future, KilledWorker
+import distributed
+from distributed import Client, KilledWorker
 
 from streamlev.engine.runners import on_worker
 from streamlev.engine.runners.connection import POLL_SECONDS, Connection, open_connection
@@ -50,6 +51,12 @@ class Pace:
         return max(min(int(wanted), share, _MOST_ITEMS), 1)
 
 
+class _Submitted(NamedTuple):
+    items: list[Any]
+    task: "distributed.Future[Any]"
+    resubmissions: int
+
+
 class Dispatch(Generic[Item, Result]):
     """The unfinished tasks of one `map`."""
 
@@ -59,36 +66,36 @@ class Dispatch(Generic[Item, Result]):
         self._connection, self._task, self._pace = connection, task, pace
         self._group = f"{on_worker.KEY_PREFIX}{name}-{uuid.uuid4().hex}"
         self._numbers = count()
-        self._running: dict[int, tuple[list[Item], Future[None], int]] = {}
-        self._ended: SimpleQueue[int] = SimpleQueue()
-        self._results = connection.results[self._group] = {}
+        self._running: dict[Future[tuple[float, list[Result]]], _Submitted] = {}
 
     def __len__(self) -> int:
         return len(self._running)
 
     def submit(self, items: list[Item], resubmissions: int = _RESUBMISSIONS) -> None:
-        number = next(self._numbers)
-        key = self._group, number
         # `partial` keeps Dask from taking an item apart in search of keys and collections.
-        call = partial(on_worker.run_batch, key, self._task, items)
+        call = partial(on_worker.run_items, self._task, items)
         with self._connection.talking() as client:
-            future = client.submit(call, key=key)
-            future.add_done_callback(lambda _: self._ended.put(number))
-        self._running[number] = items, future, resubmissions
+            task = client.submit(call, key=(self._group, next(self._numbers)))
+            # The client's own thread fetches each result, so a slow worker delays no other's.
+            loop = cast(Any, client.loop).asyncio_loop
+            future = asyncio.run_coroutine_threadsafe(_result_of(task), loop)
+        self._running[future] = _Submitted(items, task, resubmissions)
 
     def collect(self) -> list[tuple[Item, Result]]:
         """The items and results of one finished task, or nothing if none ends within a moment."""
-        try:
-            number = self._ended.get(timeout=POLL_SECONDS)
-        except Empty:
+        done, _ = wait(self._running, POLL_SECONDS, FIRST_COMPLETED)
+        self._connection.check()
+        if not done:
             return []
-        finally:
+        items, task, resubmissions = self._running.pop(future := done.pop())
+        if task.cancelled():
+            self._connection.lost("cancelled our tasks, or was restarted")
             self._connection.check()
-        items, future, resubmissions = self._running.pop(number)
-        if number not in self._results:
-            error = self._failure_of(future)
-            if not isinstance(error, KilledWorker):
-                raise error
+        # Dask would run a lost worker's task again while its future is held.
+        task.release()
+        try:
+            seconds, results = future.result()
+        except KilledWorker as error:
             if not resubmissions:
                 raise ClusterLostError(
                     "workers keep dying in one task, perhaps for want of memory; see their logs"
@@ -96,9 +103,6 @@ class Dispatch(Generic[Item, Result]):
             self._connection.wait_while_workers_leave()
             self.submit(items, resubmissions - 1)
             return []
-        # Dask would run a lost worker's task again while its future is held.
-        future.release()
-        seconds, results = pickle.loads(self._results.pop(number))
         self._pace.items += len(items)
         self._pace.seconds += seconds
         return list(zip(items, results, strict=True))
@@ -108,23 +112,20 @@ class Dispatch(Generic[Item, Result]):
 
         Even when all have finished, one may be running again because its worker died just then.
         """
-        del self._connection.results[self._group]
         if self._connection.client.status != "running":
             return
-        for _, future, _ in self._running.values():
-            future.release()
+        for future, submitted in self._running.items():
+            future.cancel()
+            submitted.task.release()
         if self._running:
             time.sleep(POLL_SECONDS)  # A task may still be on its way to a worker.
         self._running.clear()
         self._connection.wait_while(on_worker.holds_tasks, self._group)
 
-    def _failure_of(self, future: "Future[None]") -> BaseException:
-        if future.cancelled():
-            self._connection.lost("cancelled our tasks")
-        with self._connection.talking():
-            error: BaseException = future.exception()
-        future.release()
-        return error
+
+async def _result_of(task: "distributed.Future[Result]") -> Result:
+    result: Result = await task
+    return result
 
 
 class ClusterRunner:
@@ -202,9 +203,9 @@ def _name(task: object) -> str:
 
 
 @contextmanager
-def connect(address: str) -> Iterator[ClusterRunner]:
-    """A runner on the scheduler at `address`. None of its tasks is running when the block ends."""
-    with open_connection(address) as connection:
+def connect(scheduler: str | Client) -> Iterator[ClusterRunner]:
+    """A runner on this address or client. None of its tasks is running when the block ends."""
+    with open_connection(scheduler) as connection:
         runner = ClusterRunner(connection)
         try:
             yield runner

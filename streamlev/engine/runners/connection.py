@@ -35,14 +35,11 @@ class Connection:
     def __init__(self, client: Client, address: str, patience: float) -> None:
         self.client = client
         self.address = address
-        self.results: dict[str, dict[int, bytes]] = {}
-        """Pickled results by task group and number. Each arrives before its future is done."""
         self._stopped_by: BaseException | None = None
         self._patience = patience
         self._count_lock = threading.Lock()
         self._workers: list[dict[str, Any]] = []
         self._counted_at = -math.inf
-        client.subscribe_topic(on_worker.TOPIC, self._deliver)
 
     def check(self) -> None:
         """Raise whatever has stopped the work on this connection."""
@@ -99,11 +96,6 @@ class Connection:
             time.sleep(pause)
             pause = min(2 * pause, POLL_SECONDS)
 
-    def _deliver(self, event: tuple[float, tuple[str, int, bytes]]) -> None:
-        """Keep a result if it is ours. All drivers share one topic: Dask never frees a topic."""
-        _, (group, number, result) = event
-        self.results.get(group, {})[number] = result
-
     def _wait_for_workers(self) -> list[dict[str, Any]]:
         began, said = time.monotonic(), False
         while True:
@@ -120,29 +112,42 @@ class Connection:
 
 
 @contextmanager
-def open_connection(address: str, patience: float = DEFAULT_PATIENCE) -> Iterator[Connection]:
-    """A connection to `address`: the one that `share_connection` holds open, or a new one."""
-    if (shared := _shared.get()) and shared.address == address:
+def open_connection(
+    scheduler: str | Client, patience: float = DEFAULT_PATIENCE
+) -> Iterator[Connection]:
+    """The connection that `share_connection` holds, or a new one. A client is left as it is."""
+    if (shared := _shared.get()) and shared.address == scheduler:
         yield shared
         return
     with ExitStack() as stack:
-        # Dask logs a traceback for each failure that reaches the caller as one line.
-        stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
-        try:
-            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except OSError as error:
-            raise ClusterLostError(
-                f"no scheduler answers at {address}; check the address, and that it is running"
-            ) from error
-        except (ValueError, TypeError) as error:
+        if isinstance(scheduler, str):
+            # Dask logs a traceback for each failure that reaches the caller as one line.
+            stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
+            client, address = _new_client(scheduler), scheduler
+            stack.callback(client.close)
+        elif scheduler.status != "running" or scheduler.asynchronous:
             raise InputError(
-                f"cannot use {address!r} as a scheduler ({error}); give tcp://HOST:PORT"
-            ) from error
-        stack.callback(client.close)
+                "the Dask client is closed or asynchronous; give a running, blocking one"
+            )
+        else:
+            client, address = scheduler, str(getattr(scheduler.scheduler, "address", ""))
         connection = Connection(client, address, patience)
         # Dask cannot stop a thread, so a killed run's tasks may still be writing to our scratch.
         connection.wait_while(on_worker.runs_cancelled_tasks)
         yield connection
+
+
+def _new_client(address: str) -> Client:
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OSError as error:
+        raise ClusterLostError(
+            f"no scheduler answers at {address}; check the address, and that it is running"
+        ) from error
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"cannot use {address!r} as a scheduler ({error}); give tcp://HOST:PORT"
+        ) from error
 
 
 @contextmanager

@@ -1,34 +1,31 @@
 """What a cluster's workers run on a driver's behalf."""
 
+import hashlib
 import time
 from collections.abc import Callable
 from functools import lru_cache
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
-
-from distributed import get_worker
-from distributed.protocol.pickle import dumps
 
 from streamlev.engine.runners.retry import with_retries
 from streamlev.errors import InputError, StreamlevError
-from streamlev.storage.fingerprint import code_digest
 from streamlev.storage.locations import filesystem
 
-VERSION = f"{version('streamlev')} ({code_digest()})"
+# Two installs from git can share a version number, so the source code is compared too.
+_MODULES = sorted(Path(__file__).parents[2].rglob("*.py"))
+_CODE = hashlib.sha256(b"".join(map(Path.read_bytes, _MODULES))).hexdigest()[:16]
+VERSION = f"{version('streamlev')} ({_CODE})"
 KEY_PREFIX = "streamlev-"
-TOPIC = "streamlev-results"
 
 _ENDED = ("memory", "error", "released")
 
 
-def run_batch(key: tuple[str, int], task: Callable[[Any], Any], items: list[Any]) -> None:
-    """Send the driver the results, and the time that they took, as an event.
-
-    Fetching them would cost two round trips, and 30 s of retries if this worker had just died.
-    """
+def run_items(task: Callable[[Any], Any], items: list[Any]) -> tuple[float, list[Any]]:
+    """The seconds that the items took, and their results."""
     began = time.perf_counter()
     results = [with_retries(task, item) for item in items]
-    get_worker().log_event(TOPIC, (*key, dumps((time.perf_counter() - began, results))))
+    return time.perf_counter() - began, results
 
 
 def run_task(

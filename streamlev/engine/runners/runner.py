@@ -1,13 +1,10 @@
-"""Where Dask runs the tasks: on threads here, or on a cluster."""
+"""Where tasks run: on threads here, or on a Dask cluster."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
-from functools import partial
 from itertools import islice
 from typing import Protocol, TypeVar
-
-from dask.local import get_sync
 
 from streamlev.engine.memory import thread_count
 from streamlev.engine.runners.retry import with_retries
@@ -45,11 +42,7 @@ class Runner(Protocol):
 
 
 class ThreadRunner:
-    """A pool of threads, which calls to `map` from several threads share.
-
-    Each task is a Dask graph of its own. Its result is then known as soon as it ends, and the next
-    item can depend on that result.
-    """
+    """A pool of threads, which calls to `map` from several threads share."""
 
     memory_limit = None
 
@@ -75,9 +68,7 @@ class ThreadRunner:
         try:
             while True:
                 for item in islice(waiting, max(self.workers - len(running), 0)):
-                    # `partial` keeps Dask from searching an item for keys.
-                    graph = {"task": (partial(with_retries, task, item),)}
-                    running[self._pools[-1].submit(get_sync, graph, "task")] = item
+                    running[self._pools[-1].submit(with_retries, task, item)] = item
                 if not running:
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:

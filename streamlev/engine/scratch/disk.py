@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import zarr
@@ -19,6 +19,7 @@ import zarr
 from streamlev.arrays import Array, Box, Readable, Shape, extent, whole
 from streamlev.errors import StreamlevError
 from streamlev.grid import Grid, Position, overlap, within
+from streamlev.storage.drafts import drafted
 from streamlev.storage.locations import filesystem, is_url
 
 
@@ -140,28 +141,10 @@ class ScratchArray:
             for folder in reversed(file.parents[: len(position)]):
                 folder.mkdir(exist_ok=True)
         samples = np.ascontiguousarray(padded(values, self.chunks), self.dtype)
-        with publish_draft(file, self._spares.take() if self._spares else None) as draft:
-            draft.write(samples.data.cast("B"))
-
-
-@contextmanager
-def publish_draft(file: Path, spare: Path | None = None) -> Iterator[BinaryIO]:
-    """A file to write, which takes the name `file` once it is whole. It overwrites any `spare`.
-
-    Whoever else writes `file` must write the same samples.
-    """
-    draft = spare or Path(f"{file}.{secrets.token_hex(4)}")
-    with draft.open("r+b") if spare else draft.open("wb") as opened:
-        yield opened
-        if spare:
+        spare = self._spares.take() if self._spares else None
+        with drafted(file, spare) as draft, draft.open("r+b" if spare else "wb") as opened:
+            opened.write(samples.data.cast("B"))
             opened.truncate()
-    try:
-        draft.replace(file)
-    except PermissionError:
-        # Windows cannot replace a file that is being read, and there is no need to.
-        if not file.exists():
-            raise
-        draft.unlink()
 
 
 @contextmanager

@@ -15,7 +15,8 @@ import numpy as np
 from numcodecs import Blosc
 
 from streamlev.arrays import Array
-from streamlev.engine.scratch.disk import explaining_errors, publish_draft
+from streamlev.engine.scratch.disk import explaining_errors
+from streamlev.storage.drafts import drafted
 from streamlev.storage.locations import filesystem, is_url
 
 _CODEC = Blosc("lz4", clevel=5, shuffle=Blosc.SHUFFLE)
@@ -48,8 +49,8 @@ class Packs:
                 _pack(arrays, buffer := io.BytesIO())
                 filesystem(file).pipe_file(file, buffer.getvalue())
             else:
-                with publish_draft(Path(file)) as draft:
-                    _pack(arrays, draft)
+                with drafted(Path(file)) as draft, draft.open("wb") as opened:
+                    _pack(arrays, opened)
 
     def read(self, number: int, targets: Mapping[int, Array], version: int = 0) -> None:
         """Fill each contiguous target with the array that has its key as index."""

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from streamlev.arrays import Readable, Shape
-from streamlev.engine.halo.tasks import NARROW_HALO, Volume, halo_of
+from streamlev.engine.halo.tasks import NARROW_HALO, halo_of
+from streamlev.engine.halo.volume import Volume
 from streamlev.engine.memory import (
+    computing_bytes,
     decoding_bytes,
     fit_chunks,
     given_chunks,
@@ -22,11 +24,8 @@ from streamlev.engine.memory import (
     with_halo,
 )
 from streamlev.engine.runners.runner import Runner
-from streamlev.errors import InputError
 from streamlev.grid import Grid
 from streamlev.kernels.simd.vectors import VECTOR_BYTES
-from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.fitted import LocalMarker
 from streamlev.morphology.support.checks import sample_type
 from streamlev.settings.resources import Resources
 
@@ -102,13 +101,11 @@ def plan_stack(
 
     The output is written in multiples of `output_unit`, for which a task needs `writing_bytes`.
     """
-    source, marker, rule = volume.reference, volume.marker, volume.rule
+    source = volume.reference
     sample_type(source.dtype, "the stack")
-    if not isinstance(marker, LocalMarker) and marker.shape != source.shape:
-        raise InputError(f"the marker has shape {marker.shape}, but the stack has {source.shape}")
     budget = task_budget(resources, runner)
-    planner = _Planner(source, marker, rule, output_unit, writing_bytes, budget, runner.workers)
-    given = given_chunks(resources, source.shape, rule.axes)
+    planner = _Planner(volume, output_unit, writing_bytes, budget, runner.workers)
+    given = given_chunks(resources, source.shape, volume.rule.axes)
     options = map(planner.plan, [given] if given else dict.fromkeys(planner.chunk_shapes()))
     _, plan = min(options, key=lambda option: (max(option[1].task_bytes, budget), option[0]))
     require_memory(plan.task_bytes, resources, runner, "this stack and recipe")
@@ -120,30 +117,36 @@ def is_sequential(array: Readable) -> bool:
     return bool(getattr(array, "is_sequential", False))
 
 
-def read_widths(chunks: Shape, axes: tuple[int, ...], marker: LocalMarker | Readable) -> Shape:
+def read_widths(chunks: Shape, volume: Volume) -> Shape:
     """How far beyond a chunk its first visit reads."""
-    halo = halo_of(chunks, axes, HALO)
-    if not isinstance(marker, LocalMarker):
-        return halo
-    return tuple(width + reach for width, reach in zip(halo, marker.reach, strict=True))
+    halo = halo_of(chunks, volume.rule.axes, HALO)
+    return tuple(width + reach for width, reach in zip(halo, volume.marker.reach, strict=True))
+
+
+def leveling_bytes(chunks: Shape, volume: Volume) -> int:
+    """The peak memory of building the marker of one chunk, and of leveling it."""
+    rule, dtype = volume.rule, volume.reference.dtype
+    shape = tuple(max(size, 1) for size in volume.reference.shape)
+    read = with_halo(chunks, read_widths(chunks, volume), shape)
+    # The samples that were read, and then the marker's own arrays or two of its results.
+    marking = dtype.itemsize + max(volume.marker.working_bytes(dtype, read), 2 * dtype.itemsize)
+    settling = solve_bytes(chunks, shape, dtype, rule.axes, HALO, rule.extra_copies)
+    return max(settling, marking * math.prod(read))
 
 
 @dataclass
 class _Planner:
-    source: Readable
-    marker: LocalMarker | Readable
-    rule: Rule
+    volume: Volume
     output_unit: Shape | None
     writing_bytes: int
     budget: int
     workers: int
 
     def __post_init__(self) -> None:
-        self._shape = tuple(max(size, 1) for size in self.source.shape)
-        self._samples, self._itemsize = math.prod(self._shape), self.source.dtype.itemsize
-        self._inputs = [self.source]
-        if not isinstance(self.marker, LocalMarker):
-            self._inputs.append(self.marker)
+        source, self.rule = self.volume.reference, self.volume.rule
+        self._shape = tuple(max(size, 1) for size in source.shape)
+        self._samples, self._itemsize = math.prod(self._shape), source.dtype.itemsize
+        self._inputs = [source, *filter(None, [self.volume.marker.as_input(source)])]
 
     def chunk_shapes(self) -> Iterator[Shape]:
         """Chunks of several sizes that line up with the inputs, the output, both or neither."""
@@ -159,13 +162,13 @@ class _Planner:
     def plan(self, chunks: Shape) -> tuple[float, StackPlan]:
         """The plan for these chunks, after a measure of the time that it would take."""
         grid, axes = Grid(self._shape, chunks), self.rule.axes
-        widths = read_widths(chunks, axes, self.marker)
+        widths = read_widths(chunks, self.volume)
         blocks, read = (
             self._growth(chunks, halo_of(chunks, axes, HALO)),
             self._growth(chunks, widths),
         )
         costs, inputs = zip(*(self._plan_input(a, chunks) for a in self._inputs), strict=True)
-        solving = self._solve_bytes(chunks)
+        solving = leveling_bytes(chunks, self.volume)
         # The block, the chunk cut out of it, and the writer's own buffers.
         writing = solving * 2 // 3 + self.writing_bytes
         writes_chunks = self._lines_up(chunks, self.output_unit) and writing <= self.budget
@@ -180,7 +183,7 @@ class _Planner:
             math.ceil(len(grid) / self.workers) / len(grid), math.prod(chunks) / self._samples
         )
 
-        has_slope = bool(np.any(self.rule.slope))
+        has_slope = self.volume.has_slope
         is_held = not writes_chunks or (blocks > 1 and not has_slope)
         keeps_reference = blocks > 1 and not has_slope and inputs[0].reading != Reading.FROM_COPY
         packed = blocks * (is_held + keeps_reference) + 2 * (
@@ -198,17 +201,22 @@ class _Planner:
 
         def fits(chunks: Shape) -> bool:
             samples = math.prod(chunks)
-            is_affordable = samples <= most_samples and self._solve_bytes(chunks) <= self.budget
+            is_affordable = (
+                samples <= most_samples and leveling_bytes(chunks, self.volume) <= self.budget
+            )
             return samples <= _LEAST_CHUNK or is_affordable
 
         return fit_chunks(self._shape, self.rule.axes, fits, unit)
 
     def _plan_input(self, array: Readable, chunks: Shape) -> tuple[float, InputPlan]:
         """The cheapest way to read `array` that decodes it at most twice, after its cost."""
-        widths = read_widths(chunks, self.rule.axes, self.marker)
+        widths = read_widths(chunks, self.volume)
         read = self._growth(chunks, widths)
-        task_bytes = 2 * self._read_bytes(chunks) + decoding_bytes(array)
-        if task_bytes <= self.budget and (chunks == self._shape or not is_sequential(array)):
+        read_bytes = samples_with_halo(chunks, widths, self._shape) * self._itemsize
+        task_bytes = 2 * read_bytes + decoding_bytes(array)
+        # A user's function is run once, even if it would give other values the next time.
+        needs_copy = computing_bytes(array) or (is_sequential(array) and chunks != self._shape)
+        if task_bytes <= self.budget and not needs_copy:
             if (times := times_decoded(self._shape, chunks, array.chunks, widths)) <= 2:
                 return times, InputPlan(Reading.IN_PLACE, task_bytes)
             if self._lines_up(chunks, array.chunks) and read < 3:
@@ -224,23 +232,6 @@ class _Planner:
     def _growth(self, chunks: Shape, halo: Shape) -> float:
         """The samples of all chunks with this halo, over those of the stack."""
         return times_decoded(self._shape, chunks, (1,) * len(chunks), halo)
-
-    def _read_shape(self, chunks: Shape) -> Shape:
-        widths = read_widths(chunks, self.rule.axes, self.marker)
-        return with_halo(chunks, widths, self._shape)
-
-    def _read_bytes(self, chunks: Shape) -> int:
-        return math.prod(self._read_shape(chunks)) * self._itemsize
-
-    def _solve_bytes(self, chunks: Shape) -> int:
-        dtype, rule = self.source.dtype, self.rule
-        settling = solve_bytes(chunks, self._shape, dtype, rule.axes, HALO, rule.extra_copies)
-        if not isinstance(self.marker, LocalMarker):
-            return settling
-        # The samples that were read, and then the marker's own arrays or two of its results.
-        working = self.marker.working_bytes(dtype, self._read_shape(chunks))
-        copies = 1 + max(working / self._itemsize, 2)
-        return max(settling, math.ceil(copies * self._read_bytes(chunks)))
 
 
 def solve_bytes(
@@ -270,7 +261,7 @@ def _plan_copy(array: Readable, axes: tuple[int, ...], budget: int) -> InputPlan
 
     def cost(batch: list[int]) -> int:
         # The encoded bytes, the decoded units, and the batch that they are gathered in.
-        return 3 * itemsize * math.prod(map(min, batch, shape))
+        return 3 * itemsize * math.prod(map(min, batch, shape)) + computing_bytes(array)
 
     limits = list(shape)
     while True:

@@ -11,9 +11,11 @@ import numpy as np
 from streamlev.arrays import Array, Readable
 from streamlev.engine.halo.records import RecordedArray, Records
 from streamlev.engine.halo.rounds import Ledger, deliver_rest, from_text, run_rounds, to_text
-from streamlev.engine.halo.tasks import ChunkedLeveling, Sink, Volume, halo_of
+from streamlev.engine.halo.tasks import ChunkedLeveling, Sink, halo_of
+from streamlev.engine.halo.volume import Volume
 from streamlev.engine.runners.retry import with_retries
 from streamlev.engine.runners.runner import Runner
+from streamlev.engine.scratch.clear import clear
 from streamlev.engine.scratch.disk import ScratchArray
 from streamlev.engine.stack.budget import (
     HALO,
@@ -25,10 +27,10 @@ from streamlev.engine.stack.budget import (
 )
 from streamlev.engine.stack.margins import WithMargins
 from streamlev.grid import Grid
-from streamlev.morphology.markers.fitted import LocalMarker
+from streamlev.morphology.markers.fitted import StoredMarker
 from streamlev.progress import Progress
 from streamlev.storage.locations import remove_tree
-from streamlev.storage.workspace import Workspace, clear
+from streamlev.storage.workspace import Workspace
 
 _NAME = "leveling"
 _SAVE_EVERY_SECONDS = 0.2
@@ -40,50 +42,55 @@ class StackLeveling:
     """A stack's leveling, going on from whatever `workspace` holds.
 
     A resumed one keeps its old plan, whatever the workers are now, unless a task would then need
-    more than `task_limit`. It starts afresh if it wrote to an output that is gone.
+    more than `task_limit`.
     """
 
     def __init__(
-        self,
-        volume: Volume,
-        plan: StackPlan,
-        workspace: Workspace,
-        *,
-        task_limit: float,
-        output_is_kept: bool,
+        self, volume: Volume, plan: StackPlan, workspace: Workspace, task_limit: float
     ) -> None:
         self._volume, self._workspace = volume, workspace
         saved = workspace.load(_NAME)
-        if saved is not None:
-            self.plan = StackPlan.from_json(saved["plan"])
-            self.ledger = Ledger.from_checkpoint(saved["ledger"])
-            self._layout: str = saved["layout"]
-            self._stored = {name: from_text(text, bool) for name, text in saved["stored"].items()}
-        is_resumed = (
-            saved is not None
-            and self.plan.task_bytes <= task_limit
-            and (output_is_kept or not self.ledger.is_written.any())
-        )
-        if not is_resumed:
-            workspace.save(_NAME, None)
-            remove_tree(f"{workspace.location}/{_NAME}")
-            # A new folder: tasks of an earlier run may still be storing chunks of another shape.
-            self.plan, self._layout, self._stored = plan, secrets.token_hex(4), {}
-            self.ledger = Ledger(len(Grid(volume.reference.shape, plan.chunks)))
-        self._grid = Grid(volume.reference.shape, self.plan.chunks)
-        self._folder = f"{workspace.location}/{_NAME}/{self._layout}"
-        halo = halo_of(self.plan.chunks, volume.rule.axes, HALO)
-        self._records = Records(f"{self._folder}/records", self._grid, halo, volume.reference.dtype)
-        self.result: Readable = RecordedArray(self._records, self.ledger.versions)
+        if saved is None or saved["plan"]["task_bytes"] > task_limit:
+            self.plan = plan
+            self.start_afresh()
+            return
+        self.plan = StackPlan.from_json(saved["plan"])
+        self.ledger = Ledger.from_checkpoint(saved["ledger"])
+        self._layout: str = saved["layout"]
+        self._stored = {name: from_text(text, bool) for name, text in saved["stored"].items()}
+
+    def start_afresh(self) -> None:
+        self._workspace.save(_NAME, None)
+        remove_tree(f"{self._workspace.location}/{_NAME}")
+        # A new folder: tasks of an earlier run may still be storing chunks of another shape.
+        self._layout, self._stored = secrets.token_hex(4), {}
+        self.ledger = Ledger(len(self._grid))
+
+    @property
+    def result(self) -> Readable:
         """It can be read after a `run` without a sink."""
+        return RecordedArray(self._records, self.ledger.versions)
+
+    @property
+    def _grid(self) -> Grid:
+        return Grid(self._volume.reference.shape, self.plan.chunks)
+
+    @property
+    def _folder(self) -> str:
+        return f"{self._workspace.location}/{_NAME}/{self._layout}"
+
+    @property
+    def _records(self) -> Records:
+        halo = halo_of(self.plan.chunks, self._volume.rule.axes, HALO)
+        return Records(f"{self._folder}/records", self._grid, halo, self._volume.reference.dtype)
 
     def run(self, runner: Runner, progress: Progress, sink: Sink | None = None) -> None:
         """Level every chunk, and send it to `sink`."""
         volume, plans, ledger = self._volume, self.plan.inputs, self.ledger
         reference = self._prepared("stack", volume.reference, plans[0], runner, progress)
         marker = volume.marker
-        if not isinstance(marker, LocalMarker):
-            marker = self._prepared("marker", marker, plans[1], runner, progress)
+        if stored := marker.as_input(reference):
+            marker = StoredMarker(self._prepared("marker", stored, plans[1], runner, progress))
         is_slow = plans[0].reading != Reading.FROM_COPY
         volume = Volume(reference, marker, volume.rule, is_slow_to_read=is_slow)
         leveling = ChunkedLeveling(volume, self._records, sink)
@@ -104,13 +111,13 @@ class StackLeveling:
         prepared: Readable
         store: Callable[[int], None]
         if plan.reading == Reading.WITH_MARGINS:
-            widths = read_widths(grid.chunks, self._volume.rule.axes, self._volume.marker)
+            widths = read_widths(grid.chunks, self._volume)
             prepared = WithMargins(array, grid, widths, folder)
-            store = prepared.store
+            store = prepared.store_margins
         else:
             grid = Grid(array.shape, plan.batches)
             prepared = ScratchArray(folder, array.shape, plan.tiles, array.dtype, nested=True)
-            store = partial(_copy_batch, array, prepared, grid)
+            store = partial(_copy_input, array, prepared, grid)
         is_stored = self._stored.setdefault(name, np.zeros(len(grid), bool))
         waiting = np.flatnonzero(~is_stored).tolist()
         results: Iterator[tuple[int, None]]
@@ -142,7 +149,7 @@ class StackLeveling:
         self._workspace.save(_NAME, state)
 
 
-def _copy_batch(source: Readable, copy: ScratchArray, grid: Grid, number: int) -> None:
+def _copy_input(source: Readable, copy: ScratchArray, grid: Grid, number: int) -> None:
     box = grid.box(number)
     copy[box] = source[box]
 

@@ -24,7 +24,7 @@ class WithMargins:
         self.shape, self.chunks = source.shape, source.chunks
         self.dtype: np.dtype[Any] = source.dtype
 
-    def store(self, number: int) -> None:
+    def store_margins(self, number: int) -> None:
         chunk = self._grid.box(number)
         values, (_, margins) = self._source[chunk], self._split(chunk)
         self._packs.write(number, [values[within(margin, chunk)] for margin in margins])

@@ -7,7 +7,7 @@ from streamlev.engine.memory import USABLE, fit_chunks, given_chunks, require_me
 from streamlev.engine.runners.runner import Runner
 from streamlev.engine.stack.budget import solve_bytes
 from streamlev.engine.video.schedule import Schedule
-from streamlev.morphology.markers.fitted import FrameMarker
+from streamlev.morphology.markers.fitted import FittedMarker
 from streamlev.settings.resources import Resources
 
 AXES = (0, 1, 2)
@@ -38,7 +38,7 @@ class WindowPlan:
     def __init__(
         self,
         frame: Planes,
-        marker: FrameMarker,
+        marker: FittedMarker,
         schedule: Schedule,
         resources: Resources,
         runner: Runner,
@@ -83,19 +83,19 @@ class WindowPlan:
         require_memory(task_bytes, self._resources, self._runner, purpose, self._reserved)
 
 
-def least_bytes(frame_bytes: int, marker: FrameMarker) -> int:
+def least_bytes(frame_bytes: int, marker: FittedMarker) -> int:
     """The memory that one worker needs, above the baseline."""
     marking = _marking_bytes(1, frame_bytes, marker)
     return _FRAMES_IN_HAND * frame_bytes + math.ceil(marking / USABLE)
 
 
-def _stored_frames(schedule: Schedule, marker: FrameMarker) -> int:
+def _stored_frames(schedule: Schedule, marker: FittedMarker) -> int:
     """The most references, markers and results that the window's arrays hold at once."""
     window = 1 + schedule.window + schedule.lookahead
     markers = window + _LONGEST_LEAD
-    references = markers + STORED_AHEAD + marker.reach
+    references = markers + STORED_AHEAD + marker.reach[0]
     return references + markers + 2 * window
 
 
-def _marking_bytes(frames: int, frame_bytes: int, marker: FrameMarker) -> int:
-    return round((frames + 2 * marker.reach) * frame_bytes * marker.copies)
+def _marking_bytes(frames: int, frame_bytes: int, marker: FittedMarker) -> int:
+    return round((frames + 2 * marker.reach[0]) * frame_bytes * (1 + marker.copies))

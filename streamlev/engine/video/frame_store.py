@@ -8,7 +8,7 @@ import numpy as np
 from streamlev.arrays import Array, Box, Frames, Planes, Readable
 from streamlev.engine.scratch.disk import NewArray, ScratchArray, Spares, Working
 from streamlev.engine.scratch.ram import ResidentArray
-from streamlev.morphology.markers.fitted import FrameMarker
+from streamlev.morphology.markers.fitted import FittedMarker
 
 _MOST_FRAMES = 1 << 32
 
@@ -38,14 +38,14 @@ class FrameStore:
             own = plane.copy() if self._is_resident else plane
             array[frames_of(array, range(index, index + 1))] = own[np.newaxis]
 
-    def mark(self, marker: FrameMarker, available: range, wanted: range) -> None:
+    def mark(self, marker: FittedMarker, available: range, wanted: range) -> None:
         """Make and store the markers of the `wanted` frames, from the `available` ones."""
         seen = range(
-            max(wanted.start - marker.reach, available.start),
-            min(wanted.stop + marker.reach, available.stop),
+            max(wanted.start - marker.reach[0], available.start),
+            min(wanted.stop + marker.reach[0], available.stop),
         )
         planes = [self._read(array, seen) for array in self.references]
-        made = marker(planes, range(wanted.start - seen.start, wanted.stop - seen.start))
+        made = marker.of_frames(planes, range(wanted.start - seen.start, wanted.stop - seen.start))
         for array, values in zip(self.markers, made, strict=True):
             array[frames_of(array, wanted)] = values
 

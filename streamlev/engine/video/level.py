@@ -18,7 +18,8 @@ import numpy as np
 from streamlev.arrays import Planes, whole
 from streamlev.engine.halo.records import Records
 from streamlev.engine.halo.rounds import Ledger, deliver_rest, run_rounds
-from streamlev.engine.halo.tasks import ChunkedLeveling, Volume, halo_of
+from streamlev.engine.halo.tasks import ChunkedLeveling, halo_of
+from streamlev.engine.halo.volume import Volume
 from streamlev.engine.runners.runner import Runner
 from streamlev.engine.scratch.disk import FrameRange, Working
 from streamlev.engine.video.budget import AXES, STORED_AHEAD, WindowPlan
@@ -27,7 +28,7 @@ from streamlev.engine.video.prefetch import Prefetcher
 from streamlev.engine.video.schedule import ENDLESS, Schedule, Window
 from streamlev.grid import Grid
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.fitted import FrameMarker
+from streamlev.morphology.markers.fitted import FittedMarker, StoredMarker
 from streamlev.settings.resources import Resources
 from streamlev.storage.locations import remove_tree
 
@@ -37,7 +38,7 @@ _SOURCE_TIMEOUT_SECONDS = 2
 
 def level_frames(
     frames: Iterable[Planes],
-    marker: FrameMarker,
+    marker: FittedMarker,
     rule: Rule,
     schedule: Schedule,
     *,
@@ -56,7 +57,7 @@ def level_frames(
     caller holds.
     """
     wanted = range(first, ENDLESS) if wanted is None else wanted
-    stop = wanted.stop + schedule.context(marker.reach)
+    stop = wanted.stop + schedule.context(marker.reach[0])
     incoming = itertools.islice(frames, min(stop - first, ENDLESS))
     if (head := next(incoming, None)) is None:
         return
@@ -100,7 +101,7 @@ class _Slider:
 
     store: FrameStore
     incoming: Prefetcher[None]
-    marker: FrameMarker
+    marker: FittedMarker
     plan: WindowPlan
     rule: Rule
     runner: Runner
@@ -153,7 +154,7 @@ class _Slider:
         size = self.plan.batch(stop - self._asked)
         for start in range(self._asked, stop, size):
             end = min(start + size, stop)
-            available = range(self.first, self._reach(end + self.marker.reach))
+            available = range(self.first, self._reach(end + self.marker.reach[0]))
             if not (batch := range(start, min(end, available.stop))):
                 return
             self._marking.append(self.drivers.submit(self._mark, available, batch))
@@ -181,7 +182,7 @@ class _Slider:
         pinned |= {n - frames.start: self._settled[n][plane] for n in window.settled}
         reference, marker = (
             FrameRange(references, frames),
-            FrameRange(self.store.markers[plane], frames),
+            StoredMarker(FrameRange(self.store.markers[plane], frames)),
         )
         grid = Grid(reference.shape, self.plan.chunks(reference))
         new_result = self.store.new_array(f"{folder}/result", f"result{plane}")
@@ -198,7 +199,7 @@ class _Slider:
 
     def _forget_before(self, frame: int) -> None:
         self._settled = {n: planes for n, planes in self._settled.items() if n >= frame}
-        needed = max(min(frame, self._marked - self.marker.reach), self._dropped)
+        needed = max(min(frame, self._marked - self.marker.reach[0]), self._dropped)
         self.store.drop(range(self._dropped, needed))
         self._dropped = needed
 

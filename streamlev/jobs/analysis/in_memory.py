@@ -11,25 +11,24 @@ import numpy as np
 import psutil
 
 from streamlev.arrays import Array, Shape, whole
-from streamlev.denoising.noise.model import NoiseModel, StackNoise
+from streamlev.denoising.noise.model import Noise, NoiseModel
 from streamlev.engine.memory import BASELINE, machine_memory
 from streamlev.errors import InputError
-from streamlev.jobs.fitting import local_marker, scope_of
+from streamlev.jobs.fitting import fit_marker, refuse_video_marker
 from streamlev.jobs.stack.inputs import axes_to_level, checked, working_type
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.model import Extra
 from streamlev.media.stack.registry import format_by_suffix, stem_of
+from streamlev.morphology.markers.fitted import MarkerContext
 from streamlev.morphology.support.filtering import complement
-from streamlev.settings.catalog import Scope
 from streamlev.settings.options import format_bytes
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
 from streamlev.settings.stack_options import StackOptions
-from streamlev.storage.local_output import staged_output
+from streamlev.storage.destination import staged_output
 from streamlev.storage.locations import is_url
 
-_WHOLE_MARKER_BYTES = 80
 _DRAWING_BYTES = 20
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -54,14 +53,12 @@ class WholeStack:
 
     def marker_bytes(self, recipe: Recipe) -> int:
         """The marker's working memory, in bytes a sample. A video marker is refused."""
-        if scope_of(recipe) is Scope.WHOLE:
-            return _WHOLE_MARKER_BYTES
+        refuse_video_marker(recipe)
         shape = self.stack.array.shape
         # The noise is not measured yet, and the memory does not depend on it.
-        clean = StackNoise((NoiseModel(),), (1,) * len(shape))
-        known = {"dtype": self.dtype, "shape": shape, "noise": clean}
-        marker = local_marker(recipe, len(shape), self.axes, self.spacing, **known)
-        return marker.working_bytes(self.dtype, shape)
+        clean = Noise((NoiseModel(),), (1,) * len(shape))
+        context = MarkerContext(len(shape), self.axes, self.spacing, self.dtype, shape)
+        return fit_marker(recipe, context, clean).working_bytes(self.dtype, shape)
 
     def require_memory(self, working: int, resources: Resources, verb: str) -> None:
         """Refuse the job before any reading, if its input and `working` bytes will not fit."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.jobs.analysis.options import SegmentOptions
-from streamlev.jobs.array import simplify
+from streamlev.jobs.arrays.simplify import simplify
 from streamlev.morphology.markers.fitted import MarkerContext
 from streamlev.morphology.markers.smoothing import gaussian
 from streamlev.morphology.toolbox.merging import merge_regions, sharp_blur

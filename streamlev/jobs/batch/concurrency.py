@@ -6,10 +6,11 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 
 from streamlev.engine.runners.cluster import ClusterRunner
 from streamlev.engine.runners.connection import DEFAULT_PATIENCE, Connection, share_connection
-from streamlev.jobs.batch.item import process, simplifier
+from streamlev.jobs.batch.item import process
 from streamlev.jobs.batch.job_file import Job
 from streamlev.jobs.batch.launch import start_cluster
 from streamlev.jobs.batch.listing import Pair
@@ -27,7 +28,7 @@ def dispatch(
     """Start the cluster and make each pair's output. `sizes` gives the inputs' bytes."""
     # Threads that enter a cycle of imports at different points can get half a module.
     for is_stack in {pair.is_stack for pair in sizes}:
-        simplifier(is_stack)
+        import_module(f"streamlev.jobs.{'stack' if is_stack else 'video'}.simplify")
     patience = DEFAULT_PATIENCE if job.slurm is None or job.slurm.wait is None else job.slurm.wait
     with (
         start_cluster(job.resources, job.slurm) as address,

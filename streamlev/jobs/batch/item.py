@@ -1,7 +1,5 @@
 """One file of a batch: whether it needs doing, and doing it."""
 
-import json
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,17 +8,20 @@ from pathlib import Path
 from streamlev.errors import InputError, StreamlevError, explain
 from streamlev.jobs.batch.job_file import Job
 from streamlev.jobs.batch.listing import Pair
-from streamlev.jobs.batch.records import Json, Record
+from streamlev.jobs.batch.records import Record
 from streamlev.jobs.batch.report import Outcome, Status
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack.registry import source_format, target_format
 from streamlev.progress import Progress
+from streamlev.settings.encoding import Encoding, Excerpt, Goal
+from streamlev.settings.options import inherited
 from streamlev.settings.recipe import AUTO, Recipe
 from streamlev.settings.resources import Resources
-from streamlev.settings.stack_options import ALL_SERIES
+from streamlev.settings.stack_options import ALL_SERIES, StackOptions
 from streamlev.storage.claims import BusyError
+from streamlev.storage.destination import Destination
 from streamlev.storage.fingerprint import fingerprint
-from streamlev.storage.local_output import PathLike, before_publishing
+from streamlev.storage.identity import Json, changed_parts, job_identity
 from streamlev.storage.locations import is_url
 from streamlev.storage.remote_output import is_unfinished
 
@@ -45,17 +46,6 @@ def recipe_for(job: Job, pair: Pair) -> Recipe:
         return job.recipe.for_stack()
     # The auto preset is resolved only by trying the presets on the video.
     return job.recipe if job.recipe.preset == AUTO else job.recipe.for_video()
-
-
-def simplifier(is_stack: bool) -> Callable[..., Summary]:
-    """Imported on demand, so that a run with nothing to do is quick."""
-    if is_stack:
-        from streamlev.jobs.stack.simplify import simplify_stack
-
-        return simplify_stack
-    from streamlev.jobs.video.simplify import simplify_video
-
-    return simplify_video
 
 
 def assess(job: Job, pair: Pair, *, dry_run: bool) -> Outcome:
@@ -90,7 +80,9 @@ def process(job: Job, pair: Pair, resources: Resources, progress: Progress) -> O
 def _assess(job: Job, pair: Pair) -> _Assessment:
     if pair.is_stack:
         target_format(pair.target)
-    wanted = {"inputs": [*map(fingerprint, _files_read(job, pair))], **_settings(job, pair)}
+    options = (job.stack if pair.is_stack else job.video).given()
+    options.pop("marker_from", None)  # It is among the files.
+    wanted = job_identity(_files_read(job, pair), recipe_for(job, pair).given(), options=options)
     record = Record(pair.target)
     for entry in record.skipped_entries():
         if not _changes(job, pair, entry, wanted):
@@ -122,7 +114,7 @@ def _changes(job: Job, pair: Pair, stored: Json, wanted: Json) -> list[str]:
         part: {name: v for name, v in wanted[part].items() if name in {*stored[part], *names}}
         for part, names in chosen.items()
     }
-    return [part for part, value in compared.items() if stored[part] != value]
+    return changed_parts({part: stored[part] for part in compared}, compared)
 
 
 def _follow_move(pair: Pair) -> None:
@@ -148,15 +140,6 @@ def _files_read(job: Job, pair: Pair) -> list[str]:
     return files + ([job.stack.marker_from] if job.stack.marker_from else [])
 
 
-def _settings(job: Job, pair: Pair) -> Json:
-    """The recipe and options, as they come back from JSON."""
-    options = (job.stack if pair.is_stack else job.video).given()
-    options.pop("marker_from", None)
-    settings = {"recipe": recipe_for(job, pair).given(), "options": options}
-    stored: Json = json.loads(json.dumps(settings, default=str), parse_constant=str)
-    return stored
-
-
 def _make(
     job: Job, pair: Pair, found: _Assessment, resources: Resources, progress: Progress
 ) -> tuple[Summary, _Assessment]:
@@ -164,26 +147,45 @@ def _make(
     record, entry = Record(pair.target), dict(found.wanted)
 
     # Recorded first, or a kill just after the rename would leave an output with no record.
-    def announce(staged: PathLike) -> None:
+    def announce(staged: str) -> None:
         entry["output"] = fingerprint(staged)
         record.save(pair.source, found.ours, entry)
 
-    with before_publishing(announce):
-        summary = simplifier(pair.is_stack)(
-            pair.source,
-            pair.target,
-            job.recipe,
-            **(job.stack.given() if pair.is_stack else job.video.keywords()),
-            resources=resources,
-            overwrite=job.overwrite or found.ours is not None,
-            progress=progress,
-        )
+    overwrite = job.overwrite or found.ours is not None
+    destination = Destination(pair.target, overwrite=overwrite, on_finished=announce)
+    summary = _level(job, pair, destination, resources, progress)
     if skipped := summary.details.get("skipped"):
         # An output from earlier settings stays, and so does its entry.
         record.save(pair.source, found.ours, entry | {"output": {}, "skipped": skipped})
         return summary, _Assessment(found.wanted, None, None, skipped)
     record.save(pair.source, entry)
     return summary, _Assessment(found.wanted, entry, None)
+
+
+def _level(
+    job: Job, pair: Pair, destination: Destination, resources: Resources, progress: Progress
+) -> Summary:
+    """The jobs are imported here, so that a run with nothing to do is quick."""
+    if pair.is_stack:
+        from streamlev.jobs.stack.series import Parts
+        from streamlev.jobs.stack.simplify import level_stack
+
+        stack, options = job.stack, inherited(job.stack, StackOptions)
+        parts = Parts(pair.source, options, pair.target, stack.ome_zarr_version, stack.marker_from)
+        return level_stack(parts, destination, job.recipe, resources, progress)
+    from streamlev.jobs.video.simplify import level_video
+
+    return level_video(
+        pair.source,
+        destination,
+        job.recipe,
+        inherited(job.video, Encoding),
+        inherited(job.video, Excerpt),
+        inherited(job.video, Goal),
+        resources,
+        progress,
+        salvage=job.video.salvage,
+    )
 
 
 def _outcome(job: Job, pair: Pair, found: _Assessment) -> Outcome:

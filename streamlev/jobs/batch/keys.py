@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from streamlev.settings.encoding import Encoding, Excerpt, Goal
@@ -17,8 +17,6 @@ from streamlev.settings.options import (
     whole,
 )
 from streamlev.settings.stack_options import StackOptions
-
-_GOAL_KEYS = {setting.name for setting in fields(Goal)}
 
 
 def _path(value: Any) -> str:
@@ -73,11 +71,6 @@ class VideoSettings(Encoding, Excerpt, Goal):
     """`[video]`."""
 
     salvage: bool = option(switch, "", "Keep what a damaged input still holds.", default=False)
-
-    def keywords(self) -> dict[str, Any]:
-        excerpt = {"start": self.start, "duration": self.duration, "fps": self.fps}
-        goal = {name: value for name, value in self.given().items() if name in _GOAL_KEYS}
-        return super().keywords() | excerpt | goal | {"salvage": self.salvage}
 
 
 @dataclass(frozen=True, kw_only=True)

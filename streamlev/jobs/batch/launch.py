@@ -49,7 +49,7 @@ def describe_cluster(resources: Resources, slurm: Slurm | None) -> str:
 def start_cluster(resources: Resources, slurm: Slurm | None) -> Iterator[str]:
     """Give the scheduler's address, and stop whatever was started when the block ends."""
     if resources.scheduler:
-        yield resources.scheduler
+        yield str(resources.scheduler)  # A job file and a flag can give only an address.
         return
     import distributed  # noqa: F401  (It brings the defaults that the settings below replace.)
 

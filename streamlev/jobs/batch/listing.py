@@ -12,8 +12,8 @@ from streamlev.errors import InputError
 from streamlev.jobs.batch.job_file import Job, locate
 from streamlev.jobs.batch.records import Record
 from streamlev.media.stack.registry import is_stack
-from streamlev.storage.claims import MARK
 from streamlev.storage.locations import canonical, filesystem, is_url, reaching
+from streamlev.storage.names import MARK
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
 
-from streamlev.storage.claims import MARK, claim, digest
+from streamlev.storage.claims import claim
 from streamlev.storage.fingerprint import fingerprint
+from streamlev.storage.identity import Json
 from streamlev.storage.locations import canonical, filesystem, is_url, read_json, write_json
+from streamlev.storage.names import MARK, digest
 
 FORMAT_VERSION = 1
-
-Json: TypeAlias = dict[str, Any]
 
 
 class Record:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamlev.arrays import Array, Box
+from streamlev.denoising.noise.model import model_at
 from streamlev.errors import InputError
 from streamlev.jobs.compare.stack_estimate import estimate_job
 from streamlev.jobs.compare.stack_findings import channel_findings, judge_stack
@@ -21,10 +22,9 @@ from streamlev.jobs.compare.stack_samples import (
     side_boxes,
     slice_boxes,
 )
-from streamlev.jobs.stack.inputs import aligned, describe
+from streamlev.jobs.stack.inputs import aligned, describe, figures
 from streamlev.jobs.stack.job import StackJob
 from streamlev.jobs.stack.masks import reference_of
-from streamlev.jobs.stack.noise import noise_of
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.model import Extra
@@ -36,7 +36,7 @@ from streamlev.report.templating import check_page_name
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
 from streamlev.settings.stack_options import StackOptions
-from streamlev.storage.local_output import staged_output
+from streamlev.storage.destination import staged_output
 
 # A stack of at most this many samples is leveled whole, so its scores are exact.
 WHOLE_SAMPLES = 1 << 24
@@ -65,7 +65,8 @@ def compare_stack(
     check_page_name(report)
     stack = open_labelled(source, **options.for_opening())
     true_stack = None if truth is None else _open_truth(truth, stack)
-    job = StackJob.of(stack, options, marker_from, recipe, resources)
+    job = StackJob.of(stack, options, recipe, marker_from, resources.chunks)
+    job.require_local_marker()
     inputs = [*job.files, *(true_stack.files if true_stack else ())]
 
     with staged_output(report, sources=inputs, overwrite=overwrite) as path:
@@ -77,7 +78,8 @@ def compare_stack(
             "report": os.fspath(report),
             "verdict": verdict,
             "reason": reason,
-            **job.figures(),
+            **figures(job.stack),
+            **job.findings(stack.axes),
             "channels": channels,
             "sampled": sampled,
             "estimate": estimate_job(leveler, resources),
@@ -131,7 +133,7 @@ def _try_channels(
     """Each channel's figures and its views, and how many samples those figures rest on."""
     job = leveler.job
     channels = _channels(job.stack)[:_MOST_CHANNELS]
-    noise, rule = job.noise or noise_of(job.stack, job.axes), job.rule()
+    noise, rule = job.noise, job.volume.rule
     began, sampled = time.monotonic(), 0
     found: list[dict[str, Any]] = []
     cuts = []
@@ -143,7 +145,7 @@ def _try_channels(
         views, blocks = _try_channel(leveler, channel, deadline)
         cuts.append([_cut(job.stack, *view) for view in views])
         corner = blocks[0].box
-        model = noise.at([side.start for side in corner])
+        model = model_at(noise, [side.start for side in corner])
         found.append(
             {
                 "name": _channel_name(job.stack, channel),

@@ -20,7 +20,7 @@ def estimate_job(leveler: SampleLeveler, resources: Resources) -> dict[str, Any]
         plan = plan_job(job, plan_writer(job.stack, "estimate.zarr"), resources, runner)
         grid = Grid(shape, plan.chunks)
         workers = min(runner.workers, len(grid))
-    halo = read_widths(plan.chunks, job.axes, job.marker())
+    halo = read_widths(plan.chunks, job.volume)
     sides = zip(shape, grid.counts, halo, strict=True)
     with_halos = math.prod(size + 2 * width * (count - 1) for size, count, width in sides)
     seconds = leveler.reading.times(with_halos) + leveler.leveling.times(with_halos)

@@ -15,7 +15,6 @@ from streamlev.jobs.stack.job import StackJob
 from streamlev.media.stack import Stack, write_stack
 from streamlev.media.stack.views import InMemory
 from streamlev.morphology.leveling import Leveler
-from streamlev.morphology.markers.fitted import LocalMarker
 
 # A view is a plane of at most this side. A side view is less deep, as each slice must be decoded.
 _SIDE, _DEPTHS = 512, (192, 64, 24, 8)
@@ -109,15 +108,13 @@ class SampleLeveler:
     stored_bytes: Rate = field(default_factory=Rate)
 
     def __post_init__(self) -> None:
-        job = self.job
-        self._reference, self._marker, self._rule = job.reference(), job.marker(), job.rule()
+        job, volume = self.job, self.job.volume
+        self._reference, self._marker, self._rule = volume.reference, volume.marker, volume.rule
         letters, drawn = job.stack.axes, plane_axes(job.stack)
-        marker = self._marker
-        reaches = marker.reach if isinstance(marker, LocalMarker) else (0,) * len(letters)
         limits = [_WIDEST_HALO if letter in drawn else _DEEPEST_HALO for letter in letters]
         self._halo = tuple(
             min(reach + _LEVELING_HALO, limits[axis]) * (axis in job.axes)
-            for axis, reach in enumerate(reaches)
+            for axis, reach in enumerate(self._marker.reach)
         )
 
     def seconds_for(self, box: Box) -> float:
@@ -143,8 +140,7 @@ class SampleLeveler:
         return LeveledBlock(box, before[inner].copy(), after[inner].copy(), truth)
 
     def _leveled(self, block: Array, box: Box) -> Array:
-        source = self._marker
-        marker = source(block, box) if isinstance(source, LocalMarker) else source[box].copy()
+        marker = self._marker(block, box, self._reference)
         leveler = Leveler(block, self._rule.within(box))
         return leveler.settle(leveler.step(leveler.bound(marker)))
 

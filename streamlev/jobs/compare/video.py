@@ -25,7 +25,7 @@ from streamlev.report.video_page import write_video_page
 from streamlev.settings.encoding import Encoding, Excerpt
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
-from streamlev.storage.local_output import staged_output
+from streamlev.storage.destination import staged_output
 
 # Eight x264 trials of this many pixels take about a minute on two cores.
 PIXELS = 120_000_000

@@ -122,3 +122,8 @@ def aligned(other: Stack, stack: Stack) -> Stack | None:
 
 def describe(stack: Stack) -> str:
     return f"{'×'.join(map(str, stack.array.shape))} ({stack.axes})"
+
+
+def figures(stack: Stack) -> dict[str, Any]:
+    """For a summary."""
+    return {"shape": list(stack.array.shape), "dtype": stack.array.dtype.name, "axes": stack.axes}

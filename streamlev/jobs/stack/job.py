@@ -1,6 +1,7 @@
-"""What `simplify_stack` is asked to level, with every choice made and checked."""
+"""What a stack job levels, with every choice made and checked."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
@@ -8,54 +9,68 @@ from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Array, Readable
-from streamlev.denoising.noise.model import StackNoise
+from streamlev.arrays import Array
+from streamlev.denoising.noise.model import Noise
+from streamlev.denoising.noise.stacks import measure_stack
+from streamlev.engine.halo.volume import Volume
 from streamlev.errors import InputError
-from streamlev.jobs.fitting import local_marker, needs_noise
+from streamlev.jobs.fitting import (
+    fit_marker,
+    needs_noise,
+    refuse_video_marker,
+    refuse_whole_marker,
+    revision_of,
+    rule_of,
+)
+from streamlev.jobs.stack.function_marker import Marker, TiledMarker
 from streamlev.jobs.stack.inputs import Converted, aligned, axes_to_level, describe, working_type
-from streamlev.jobs.stack.masks import Gaps, marker_of, reference_of, restored
-from streamlev.jobs.stack.noise import describe_noise, noise_of, slopes_of
+from streamlev.jobs.stack.masks import Gaps, marker_of, reference_of
 from streamlev.media.stack import Stack
 from streamlev.media.stack.open import open_as_stored
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.fitted import LocalMarker
+from streamlev.morphology.markers.fitted import FittedMarker, MarkerContext, StoredMarker
 from streamlev.morphology.markers.masked import MaskedMarker
+from streamlev.morphology.support.checks import leveled_axes
 from streamlev.settings.catalog import MARKER_SETTINGS
 from streamlev.settings.recipe import Recipe
-from streamlev.settings.resources import Resources
 from streamlev.settings.stack_options import StackOptions
-from streamlev.storage.fingerprint import fingerprint
+from streamlev.storage.identity import Json, job_identity
+from streamlev.storage.names import digest
 
 
 @dataclass(frozen=True)
 class StackJob:
     stack: Stack
-    options: StackOptions
-    own_marker: Stack | None
     recipe: Recipe
     axes: tuple[int, ...]
-    ome_zarr_version: str | None = None
+    """The axes to level. A recipe's sizes, and `spacing`, follow their order."""
+    spacing: Sequence[float] | None
+    channel_axes: tuple[int, ...]
+    """Each index along these has a noise model of its own. Time points and positions share one."""
+    own_marker: Stack | Marker | None = None
+    options: StackOptions = StackOptions()  # noqa: RUF009 (it is frozen)
+    known_noise: Noise | None = None
 
     @classmethod
     def of(
         cls,
         stack: Stack,
         options: StackOptions,
-        marker_from: Any,
         recipe: Recipe,
-        resources: Resources,
+        marker_from: Any = None,
+        chunks: object = None,
     ) -> "StackJob":
-        if marker_from is None:
-            own_marker, recipe = None, recipe.for_stack()
-        else:
-            own_marker, recipe = _open_marker(marker_from, stack), _without_marker(recipe)
-        sizes = recipe.sigma, recipe.radius, resources.chunks
-        axes = axes_to_level(stack, bool(options.across_time), *sizes)
-        return cls(_in_output_type(stack, recipe), options, own_marker, recipe, axes)
+        """The job that the stack's named axes call for."""
+        own_marker, recipe = open_marker(marker_from, stack), resolved(recipe, marker_from)
+        across_time = bool(options.across_time)
+        axes = axes_to_level(stack, across_time, recipe.sigma, recipe.radius, chunks)
+        channels = tuple(axis for axis, letter in enumerate(stack.axes) if letter in "CS")
+        stack, options = _in_output_type(stack, recipe), replace(options, across_time=across_time)
+        return cls(stack, recipe, axes, stack.relative_spacing(axes), channels, own_marker, options)
 
     @property
     def inputs(self) -> list[Stack]:
-        return [self.stack] if self.own_marker is None else [self.stack, self.own_marker]
+        return [each for each in (self.stack, self.own_marker) if isinstance(each, Stack)]
 
     @property
     def files(self) -> list[str]:
@@ -64,90 +79,116 @@ class StackJob:
     @property
     def warnings(self) -> list[str]:
         warnings = [warning for stack in self.inputs for warning in stack.warnings]
-        if self.noise and not all(model.deviation for model in self.noise.models):
+        if needs_noise(self.recipe) and not all(self.noise.deviations):
             where = " in a channel" * (len(self.noise.models) > 1)
             warnings.append(f"{self.stack.name}: found no noise{where}; it is clean, blank or tiny")
         return warnings
 
     @cached_property
-    def noise(self) -> StackNoise | None:
-        """Measured on a sample of the stack, if the recipe depends on it."""
-        return noise_of(self.stack, self.axes) if needs_noise(self.recipe) else None
+    def noise(self) -> Noise:
+        """Measured on a sample of the stack, unless it is known."""
+        if self.known_noise is None:
+            return measure_stack(reference_of(self.stack), self.axes, self.channel_axes)
+        channels = set(self.channel_axes) - set(self.leveled_axes)
+        shape = [
+            size if axis in channels else 1 for axis, size in enumerate(self.stack.array.shape)
+        ]
+        if (count := len(self.known_noise.models)) != math.prod(shape):
+            raise InputError(
+                f"the noise was measured on {count} channel(s), and {self.stack.name} has"
+                f" {math.prod(shape)}; measure it on an image with the same channels"
+            )
+        return replace(self.known_noise, shape=tuple(shape))
+
+    @property
+    def slope(self) -> float | Array:
+        """The recipe's, or one for each channel. Masked integers are measured as floats."""
+        if self.recipe.slope is not None:
+            return self.recipe.slope
+        slopes = np.reshape(self.noise.slopes, self.noise.shape)
+        return slopes if self.stack.array.dtype.kind == "f" else np.floor(slopes)
+
+    @property
+    def leveled_axes(self) -> tuple[int, ...]:
+        return leveled_axes(len(self.stack.axes), self.axes)
+
+    @cached_property
+    def volume(self) -> Volume:
+        """The job as the engine takes it, with NaN for each missing voxel."""
+        return Volume(reference_of(self.stack), self._marker(), self._rule())
+
+    def require_local_marker(self) -> None:
+        """Refuse a marker that cannot be built a chunk at a time."""
+        refuse_whole_marker(self.recipe)
+        refuse_video_marker(self.recipe)
 
     def resolved_recipe(self) -> Recipe:
         """With the measured slope, unless that differs from channel to channel."""
-        slopes = np.unique(self._slope())
+        slopes = np.unique(self.slope)
         return replace(self.recipe, slope=slopes.item()) if slopes.size == 1 else self.recipe
 
-    def reference(self) -> Readable:
-        return reference_of(self.stack)
+    def described(self, stack: Stack | None = None) -> Stack:
+        """The job's stack or one like it, with a record of how the leveling is made."""
+        stack, fields = stack or self.stack, self.resolved_recipe().as_dict().items()
+        recipe = {name: value for name, value in fields if value is not None}
+        made = {"version": version("streamlev"), "recipe": recipe}
+        return replace(stack, provenance=made | self.findings(stack.axes))
 
-    def marker(self) -> LocalMarker | Readable:
-        if self.own_marker is not None:
-            return marker_of(self.own_marker, self.stack)
-        spacing = self.stack.relative_spacing(self.axes)
-        dtype = working_type(self.stack)
-        known = {"dtype": dtype, "shape": self.stack.array.shape, "noise": self.noise}
-        marker = local_marker(self.recipe, len(self.stack.axes), self.axes, spacing, **known)
-        if Gaps.of(self.stack).are_possible:
-            return MaskedMarker.of(marker, dtype)
-        return marker
+    def findings(self, letters: str) -> dict[str, Any]:
+        """What the job decided from the data, given the letters of its axes."""
+        found: dict[str, Any] = {"leveled_axes": "".join(letters[a] for a in self.leveled_axes)}
+        if needs_noise(self.recipe):
+            slopes = np.broadcast_to(self.slope, self.noise.shape).ravel().tolist()
+            pairs = zip(self.noise.models, slopes, strict=True)
+            found["noise"] = [model.as_dict() | {"slope": slope} for model, slope in pairs]
+        return found
 
-    def rule(self) -> Rule:
-        rule = replace(Rule.of(self.recipe, self.axes), slope=self._slope())
+    def identity(self, ome_zarr_version: str | None) -> Json | None:
+        """What must be the same for a run to resume another. None unless the inputs are files."""
+        if not all(map(is_read_from_files, self.inputs)):
+            return None
+        options = {**(self.stack.opened_with or {}), **self.options.given()}
+        marker = isinstance(self.own_marker, Stack) and self.own_marker.opened_with
+        if_given = {
+            "marker": marker or self.volume.marker.identity(),
+            "noise": self.known_noise and digest(self.known_noise.to_json()),
+        }
+        return job_identity(
+            self.files,
+            self.recipe.given(),
+            algorithm=revision_of(self.recipe),
+            options=[options, ome_zarr_version],
+            axes=[self.stack.axes, self.axes],
+            spacing=self.spacing,
+            **{part: value for part, value in if_given.items() if value},
+        )
+
+    def _marker(self) -> FittedMarker:
+        dtype, shape = working_type(self.stack), self.stack.array.shape
+        if isinstance(self.own_marker, Stack):
+            return StoredMarker(marker_of(self.own_marker, self.stack))
+        if isinstance(self.own_marker, Marker):
+            return TiledMarker(self.own_marker, shape, dtype, self.axes)
+        connectivity = self.recipe.connectivity or 1
+        context = MarkerContext(len(shape), self.axes, self.spacing, dtype, shape, connectivity)
+        marker = fit_marker(self.recipe, context, self.noise if needs_noise(self.recipe) else None)
+        return MaskedMarker(marker, dtype) if Gaps.of(self.stack).are_possible else marker
+
+    def _rule(self) -> Rule:
+        rule = replace(rule_of(self.recipe, self.leveled_axes), slope=self.slope)
         if not (gaps := Gaps.of(self.stack)).are_possible:
             return rule
         return replace(rule.masked(gaps.stored), around_no_data=gaps.around_no_data)
 
-    def result(self, leveled: Readable) -> Stack:
-        """The leveling, in the stack's own type and with its metadata."""
-        return replace(self.described(), array=restored(leveled, self.stack))
 
-    def described(self) -> Stack:
-        """The stack, with a record of how its leveling is made."""
-        fields = self.resolved_recipe().as_dict().items()
-        recipe = {name: value for name, value in fields if value is not None}
-        made = {"version": version("streamlev"), "recipe": recipe}
-        return replace(self.stack, provenance=made | self._findings())
-
-    def figures(self) -> dict[str, Any]:
-        """For the summary."""
-        stack = self.stack
-        return {
-            "shape": list(stack.array.shape),
-            "dtype": stack.array.dtype.name,
-            "axes": stack.axes,
-            **self._findings(),
-        }
-
-    def identity(self) -> dict[str, Any] | None:
-        """What must be the same for a run to resume from another's scratch."""
-        if not all(stack.files for stack in self.inputs):
-            return None
-        return {
-            "version": version("streamlev"),
-            "inputs": [[fingerprint(file) for file in stack.files] for stack in self.inputs],
-            "options": [self.options.given(), self.ome_zarr_version],
-            "axes": [self.stack.axes, self.axes],
-            "spacing": self.stack.relative_spacing(self.axes),
-            "recipe": self.recipe.as_dict(),
-        }
-
-    def _slope(self) -> float | Array:
-        if self.recipe.slope is not None:
-            return self.recipe.slope
-        assert self.noise is not None
-        return slopes_of(self.noise, self.stack)
-
-    def _findings(self) -> dict[str, Any]:
-        """What the job decided from the data."""
-        leveled = {"leveled_axes": "".join(self.stack.axes[axis] for axis in self.axes)}
-        return leveled | (
-            {"noise": describe_noise(self.noise, self._slope())} if self.noise else {}
-        )
+def is_read_from_files(stack: Stack) -> bool:
+    return bool(stack.files) and stack.opened_with is not None
 
 
-def _open_marker(source: Any, stack: Stack) -> Stack:
+def open_marker(source: Any, stack: Stack) -> Stack | Marker | None:
+    """What the user gave as `marker_from`. A file or an array gets the axes of `stack`."""
+    if source is None or isinstance(source, Marker):
+        return source
     stored = open_as_stored(source)
     marker = aligned(stored, stack)
     if marker is None:
@@ -158,12 +199,15 @@ def _open_marker(source: Any, stack: Stack) -> Stack:
     return marker
 
 
-def _without_marker(recipe: Recipe) -> Recipe:
+def resolved(recipe: Recipe, marker_from: Any) -> Recipe:
+    """The recipe with its defaults, but none for a marker if the user brings their own."""
+    if marker_from is None:
+        return recipe.for_stack()
     unused = {"marker", *MARKER_SETTINGS}
     if clash := sorted(unused & recipe.given().keys()):
         raise InputError(f"--marker-from replaces --{clash[0]}; give one or the other")
-    resolved = recipe.for_stack().given()
-    return Recipe(**{name: value for name, value in resolved.items() if name not in unused})
+    fields = recipe.for_stack().given()
+    return Recipe(**{name: value for name, value in fields.items() if name not in unused})
 
 
 def _in_output_type(stack: Stack, recipe: Recipe) -> Stack:

@@ -1,12 +1,17 @@
 """Leveling several images into one output: every series of a file, or every stage position."""
 
 import itertools
-import secrets
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
+from streamlev.jobs.fitting import revision_of
+from streamlev.jobs.stack.function_marker import Marker
 from streamlev.jobs.stack.inputs import aligned
+from streamlev.jobs.stack.job import resolved
+from streamlev.jobs.stack.output import Output
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack import Stack, list_series, open_labelled
 from streamlev.media.stack.collection import (
@@ -24,8 +29,7 @@ from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
 from streamlev.settings.stack_options import ALL_SERIES, StackOptions
 from streamlev.storage.destination import Destination
-from streamlev.storage.fingerprint import fingerprint
-from streamlev.storage.local_output import before_publishing
+from streamlev.storage.identity import Json, job_identity
 from streamlev.storage.locations import filesystem
 from streamlev.storage.workspace import Workspace, open_workspace
 
@@ -35,11 +39,7 @@ class Part(NamedTuple):
 
     name: str
     stack: Stack
-    marker: Stack | None
-
-
-LevelPart: TypeAlias = Callable[[Part, Destination, str, str | None, Resources], Summary]
-"""Levels a part into a destination, given the output's name and its OME-Zarr version."""
+    marker: Stack | Marker | None
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,13 @@ class Parts:
     def _of_series(self, name: str, key: int | str | None, number: int | None) -> Iterator[Part]:
         stack = open_labelled(self.source, **replace(self.options, series=key).for_opening())
         letters = self._split_axes(stack)
-        markers: Iterator[tuple[str, Stack]] | None = None
-        if self.marker_from is not None:
+        markers: Iterator[tuple[str, Any]] = itertools.repeat(("", self.marker_from))
+        if self.marker_from is not None and not isinstance(self.marker_from, Marker):
             stored = open_as_stored(self.marker_from, number)
             # A marker of another shape is passed on whole, for the job to refuse.
             marker = aligned(stored, stack)
             markers = split(marker, letters) if marker else itertools.repeat(("", stored))
-        for place, part in split(stack, letters):
-            own = next(markers)[1] if markers else None
+        for (place, part), (_, own) in zip(split(stack, letters), markers, strict=False):
             yield Part("_".join(filter(None, (name, place))), part, own)
 
     def _split_axes(self, stack: Stack) -> str:
@@ -82,69 +81,96 @@ class Parts:
         return "".join(a for a, size in stack.sizes.items() if a in letters and size > 1)
 
 
-def simplify_parts(
-    parts: Parts, level: LevelPart, recipe: Recipe, resources: Resources, *, overwrite: bool
-) -> Summary:
-    """Level each part into `parts.target`, which appears when the last is done."""
-    remaining = iter(parts)
-    first = next(remaining)
-    # Opening them all first finds a damaged series before hours are spent on the others.
-    count, files = 1, dict.fromkeys(_files(first))
-    for part in remaining:
-        count += 1
-        files |= dict.fromkeys(_files(part))
-    opened = filter(None, map(remote_location, (parts.source, parts.marker_from)))
-    destination = Destination(parts.target, [*files, *opened], overwrite)
-    # With --series all, a folder is always a folder of series, and a plate always a plate.
-    is_container = format_by_suffix(parts.target) is None or first.name.count("/") == 2
-    if count == 1 and not (parts.options.series == ALL_SERIES and is_container):
-        return level(first, destination, parts.target, parts.ome_zarr_version, resources)
+class Outputs:
+    """The output of each part. One part goes straight to the destination; several go inside it.
 
-    writer = plan_series(first.stack, parts.target, parts.ome_zarr_version)
-    destination.check()
-    identity = None
-    if first.stack.files and (first.marker is None or first.marker.files):
-        identity = {
-            "inputs": [fingerprint(file) for file in files],
-            "options": [parts.options.given(), parts.ome_zarr_version, recipe.as_dict()],
-        }
-    parent, shared = resources.scratch or destination.folder, resources.shared_scratch
-    with open_workspace(parent, destination.key, identity, shared=shared) as workspace:
-        token = workspace.load("output") or secrets.token_hex(8)
-        workspace.save("output", token)
-        with destination.resumable(None, workspace, token) as staged:
-            inner = replace(resources, scratch=workspace.location)
-            summaries = list(_level_each(parts, level, inner, writer, staged.location, workspace))
+    Inside `opened`, write each part and pass its summary to `done`. The destination appears when
+    that block ends.
+    """
+
+    def __init__(
+        self, parts: Parts, destination: Destination, recipe: Recipe | None, resources: Resources
+    ) -> None:
+        """Without a `recipe`, the parts are not resumed after a kill."""
+        self._began, self._parts, self._resources = time.perf_counter(), parts, resources
+        self._summaries: list[Summary] = []
+        # Opening them all first finds a damaged series before hours are spent on the others.
+        count, files = 0, dict[str, None]()
+        for count, part in enumerate(parts, 1):
+            files |= dict.fromkeys(file for stack in _inputs(part) for file in stack.files)
+            if count == 1:
+                self._first = part
+        remote = filter(None, map(remote_location, (parts.source, parts.marker_from)))
+        self._destination = replace(destination, sources=(*files, *remote))
+        # With --series all, a folder is always a folder of series, and a plate always a plate.
+        is_container = format_by_suffix(parts.target) is None or self._first.name.count("/") == 2
+        self._is_series = count > 1 or (parts.options.series == ALL_SERIES and is_container)
+        self._files, self._recipe = list(files), recipe
+        self._workspace: Workspace | None = None
+
+    @contextmanager
+    def opened(self) -> Iterator[Iterator[tuple[Part, Output]]]:
+        """The parts to write. One that an earlier run finished is left out."""
+        parts, destination, resources = self._parts, self._destination, self._resources
+        if not self._is_series:
+            output = Output(destination, parts.target, parts.ome_zarr_version, resources)
+            yield iter([(self._first, output)])
+            return
+        writer = plan_series(self._first.stack, parts.target, parts.ome_zarr_version)
+        destination.check()
+        parent, shared = resources.scratch or destination.folder, resources.shared_scratch
+        with (
+            open_workspace(parent, destination.key, self._identity(), shared=shared) as workspace,
+            destination.staged(workspace) as staged,
+        ):
+            self._workspace = workspace
+            yield self._remaining(writer, staged.location, workspace)
             writer.finish(staged.location)
-    return _combined(summaries, parts, resumed=workspace.resumed)
 
-
-def _level_each(
-    parts: Parts,
-    level: LevelPart,
-    resources: Resources,
-    writer: SeriesWriter,
-    staged: str,
-    workspace: Workspace,
-) -> Iterator[Summary]:
-    """Each part's summary. One that an earlier run finished is not leveled again."""
-    for number, part in enumerate(parts):
-        location, name = writer.place(staged, number, part.name, part.stack)
-        saved = workspace.load(f"series{number}")
-        if saved is None or not filesystem(location).exists(location):
-            # A kill may have come after this image was written, and before that was noted.
-            inside = Destination(location, (), overwrite=True)
-            # A batch must record the whole output, not its parts.
-            with before_publishing(lambda _: None):
-                summary = level(_as_member(part), inside, name, writer.ome_zarr_version, resources)
+    def done(self, part: Part, summary: Summary) -> None:
+        if self._workspace:
             saved = [summary.recipe.given(), summary.warnings, summary.details]
-            workspace.save(f"series{number}", saved)
-        recipe, warnings, details = saved
-        yield Summary(Recipe(**recipe), 0, tuple(warnings), {"name": part.name, **details})
+            self._workspace.save(f"series{len(self._summaries)}", saved)
+            summary = replace(summary, details={"name": part.name, **summary.details})
+        self._summaries.append(summary)
+
+    def summary(self) -> Summary:
+        summary = self._summaries[0]
+        if self._workspace:
+            summary = _combined(self._summaries, self._parts, resumed=self._workspace.resumed)
+        return replace(summary, seconds=time.perf_counter() - self._began)
+
+    def _remaining(
+        self, writer: SeriesWriter, staged: str, workspace: Workspace
+    ) -> Iterator[tuple[Part, Output]]:
+        resources = replace(self._resources, scratch=workspace.location)
+        for number, part in enumerate(self._parts):
+            location, name = writer.place(staged, number, part.name, part.stack)
+            saved = workspace.load(f"series{number}")
+            if saved is not None and filesystem(location).exists(location):
+                recipe, warnings, details = saved
+                self.done(part, Summary(Recipe(**recipe), 0, tuple(warnings), details))
+            else:
+                # A kill may have come after this image was written, and before that was noted.
+                inside = Destination(location, overwrite=True)
+                yield _as_member(part), Output(inside, name, writer.ome_zarr_version, resources)
+
+    def _identity(self) -> Json | None:
+        parts, inputs = self._parts, _inputs(self._first)
+        is_same_next_time = all(stack.files and stack.opened_with == {} for stack in inputs)
+        if self._recipe is None or not is_same_next_time or isinstance(parts.marker_from, Marker):
+            return None
+        options = replace(parts.options, across_time=bool(parts.options.across_time)).given()
+        return job_identity(
+            self._files,
+            self._recipe.given(),
+            algorithm=revision_of(resolved(self._recipe, parts.marker_from)),
+            options=[options, parts.ome_zarr_version],
+        )
 
 
-def _files(part: Part) -> list[str]:
-    return [*part.stack.files, *(part.marker.files if part.marker else ())]
+def _inputs(part: Part) -> list[Stack]:
+    return [each for each in (part.stack, part.marker) if isinstance(each, Stack)]
 
 
 def _as_member(part: Part) -> Part:
@@ -160,8 +186,9 @@ def _combined(summaries: Sequence[Summary], parts: Parts, *, resumed: bool) -> S
     warnings = [warning for summary in summaries for warning in summary.warnings]
     if parts.options.series != ALL_SERIES:
         warnings.append(
-            f"{parts.target}: OME has no place for one of the axes, so the output holds"
-            f" {len(summaries)} images; choose among them with --series"
+            f"{parts.target}: the input has more axes than OME allows, so it was split into"
+            f" {len(summaries)} images, from {summaries[0].details['name']!r} on; read each with"
+            " --series, or write plain .zarr to keep one array"
         )
     first, each = summaries[0], [summary.details for summary in summaries]
     details = {key: value for key, value in first.details.items() if key != "name"}

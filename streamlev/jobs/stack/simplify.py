@@ -1,15 +1,12 @@
-"""Level an image or stack of any size: open, plan, level in scratch, write."""
+"""Level an image or stack of any size: open, level, save."""
 
 import os
-import time
-from dataclasses import replace
 from typing import Any
 
 from streamlev.jobs.stack.job import StackJob
 from streamlev.jobs.stack.run import run_job
-from streamlev.jobs.stack.series import Part, Parts, simplify_parts
+from streamlev.jobs.stack.series import Outputs, Parts
 from streamlev.jobs.summary import Summary
-from streamlev.media.stack import plan_writer
 from streamlev.progress import Progress, silent
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
@@ -36,9 +33,9 @@ def simplify_stack(
 ) -> Summary:
     """Write the leveling of `source` to `target`, in the format that its name asks for.
 
-    The result has the bits of the whole-array leveling, whatever the `resources`. Each channel is
-    leveled alone. Missing voxels (NaN, a no-data value or a NumPy mask) come out as they went in.
-    After a kill, the same call resumes, provided that its inputs are files.
+    The result is identical to leveling the whole array in memory, whatever the `resources`. Each
+    channel is leveled alone. Missing voxels (NaN, a no-data value or a NumPy mask) come out as they
+    went in. After a kill, the same call resumes, provided that its inputs are files.
 
     Args:
         source: A path, a zarr URL, or a NumPy, zarr, Dask, xarray or h5py array.
@@ -50,7 +47,7 @@ def simplify_stack(
         pattern: How the files in a folder are named, such as `"P{P}_T{T}.tif"`.
         shape: The axes that a run of pages splits into, slowest first, such as `"T=5,Z=3,C=2"`.
         spacing: The voxel size with its unit, such as `"2,0.5,0.5um"`.
-        marker_from: Your own marker, shaped like `source` and given in any of the same ways.
+        marker_from: Your own marker: a `Marker`, or a stack like `source`, given in the same ways.
         ome_zarr_version: `"0.4"` or `"0.5"`, for an OME-Zarr output; by default the input's
             version, else 0.5.
         resources: The memory, workers, cluster and scratch folder to use.
@@ -60,7 +57,7 @@ def simplify_stack(
     Returns:
         The resolved recipe, the job's figures, and warnings that name what was guessed or lost.
     """
-    began, target = time.perf_counter(), os.fspath(target)
+    target = os.fspath(target)
     recipe, resources = Recipe.or_default(recipe), Resources.or_default(resources)
     options = StackOptions(
         axes=axes,
@@ -70,18 +67,17 @@ def simplify_stack(
         shape=shape,
         spacing=spacing,
     )
-
-    def level(
-        part: Part, destination: Destination, name: str, version: str | None, resources: Resources
-    ) -> Summary:
-        job = StackJob.of(part.stack, options, part.marker, recipe, resources)
-        job = replace(job, ome_zarr_version=version)
-        destination.check()
-        output = plan_writer(job.described(), name, ome_zarr_version=version)
-        work = run_job(job, output, destination, resources, progress)
-        details = {"output": name, **job.figures(), **work}
-        return Summary(job.resolved_recipe(), 0, (*job.warnings, *output.warnings), details)
-
     parts = Parts(source, options, target, ome_zarr_version, marker_from)
-    summary = simplify_parts(parts, level, recipe, resources, overwrite=overwrite)
-    return replace(summary, seconds=time.perf_counter() - began)
+    return level_stack(parts, Destination(target, overwrite=overwrite), recipe, resources, progress)
+
+
+def level_stack(
+    parts: Parts, destination: Destination, recipe: Recipe, resources: Resources, progress: Progress
+) -> Summary:
+    """Most files hold one image, and so one part."""
+    outputs = Outputs(parts, destination, recipe, resources)
+    with outputs.opened() as remaining:
+        for part, output in remaining:
+            job = StackJob.of(part.stack, parts.options, recipe, part.marker, resources.chunks)
+            outputs.done(part, run_job(job, output, progress))
+    return outputs.summary()

@@ -19,17 +19,18 @@ from streamlev.engine.memory import (
 )
 from streamlev.engine.runners.runner import Runner, open_runner
 from streamlev.grid import Grid, along, grow, pieces, within
+from streamlev.jobs.fitting import rule_of
 from streamlev.jobs.stack.inputs import (
     aligned,
-    axes_to_level,
     describe,
     in_type,
     position,
     working_type,
 )
+from streamlev.jobs.stack.job import StackJob, is_read_from_files
 from streamlev.jobs.stack.masks import Gaps
-from streamlev.jobs.stack.noise import noise_of, slopes_of
 from streamlev.jobs.stack.series import Parts
+from streamlev.jobs.verify.provenance import Provenance
 from streamlev.jobs.verify.verdict import Breaches, Verdict, judge
 from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.collection import open_members
@@ -37,6 +38,7 @@ from streamlev.media.stack.formats.medical.real_values import stored_like
 from streamlev.media.stack.open import open_as_stored
 from streamlev.morphology.leveling import Rule
 from streamlev.progress import Progress, silent
+from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
 from streamlev.settings.stack_options import ALL_SERIES, StackOptions
 
@@ -50,23 +52,21 @@ _PIECE_SAMPLES = 1 << 20
 def verify_stack(
     source: Any,
     result: Any,
-    *,
-    slope: float | None = 0,
-    max_error: float = math.inf,
-    connectivity: int = 1,
-    resources: Resources | None = None,
+    recipe: Recipe,
+    options: StackOptions,
+    resources: Resources,
     progress: Progress = silent,
-    **reading: Any,
+    *,
+    prefers_record: bool = False,
 ) -> Verdict:
-    """Whether `result` is a leveling of `source`, which `reading`, the `StackOptions`, describe.
+    """Whether `result` is a leveling of `source`, which `options` describe.
 
-    A `slope` of None is measured on the source, as the `denoise` preset does.
+    If `prefers_record`, a recipe in the result's metadata takes the place of `recipe`.
     """
-    resources, options = resources or Resources(), StackOptions(**reading)
 
     def check(stack: Stack, stored: Stack) -> Verdict:
-        rule = slope, max_error, connectivity
-        return _verify_image(stack, stored, *rule, options, resources, progress)
+        record = Provenance.of(stored) if prefers_record else None
+        return _verify_image(stack, stored, recipe, record, options, resources, progress)
 
     count, members = open_members(result)
     if count == 1 and options.series != ALL_SERIES:
@@ -102,14 +102,16 @@ def _in_series(verdict: Verdict, number: int) -> Verdict:
 def _verify_image(
     stack: Stack,
     stored: Stack,
-    slope: float | None,
-    max_error: float,
-    connectivity: int,
+    recipe: Recipe,
+    record: Provenance | None,
     options: StackOptions,
     resources: Resources,
     progress: Progress,
 ) -> Verdict:
-    start = Verdict(warnings=stack.warnings)
+    if record:
+        stack = stack if options.axes else record.labelled(stack, stored)
+        recipe = record.recipe
+    start = Verdict(warnings=stack.warnings, recorded=record.recipe if record else None)
     other = aligned(stored_like(stored, stack), stack)
     if other is None:
         mismatch = f"the input is {describe(stack)}, the output {describe(stored)}"
@@ -118,16 +120,19 @@ def _verify_image(
     if not np.can_cast(stack.array.dtype, other.array.dtype):
         mismatch = f"the input is {stack.array.dtype}, the output {other.array.dtype}"
         return replace(start, mismatch=mismatch)
-    axes = axes_to_level(stack, bool(options.across_time), resources.chunks)
-    slopes = slopes_of(noise_of(stack, axes), stack) if slope is None else slope
+    job = StackJob.of(stack, options, recipe, chunks=resources.chunks)
+    if record and not options.across_time:
+        job = replace(job, axes=record.axes_in(stack) or job.axes)
+    recorded = record.channel_slopes(stack) if record else None
+    slopes = job.slope if recorded is None else recorded
     start = replace(start, slopes=tuple(np.ravel(slopes).tolist()))
-    check = _Check.of(stack, other, Rule(axes, connectivity, slopes, max_error))
+    check = _Check.of(stack, other, replace(rule_of(job.recipe, job.axes), slope=slopes))
     with open_runner(resources) as runner:
-        for file in (*stack.files[:1], *other.files[:1]):
-            runner.check_sees(file)
+        for each in filter(is_read_from_files, (stack, other)):
+            runner.check_sees(each.files[0])
         grid, verdicts = _grid(check, resources, runner), {}
         progress("checking", 0, len(grid), "chunks")
-        for box, verdict in runner.map(check, grid.boxes()):
+        for box, verdict in runner.map(check.verify_box, grid.boxes()):
             verdicts[tuple(side.start for side in box)] = verdict
             progress("checking", len(verdicts), len(grid), "chunks")
     return sum((verdicts[corner] for corner in sorted(verdicts)), start)
@@ -154,7 +159,7 @@ class _Check:
     def halo(self) -> Shape:
         return along(self.rule.axes, 1, len(self.letters))
 
-    def __call__(self, core: Box) -> Verdict:
+    def verify_box(self, core: Box) -> Verdict:
         shape, ones = self.reference.shape, (1,) * len(core)
         box = grow(core, self.halo, shape)
         reference, result = self.reference[box], self.result[box]
@@ -178,11 +183,8 @@ class _Check:
         return judge(
             in_type(before, self.dtype, self.names[0]),
             in_type(after, self.dtype, self.names[1]),
+            self.rule.within(block),
             core=core,
-            connectivity=self.rule.connectivity,
-            slope=self.rule.within(block).slope,
-            max_error=self.rule.max_error,
-            axes=self.rule.axes,
             missing=missing,
             mask_changed=mask_changed,
             place=partial(position, self.letters, block),

@@ -1,6 +1,6 @@
 """Checking a result block by block, and adding up what was found."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from streamlev.arrays import Array, Box
 from streamlev.morphology.error_bound import exceeds_error
-from streamlev.morphology.leveling import violations
+from streamlev.morphology.leveling import Rule, violations
 from streamlev.morphology.support.checks import first_true
+from streamlev.settings.recipe import Recipe
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,18 @@ class Breaches:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether an output is a leveling of its input, within an error bound.
+    """Whether a result is a leveling of its source, within an error bound. True if it is.
 
-    `mismatch` says why the two cannot be compared in full, such as unequal frame counts.
+    Args:
+        samples: How many samples were checked.
+        changed: How many of them differ from the source.
+        not_leveled: The `count` of samples that break the leveling's rule, and the `first` place.
+        moved_too_far: Likewise, those that moved by more than the error bound.
+        mismatch: Why the two cannot be compared in full, such as unequal shapes.
+        warnings: What was guessed about the source.
+        mask_changed: Likewise, missing voxels that were changed, and samples that went missing.
+        slopes: For a stack, the slope that was checked: one, or one for each channel.
+        recorded: The rule that was read from the result's own metadata, if it was.
     """
 
     samples: int = 0
@@ -37,14 +47,17 @@ class Verdict:
     mismatch: str | None = None
     warnings: tuple[str, ...] = ()
     mask_changed: Breaches = Breaches()
-    """Missing voxels that were changed, and samples that went missing."""
     slopes: tuple[float, ...] = ()
-    """For a stack, the slope that was checked: one, or one for each channel."""
+    recorded: Recipe | None = None
 
     @property
     def passed(self) -> bool:
+        """Whether it holds."""
         breaches = self.not_leveled, self.moved_too_far, self.mask_changed
         return not (self.mismatch or any(kind.count for kind in breaches))
+
+    def __bool__(self) -> bool:
+        return self.passed
 
     def __add__(self, later: "Verdict") -> "Verdict":
         return Verdict(
@@ -56,18 +69,16 @@ class Verdict:
             self.warnings + later.warnings,
             self.mask_changed + later.mask_changed,
             self.slopes or later.slopes,
+            self.recorded or later.recorded,
         )
 
 
 def judge(
     reference: Array,
     result: Array,
+    rule: Rule,
     *,
     core: Box,
-    connectivity: int,
-    slope: float | Array,
-    max_error: float,
-    axes: Sequence[int] | None = None,
     missing: Array | None = None,
     mask_changed: Array | None = None,
     place: Callable[[tuple[int, ...]], dict[str, Any]],
@@ -86,12 +97,17 @@ def judge(
 
     before, after = reference[core], result[core]
     unsettled = violations(
-        reference, result, connectivity=connectivity, slope=slope, axes=axes, missing=missing
+        reference,
+        result,
+        connectivity=rule.connectivity,
+        slope=rule.slope,
+        axes=rule.axes,
+        missing=missing,
     )
     return Verdict(
         samples=before.size,
         changed=int(np.count_nonzero(before != after)),
         not_leveled=breaches(unsettled[core]),
-        moved_too_far=breaches(exceeds_error(before, after, max_error)),
+        moved_too_far=breaches(exceeds_error(before, after, rule.max_error)),
         mask_changed=Breaches() if mask_changed is None else breaches(mask_changed[core]),
     )

@@ -3,8 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from fractions import Fraction
+from dataclasses import replace
 from functools import partial
 from itertools import groupby, islice, zip_longest
 from typing import Any, NamedTuple
@@ -13,15 +12,17 @@ import numpy as np
 
 from streamlev.arrays import Planes
 from streamlev.errors import InputError
-from streamlev.jobs.fitting import level_scale
+from streamlev.jobs.fitting import rule_of
 from streamlev.jobs.verify.verdict import Breaches, Verdict, judge
 from streamlev.media.video.libav import codec_name
 from streamlev.media.video.planes import Converter, PlaneLayout
 from streamlev.media.video.properties import field_order_of
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
+from streamlev.morphology.leveling import Rule
 from streamlev.progress import Progress, silent
 from streamlev.settings.encoding import Excerpt
+from streamlev.settings.recipe import Recipe
 
 _log = logging.getLogger(__name__)
 
@@ -40,32 +41,28 @@ class _Pair(NamedTuple):
 def verify_video(
     source: str | os.PathLike[str],
     result: str | os.PathLike[str],
+    recipe: Recipe,
+    excerpt: Excerpt | None = None,
     *,
-    slope: float,
-    max_error: float,
-    connectivity: int,
-    start: float | str | None = None,
-    duration: float | str | None = None,
-    fps: Fraction | float | str | None = None,
     progress: Progress = silent,
 ) -> Verdict:
-    """Whether `result` is a leveling of `source`. `slope` and `max_error` count 8-bit levels.
+    """Whether `result` is a leveling of `source`. The recipe's slope and bound count 8-bit levels.
 
-    Where `video` had to convert or scale frames before leveling them, so does this. `start`,
-    `duration` and `fps` pick the frames of `source` that `result` was made from.
+    Where `video` had to convert or scale frames before leveling them, so does this. `excerpt`
+    picks the frames of `source` that `result` was made from.
     """
     if source == result == "-":
         raise InputError("only one of the two videos can come from standard input")
-    verdict, rule = Verdict(), _Rule(slope, max_error, connectivity)
-    excerpt = Source.find(source, Excerpt(start=start, duration=duration, fps=fps))
-    with VideoReader(excerpt) as before, VideoReader(result) as after:
+    verdict, recipe = Verdict(), recipe.for_video()
+    origin = Source.find(source, excerpt or Excerpt())
+    with VideoReader(origin) as before, VideoReader(result) as after:
         total, pairs = before.frame_count, _Pairs(before, after)
         progress("checking", 0, total, "frames")
         for layout, run in groupby(pairs, lambda pair: pair.layout):
             for block, core in _blocks(
                 run, min(_BLOCK_BYTES // layout.frame_bytes + 1, _LONGEST_BLOCK)
             ):
-                verdict += rule.check(block, core)
+                verdict += _check(block, core, rule_of(recipe, (0, 1, 2), layout.depth))
                 done = block[core][-1].number + 1
                 progress("checking", done, total and max(total, done), "frames")
         warnings = () if verdict.passed else _lossy_warning(after)
@@ -131,31 +128,22 @@ def _blocks(run: Iterator[_Pair], length: int) -> Iterator[tuple[list[_Pair], sl
     yield block, slice(start, len(block))
 
 
-@dataclass(frozen=True)
-class _Rule:
-    slope: float
-    max_error: float
-    connectivity: int
-
-    def check(self, block: Sequence[_Pair], core: slice) -> Verdict:
-        scale = level_scale(block[0].layout.depth)
-        verdicts = [
-            judge(
-                np.stack([pair.reference[plane] for pair in block]),
-                np.stack([pair.result[plane] for pair in block]),
-                core=(core, slice(None), slice(None)),
-                connectivity=self.connectivity,
-                slope=self.slope * scale,
-                max_error=self.max_error * scale,
-                place=partial(_place, block[0], plane),
-            )
-            for plane in range(len(block[0].reference))
-        ]
-        return replace(
-            sum(verdicts, Verdict()),
-            not_leveled=_earliest_first([verdict.not_leveled for verdict in verdicts]),
-            moved_too_far=_earliest_first([verdict.moved_too_far for verdict in verdicts]),
+def _check(block: Sequence[_Pair], core: slice, rule: Rule) -> Verdict:
+    verdicts = [
+        judge(
+            np.stack([pair.reference[plane] for pair in block]),
+            np.stack([pair.result[plane] for pair in block]),
+            rule,
+            core=(core, slice(None), slice(None)),
+            place=partial(_place, block[0], plane),
         )
+        for plane in range(len(block[0].reference))
+    ]
+    return replace(
+        sum(verdicts, Verdict()),
+        not_leveled=_earliest_first([verdict.not_leveled for verdict in verdicts]),
+        moved_too_far=_earliest_first([verdict.moved_too_far for verdict in verdicts]),
+    )
 
 
 def _earliest_first(of_planes: list[Breaches]) -> Breaches:

@@ -11,6 +11,7 @@ import av
 
 from streamlev.engine.runners.runner import open_runner
 from streamlev.errors import InputError
+from streamlev.jobs.fitting import revision_of
 from streamlev.jobs.video.one_task import one_task_resources
 from streamlev.jobs.video.search import Operating, candidates, highest_crf, smallest_at_equal_psnr
 from streamlev.jobs.video.trials import Tally, Trials
@@ -24,7 +25,7 @@ from streamlev.progress import Progress, silent
 from streamlev.settings.encoding import Encoding, Goal
 from streamlev.settings.recipe import AUTO, Recipe
 from streamlev.settings.resources import Resources
-from streamlev.storage.fingerprint import fingerprint
+from streamlev.storage.identity import job_identity
 from streamlev.storage.workspace import open_workspace
 
 # Pixels in all, and the fewest samples. A small set ranks the presets; a large one sets the CRF.
@@ -99,14 +100,17 @@ class Chooser:
         return True
 
     def _identity(self) -> dict[str, Any]:
-        source = self.source
-        return {
-            "input": [fingerprint(file) for file in source.files],
-            "excerpt": repr((source.start, source.duration, source.fps)),
-            "recipe": self.recipe.as_dict(),
-            "encoding": [av.__version__, self.settings.codec.name, self.encoding.given()],
-            "min_vmaf": self.goal.min_vmaf,
-        }
+        source, tried = self.source, self.recipe
+        if tried.preset == AUTO:
+            tried = replace(tried, preset=None)
+        return job_identity(
+            source.files,
+            self.recipe.given(),
+            algorithm=revision_of(tried.for_video()),
+            excerpt=repr((source.start, source.duration, source.fps)),
+            encoding=[av.__version__, self.settings.codec.name, self.encoding.given()],
+            min_vmaf=self.goal.min_vmaf,
+        )
 
     def _on_worker(self) -> Choice:
         """The driver of a cluster may be on a login node, which is no place to encode."""

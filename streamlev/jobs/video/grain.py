@@ -22,7 +22,7 @@ from streamlev.progress import Progress, silent
 from streamlev.settings.encoding import Encoding, Excerpt
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
-from streamlev.storage.local_output import staged_output
+from streamlev.storage.destination import staged_output
 
 _PIXELS, _FEWEST_SAMPLES = 100_000_000, 8
 # In 8-bit levels. Fainter grain is mostly rounded away.

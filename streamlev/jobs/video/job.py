@@ -16,7 +16,7 @@ from streamlev.engine.runners.runner import open_threads
 from streamlev.engine.video.budget import AXES, least_bytes
 from streamlev.engine.video.level import level_frames
 from streamlev.engine.video.schedule import ENDLESS, Schedule
-from streamlev.jobs.fitting import frame_marker, level_scale
+from streamlev.jobs.fitting import frame_marker, rule_of
 from streamlev.media.video.encode.configure import bytes_set_aside, fit_encoder
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.encode.splitter import Remainder, Split, Splitter
@@ -24,7 +24,7 @@ from streamlev.media.video.properties import VideoProperties
 from streamlev.media.video.read.reader import Stamped
 from streamlev.media.video.read.source import Source
 from streamlev.morphology.leveling import Rule
-from streamlev.morphology.markers.fitted import FrameMarker
+from streamlev.morphology.markers.fitted import FittedMarker
 from streamlev.progress import Progress
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
@@ -63,7 +63,7 @@ class VideoJob:
         # 3. Mark: the marker is a cleaner copy of each frame, made from the frames around it.
         marker = frame_marker(recipe, depth)
         # 4. Level: move the marker back toward the frames until it obeys the rule.
-        rule = Rule.of(recipe, AXES, level_scale(depth))
+        rule = rule_of(recipe, AXES, depth)
         with self._engine(marker, rule) as level, closing(_runs(level, frames, wanted)) as leveled:
             # 5. Encode: the caller passes these to `VideoWriter.write_frames` or `write_segment`.
             yield leveled
@@ -85,10 +85,10 @@ class VideoJob:
 
     @property
     def _context(self) -> int:
-        return Schedule.of(self.recipe).context(frame_marker(self.recipe, 8).reach)
+        return Schedule.of(self.recipe).context(frame_marker(self.recipe, 8).reach[0])
 
     @contextmanager
-    def _engine(self, marker: FrameMarker, rule: Rule) -> Iterator[_Level]:
+    def _engine(self, marker: FittedMarker, rule: Rule) -> Iterator[_Level]:
         """`level_frames`, with its threads and its scratch folder."""
         with (
             open_workspace(self.resources.scratch) as scratch,

@@ -8,12 +8,10 @@ opens only names that it has listed or been told: NFS would cache a "no such fil
 import hashlib
 import logging
 import os
-import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -23,14 +21,15 @@ import av
 from streamlev.engine.runners.runner import Runner, open_runner
 from streamlev.engine.video.schedule import ENDLESS
 from streamlev.errors import StreamlevError
+from streamlev.jobs.fitting import revision_of
 from streamlev.jobs.video.job import VideoJob, counted
 from streamlev.jobs.video.one_task import one_task_resources
 from streamlev.media.video.encode.segment_file import FORMAT_VERSION, Segment, write_segment
 from streamlev.media.video.read.reader import Bookmark, VideoReader
 from streamlev.media.video.read.source import Source
 from streamlev.progress import Progress, silent
-from streamlev.storage.claims import digest
-from streamlev.storage.fingerprint import fingerprint
+from streamlev.storage.drafts import new_draft, publish
+from streamlev.storage.identity import job_identity
 from streamlev.storage.workspace import open_workspace
 
 _log = logging.getLogger(__name__)
@@ -68,14 +67,19 @@ def _identity(job: VideoJob) -> dict[str, Any] | None:
     if job.source.is_pipe or job.recipe.exact:
         return None
     source, settings = job.source, job.settings
-    return {
-        "format": FORMAT_VERSION,
-        "versions": [version("streamlev"), av.__version__],
-        "input": digest(repr([fingerprint(file) for file in source.files])),
-        "excerpt": repr((source.start, source.duration, source.fps)),
-        "recipe": job.recipe.as_dict(),
-        "encoding": [settings.codec.name, settings.picture.pixel_format, settings.options],
-    }
+    return job_identity(
+        source.files,
+        job.recipe.given(),
+        algorithm=revision_of(job.recipe),
+        format=FORMAT_VERSION,
+        excerpt=repr((source.start, source.duration, source.fps)),
+        encoding=[
+            av.__version__,
+            settings.codec.name,
+            settings.picture.pixel_format,
+            settings.options,
+        ],
+    )
 
 
 class SegmentFolder:
@@ -122,14 +126,14 @@ class SegmentFolder:
         with self.job.leveled(reader.stamped(bookmark), wanted) as leveled:
             frames = counted(leveled, progress, wanted.start, reader.frame_count)
             for first in wanted[:: self.size]:
-                number, draft = first // self.size, self.folder / f"{secrets.token_hex(8)}.draft"
+                number, draft = first // self.size, new_draft(self.folder)
                 segment = write_segment(draft, islice(frames, self.size), first, settings, bookmark)
                 segment.path = self.folder / _name(number, draft)
                 # An equal file may be there, and replacing it would disturb a reader on NFS.
                 if segment.path.exists() and segment.path.name == _name(number, segment.path):
                     draft.unlink()
                 else:
-                    draft.replace(segment.path)
+                    publish(draft, segment.path, durable=True)
                 self.stored[number] = segment
                 if len(segment.journal.pts) < self.size:
                     return

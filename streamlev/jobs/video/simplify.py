@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import av
 
 from streamlev.errors import InputError, StreamlevError
-from streamlev.jobs.fitting import frame_marker, scope_of
+from streamlev.jobs.fitting import frame_marker, is_for_video
 from streamlev.jobs.summary import Summary
 from streamlev.jobs.video.choice import Chooser
 from streamlev.jobs.video.job import VideoJob, counted
@@ -26,11 +26,10 @@ from streamlev.media.video.mux.writer import VideoWriter
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
 from streamlev.progress import Progress, silent
-from streamlev.settings.catalog import Scope
 from streamlev.settings.encoding import Encoding, Excerpt, Goal
 from streamlev.settings.recipe import AUTO, Recipe
 from streamlev.settings.resources import Resources
-from streamlev.storage.local_output import staged_output
+from streamlev.storage.destination import Destination
 
 
 def simplify_video(
@@ -84,11 +83,32 @@ def simplify_video(
     Returns:
         The resolved recipe, the job's figures, and warnings that name what could not be kept.
     """
-    began = time.monotonic()
-    recipe, resources = Recipe.or_default(recipe), Resources.or_default(resources)
-    encoding = Encoding(codec=codec, crf=crf, encoder_option=encoder_options)
-    goal = Goal(min_vmaf=min_vmaf, min_saving=min_saving, keep_mtime=keep_mtime)
-    origin = Source.find(source, Excerpt(start=start, duration=duration, fps=fps))
+    return level_video(
+        os.fspath(source),
+        Destination(os.fspath(target), overwrite=overwrite),
+        Recipe.or_default(recipe),
+        Encoding(codec=codec, crf=crf, encoder_option=encoder_options),
+        Excerpt(start=start, duration=duration, fps=fps),
+        Goal(min_vmaf=min_vmaf, min_saving=min_saving, keep_mtime=keep_mtime),
+        Resources.or_default(resources),
+        progress,
+        salvage=salvage,
+    )
+
+
+def level_video(
+    source: str,
+    destination: Destination,
+    recipe: Recipe,
+    encoding: Encoding,
+    excerpt: Excerpt,
+    goal: Goal,
+    resources: Resources,
+    progress: Progress,
+    *,
+    salvage: bool = True,
+) -> Summary:
+    began, origin, target = time.monotonic(), Source.find(source, excerpt), destination.name
     container = container_for(target)
     check_encoding(container, encoding)
     _check_goal(goal, encoding, origin, target)
@@ -100,7 +120,7 @@ def simplify_video(
     saving, skipped, resumed = Saving(origin.size, goal.min_saving), None, 0
     try:
         with ExitStack() as stack:
-            path = stack.enter_context(_staged(target, origin, overwrite))
+            path = stack.enter_context(_staged(destination, origin))
             reader = stack.enter_context(VideoReader(origin))
             output = VideoWriter(reader, container, encoding)
             chooser = Chooser(origin, output.settings, recipe, encoding, goal, resources, progress)
@@ -126,8 +146,8 @@ def simplify_video(
 
     seconds = time.monotonic() - began
     details = {
-        "source": os.fspath(source),
-        "target": os.fspath(target),
+        "source": source,
+        "target": target,
         **_figures(output, resumed, seconds),
         "input_bytes": saving.source_bytes,
         "output_bytes": 0 if skipped else output.size,
@@ -188,20 +208,14 @@ def _figures(output: VideoWriter, resumed: int, seconds: float) -> dict[str, Any
 
 
 @contextmanager
-def _staged(
-    target: str | os.PathLike[str], source: Source, overwrite: bool
-) -> Iterator[Path | None]:
+def _staged(destination: Destination, source: Source) -> Iterator[Path | None]:
     """The path to write, or `None` for standard output."""
-    if target == "-" and os.isatty(1):
+    if (target := destination.name) == "-" and os.isatty(1):
         raise InputError("standard output is a terminal; pipe the Y4M somewhere, or name a file")
-    staging = (
-        nullcontext()
-        if target == "-"
-        else staged_output(target, sources=source.files, overwrite=overwrite)
-    )
+    to_file = replace(destination, sources=tuple(source.files), is_one_file=True)
     try:
-        with staging as path:
-            yield path
+        with nullcontext() if target == "-" else to_file.staged() as staged:
+            yield Path(staged.location) if staged else None
     except av.FFmpegError as error:
         if isinstance(error, MemoryError):
             raise
@@ -223,7 +237,7 @@ def _recipe_warnings(recipe: Recipe) -> list[str]:
             "--horizon closed can create false edges in time between windows;"
             " use --exact to avoid them"
         ]
-    if scope_of(recipe) is not Scope.VIDEO and frame_marker(recipe, 8).reach == 0:
+    if not is_for_video(recipe) and frame_marker(recipe, 8).reach[0] == 0:
         return [
             "an open horizon restores any detail that stands still, since this marker looks at"
             " one frame at a time; give --horizon closed"

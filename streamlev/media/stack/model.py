@@ -94,6 +94,8 @@ class Stack:
     name: str = "the array"
     files: tuple[str, ...] = ()
     """The files and folders that it is read from."""
+    opened_with: Mapping[str, Any] | None = field(default_factory=dict)
+    """The options that chose it from `files`. None if the files alone do not decide its samples."""
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     """Warnings about guessed axes. They are dropped if the user says what the axes are."""

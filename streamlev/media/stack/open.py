@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streamlev.arrays import whole
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import NoSuchSeriesError, choose_series, labelled
 from streamlev.media.stack.model import UNLABELLED, Extra, Stack
@@ -18,7 +19,7 @@ from streamlev.media.stack.registry import (
     target_format,
 )
 from streamlev.media.stack.views import InMemory
-from streamlev.media.stack.writer import StackWriter, copy_at_once
+from streamlev.media.stack.writer import StackWriter
 from streamlev.settings.options import checked
 from streamlev.settings.stack_options import (
     ALL_SERIES,
@@ -110,6 +111,9 @@ def write_stack(stack: Stack, path: PathLike, *, name: PathLike | None = None) -
 
     If `path` is a temporary place, `name` is the final one.
     """
-    writer = plan_writer(stack, name or path)
-    writer.write(stack, os.fspath(path), copy_at_once)
+    writer, location = plan_writer(stack, name or path), os.fspath(path)
+    measured = writer.create(location)(whole(stack.array.shape), stack.read())
+    for copy in writer.later_copies(location):
+        copy.copy_box(whole(copy.source.shape))
+    writer.finish(location, [measured])
     return writer.warnings

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamlev.arrays import Array, Box, Readable, Shape, extent
+from streamlev.grid import within
 
 
 def native(dtype: Any) -> np.dtype[Any]:
@@ -34,6 +35,26 @@ class InMemory:
 
     def __getitem__(self, box: Box, /) -> Array:
         return np.array(self.samples[box], self.dtype, order="C")
+
+
+@dataclass(frozen=True)
+class BlockInArray:
+    """An array of `shape`, of which only `block`, the samples in `box`, can be read."""
+
+    shape: Shape
+    box: Box
+    block: Array
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.block.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        return (1,) * len(self.shape)
+
+    def __getitem__(self, box: Box, /) -> Array:
+        return self.block[within(box, self.box)]
 
 
 @dataclass(frozen=True)
@@ -77,9 +98,15 @@ class Arranged:
         sides = dict(zip(self.order, box, strict=True))
         axes = range(len(self.base.shape))
         block = self.base[tuple(sides.get(axis, slice(0, 1)) for axis in axes)]
-        kept = [axis for axis in self.order if axis is not None]
-        dropped = [axis for axis in axes if axis not in kept]
-        return np.ascontiguousarray(block.transpose(kept + dropped)).reshape(extent(box))
+        return np.ascontiguousarray(arranged_block(block, self.order))
+
+
+def arranged_block(block: Array, order: tuple[int | None, ...]) -> Array:
+    """A view of `block` with its axes in the `order` of an `Arranged`."""
+    kept = [axis for axis in order if axis is not None]
+    dropped = [axis for axis in range(block.ndim) if axis not in kept]
+    shape = [1 if axis is None else block.shape[axis] for axis in order]
+    return block.transpose(kept + dropped).reshape(shape)
 
 
 def reshaped(base: Readable, shape: Shape) -> Readable | None:

@@ -1,120 +1,85 @@
-"""What every writer is: a plan made before the work starts, then a few copies, box by box."""
+"""Writing a stack. A job calls `create`, writes the boxes, runs `later_copies`, then `finish`."""
 
 import math
-import os
-import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
-import numpy as np
-
-from streamlev.arrays import Array, Box, Readable, Shape, whole
+from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.errors import InputError
-from streamlev.grid import within
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.raw import run_shape
-from streamlev.media.stack.views import Blank
-from streamlev.storage.claims import MARK
+from streamlev.media.stack.views import Blank, arranged_block
+from streamlev.storage.drafts import new_draft, publish
+from streamlev.storage.names import MARK
 
 
 class Writable(Protocol):
     """An array written a box at a time, by any worker. It can be pickled."""
 
-    @property
-    def chunks(self) -> Shape:
-        """The smallest box that is cheap to write."""
-
     def __setitem__(self, box: Box, block: Array, /) -> None: ...
 
 
 @dataclass(frozen=True)
-class Copy:
-    """A task that copies one box.
+class BoxWriter:
+    """Stores boxes that are multiples of `unit`, so that no two tasks write the same file."""
 
-    Boxes are multiples of `unit`, which therefore has one writer. `measure` gives the result.
-    """
-
-    source: Readable
     sink: Writable
     unit: Shape
-    measure: Callable[[Box, Array], Any] | None = None
+    order: tuple[int | None, ...] = ()
+    """For each axis of the output, the box's axis, or None for a new one. Empty if they agree."""
+    measure: Callable[[Box, Array], Any] = lambda box, block: None
+    """What the output's metadata need to know of a box, as JSON."""
 
-    def __call__(self, box: Box) -> Any:
-        block = self.source[box]
+    def __call__(self, box: Box, block: Array) -> Any:
+        if self.order:
+            box = tuple(slice(0, 1) if axis is None else box[axis] for axis in self.order)
+            block = arranged_block(block, self.order)
         self.sink[box] = block
-        return self.measure(box, block) if self.measure else None
+        return self.measure(box, block)
 
 
 @dataclass(frozen=True)
-class InHand:
-    """An array of `shape`, of which only `block`, the samples in `box`, can be read."""
+class Copy:
+    """An array to copy into the output, a box to a task. `stage` names it in progress reports."""
 
-    shape: Shape
-    box: Box
-    block: Array
+    stage: str
+    source: Readable
+    target: BoxWriter
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.block.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return (1,) * len(self.shape)
-
-    def __getitem__(self, box: Box, /) -> Array:
-        return self.block[within(box, self.box)]
-
-
-Copier: TypeAlias = Callable[[str, Copy], list[Any]]
-"""Runs a named copy over its whole array, and returns what was measured."""
-
-
-def copy_at_once(stage: str, copy: Copy) -> list[Any]:
-    """The `Copier` for arrays that fit in memory."""
-    return [copy(whole(copy.source.shape))]
-
-
-def flush(file: Path) -> None:
-    """Wait until `file` is on the disk. A resumed job trusts it, even after a power cut."""
-    with file.open("r+b") as opened:
-        os.fsync(opened.fileno())
-
-
-@contextmanager
-def drafted(path: str | Path, output: str | Path) -> Iterator[Path]:
-    """A file to write, beside `output`, that replaces `path` when the block ends.
-
-    A task may run again after its first run has finished, and must not truncate that run's file.
-    """
-    draft = Path(output).with_name(f"{MARK}-{secrets.token_hex(8)}{Path(path).suffix}")
-    try:
-        yield draft
-        flush(draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    def copy_box(self, box: Box) -> Any:
+        return self.target(box, self.source[box])
 
 
 class StackWriter(ABC):
     """How `stack` will be stored under `name`. Making one refuses what the format cannot hold."""
 
     rewrites_samples = False
-    """Whether `write` changes the samples once they are copied, so that they cannot be resumed."""
+    """Whether `finish` compresses the samples in place, so that written boxes cannot be resumed."""
 
     def __init__(self, stack: Stack, name: str) -> None:
-        self.name = name
+        self.name, self._input_axes = name, stack.axes
         # A plan may go to workers, so it holds no samples.
         self.stack = replace(stack, array=Blank(stack.array.shape, stack.array.dtype), mask=None)
         self.warnings: list[str] = []
+        self.keeps_earlier_boxes = True
+        """After `create`: false if any boxes that a stopped run wrote are gone."""
 
     @property
     def unit(self) -> Shape:
         """The least that one task writes. Each box is a multiple of it."""
         return run_shape(self.stack.array.shape, self.stack.array.dtype)
+
+    @property
+    def input_unit(self) -> Shape:
+        """`unit`, along the axes of the stack as it was given."""
+        if self._input_axes == self.stack.axes:
+            return self.unit
+        sides = dict(zip(self.stack.axes, self.unit, strict=True))
+        return tuple(sides.get(letter, 1) for letter in self._input_axes)
 
     @property
     def unit_bytes(self) -> int:
@@ -125,13 +90,45 @@ class StackWriter(ABC):
         """The disk space that the output is sure to take."""
         return self.stack.nbytes
 
-    @abstractmethod
-    def write(self, stack: Stack, location: str, copier: Copier) -> None:
-        """Store the samples of `stack`, which is otherwise the one that was planned for.
+    def create(self, location: str) -> BoxWriter:
+        """Lay out the output, unless a stopped run of the same job has. Boxes keep their axes."""
+        given, stored = self._input_axes, self.stack.axes
+        order = (
+            () if given == stored else tuple(given.index(a) if a in given else None for a in stored)
+        )
+        return BoxWriter(self._sink(location), self.input_unit, order, self._measure())
 
-        The first copy must be that of the samples: a job levels them while `copier` runs it.
-        `location` may hold what a stopped run of the same job wrote.
+    def later_copies(self, location: str) -> Iterator[Copy]:
+        """What follows the samples, such as a pyramid. Run each before asking for the next."""
+        return iter(())
+
+    def finish(self, location: str, measured: list[Any]) -> None:  # noqa: B027 (it is optional)
+        """Complete the output, given what the `BoxWriter` returned for each box."""
+
+    @abstractmethod
+    def _sink(self, location: str) -> Writable:
+        """Lay out the output, as an array with the axes of `self.stack`."""
+
+    def _measure(self) -> Callable[[Box, Array], Any]:
+        return BoxWriter.measure
+
+    @contextmanager
+    def _empty_file(self, location: str) -> Iterator[Path]:
+        """A file in which to leave room for the samples. A stopped run's file is kept in its place.
+
+        That needs an equal size: another release may have put the samples at another offset.
         """
+        file = Path(location)
+        # Release 0.3.0 moved a partly written file aside while it laid out an empty one.
+        if (aside := file.with_name(f"{MARK}-resumed")).exists():
+            publish(aside, file, repeatable=False)
+        yield (draft := new_draft(file.parent))
+        is_alike = file.exists() and file.stat().st_size == draft.stat().st_size
+        self.keeps_earlier_boxes = is_alike and not self.rewrites_samples
+        if self.keeps_earlier_boxes:
+            draft.unlink()
+        else:
+            publish(draft, file, repeatable=False)
 
     def _arrange(self, axes: str) -> None:
         """Store the axes in this order, and say so if that moves any samples."""

@@ -1,10 +1,13 @@
 """Connected filters that judge a peak by its area or volume, whatever its shape."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array
 from streamlev.kernels.components import cut_peaks
+from streamlev.morphology.markers.fitted import fit_whole
 from streamlev.morphology.support.checks import as_samples
 from streamlev.morphology.support.filtering import Axes, complement
 from streamlev.morphology.support.graph import Graph
@@ -146,3 +149,6 @@ def _cut_peaks(
     values = graph.pack(samples, np.float64)
     cut_peaks(values, order, graph.offsets, size, by_volume, samples.dtype.kind != "f")
     return graph.unpack(values).astype(samples.dtype)
+
+
+fit_area, fit_volume = partial(fit_whole, area), partial(fit_whole, volume)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array
 from streamlev.morphology.leveling import level
-from streamlev.morphology.markers.fitted import LocalMarker, MarkerContext
+from streamlev.morphology.markers.fitted import Filter, MarkerContext, fit_whole, level_scale
 from streamlev.morphology.support.checks import as_samples, leveled_axes
 from streamlev.morphology.support.filtering import Axes, as_numbers, complement
 from streamlev.settings.options import checked, number
@@ -60,14 +60,21 @@ def raised(array: ArrayLike, height: float) -> Array:
     return complement(lowered(complement(as_samples(array, "the array")), height))
 
 
-def plan_lowered(context: MarkerContext, height: float) -> LocalMarker:
-    build = partial(lowered, height=height * context.level_scale)
-    return LocalMarker(build, (0,) * context.ndim, copies=3)
+def fit_lowered(context: MarkerContext, height: float) -> Filter:
+    build = partial(lowered, height=height * level_scale(context.depth))
+    return Filter(build, (0,) * context.ndim, copies=3)
 
 
-def plan_raised(context: MarkerContext, height: float) -> LocalMarker:
-    build = partial(raised, height=height * context.level_scale)
-    return LocalMarker(build, (0,) * context.ndim, copies=3)
+def fit_raised(context: MarkerContext, height: float) -> Filter:
+    # Video of 10 or 12 bits does not fill its uint16, and must stay within its own range.
+    peak = (1 << context.depth) - 1 if context.depth > 8 else None
+    build = partial(_raised_to_peak, height=height * level_scale(context.depth), peak=peak)
+    return Filter(build, (0,) * context.ndim, copies=3)
+
+
+def _raised_to_peak(array: Array, height: float, peak: int | None) -> Array:
+    marker = raised(array, height)
+    return marker if peak is None else marker.clip(max=peak, out=marker)
 
 
 def dynamics(array: ArrayLike, height: float, *, connectivity: int = 1, axes: Axes = None) -> Array:
@@ -167,3 +174,6 @@ def _summits(samples: Array, height: float, connectivity: int, axes: Axes) -> Ar
 def _widened(samples: Array) -> Array:
     """A copy with room below for any height up to the samples' whole range."""
     return samples.astype({1: np.int16, 2: np.int32}.get(samples.dtype.itemsize, np.float64))
+
+
+fit_dynamics = partial(fit_whole, dynamics)

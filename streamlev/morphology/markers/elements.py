@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array
 from streamlev.kernels.running_min import along_columns, along_rows
-from streamlev.morphology.markers.fitted import LocalMarker, MarkerContext
+from streamlev.morphology.markers.fitted import Filter, MarkerContext
 from streamlev.morphology.support.checks import as_samples
 from streamlev.morphology.support.filtering import (
     Axes,
@@ -21,8 +21,8 @@ from streamlev.morphology.support.filtering import (
     kernel_input,
     sizes_along,
 )
+from streamlev.settings.catalog import ELEMENTS
 from streamlev.settings.options import checked, choice, whole
-from streamlev.settings.recipe import ELEMENTS
 
 
 def opening(array: ArrayLike, radius: Radius, *, element: str = "box", axes: Axes = None) -> Array:
@@ -91,28 +91,28 @@ def alternating(
     return samples
 
 
-def plan_opening(context: MarkerContext, radius: Radius, element: str) -> LocalMarker:
-    return _plan(opening, context, element, passes=2 * [context.radii(radius)])
+def fit_opening(context: MarkerContext, radius: Radius, element: str) -> Filter:
+    return _fit(opening, context, element, passes=2 * [context.radii(radius)])
 
 
-def plan_closing(context: MarkerContext, radius: Radius, element: str) -> LocalMarker:
-    return _plan(closing, context, element, passes=2 * [context.radii(radius)])
+def fit_closing(context: MarkerContext, radius: Radius, element: str) -> Filter:
+    return _fit(closing, context, element, passes=2 * [context.radii(radius)])
 
 
-def plan_alternating(context: MarkerContext, radius: Radius, element: str) -> LocalMarker:
-    return _plan(alternating, context, element, passes=4 * growing_radii(context.radii(radius)))
+def fit_alternating(context: MarkerContext, radius: Radius, element: str) -> Filter:
+    return _fit(alternating, context, element, passes=4 * growing_radii(context.radii(radius)))
 
 
-def _plan(
+def _fit(
     marker: Callable[..., Array],
     context: MarkerContext,
     element: str,
     passes: Sequence[tuple[int, ...]],
-) -> LocalMarker:
+) -> Filter:
     """`passes` has the radii of each erosion and dilation. The last are the marker's own."""
     build = partial(marker, radius=context.on_axes(passes[-1]), element=element, axes=context.axes)
     reach = tuple(map(sum, zip(*passes, strict=True)))
-    return LocalMarker(build, reach, copies=9 if element == "box" else 13)
+    return Filter(build, reach, copies=9 if element == "box" else 13)
 
 
 def growing_radii(radii: Sequence[int]) -> list[tuple[int, ...]]:

@@ -1,33 +1,37 @@
-"""Markers that are ready to be built piece by piece, with what a job must know to plan for them."""
+"""The marker protocol. A marker is fitted to its data, and is then built a block at a time."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
 from streamlev.arrays import Array, Box, Frames, Readable, Shape
+from streamlev.arrays import whole as whole_box
 from streamlev.morphology.support.filtering import Axes, Radius, sizes_along
 from streamlev.settings.options import number, whole
+
+_COMPONENT_TREE_BYTES = 80
 
 
 @dataclass(frozen=True)
 class MarkerContext:
-    """What a local marker is planned for: arrays of `ndim` axes, leveled over `axes`."""
+    """What a marker is fitted to: arrays of `ndim` axes, leveled over `axes`."""
 
     ndim: int
     axes: Axes
     spacing: Sequence[float] | None = None
     """The voxel size along each of `axes`. One sigma or radius counts voxels of the finest."""
-    level_scale: int = 1
-    """How many of the data's levels make one level of the recipe."""
     dtype: np.dtype[Any] | None = None
     """The data's type, if it is known. A marker's memory can depend on it."""
     shape: Shape | None = None
     """The shape of the whole array, if it is known."""
-    noise: object = None
-    """The whole array's `StackNoise`, for the markers that need it measured."""
+    connectivity: int = 1
+    depth: int = 8
+    """For video, the bits in a sample. Its recipe counts 8-bit levels."""
 
     def sigmas(self, sigma: float | Sequence[float]) -> tuple[float, ...]:
         """In voxels, for each of the `ndim` axes."""
@@ -54,50 +58,74 @@ class MarkerContext:
         return tuple(convert(size * (min(spacing) / step)) for step in spacing)
 
 
-@dataclass(frozen=True)
-class LocalMarker:
+class FittedMarker(ABC):
     """A marker that looks no farther than `reach` along each axis.
 
-    A block with that much halo therefore gives the same bits as the whole array.
+    A block with that much halo therefore gives the same samples as the whole array.
     """
 
-    build: Callable[..., Array]
-    reach: tuple[int, ...]
+    reach: Shape
     copies: float
-    """The most arrays like its input that it holds at once."""
-    needs_box: bool = False
-    """Whether `build` also takes the block's place in the array, as to tell its channels."""
-    slice_bytes: tuple[int, float] = (0, 0.0)
-    """An axis, and the further bytes that it holds for each voxel of one slice across that axis."""
+    """The most arrays like its block that it holds at once, its result included."""
 
-    def __call__(
-        self, block: Array, box: Box | None = None, source: Readable | None = None
-    ) -> Array:
-        """The marker of `block`, which is `source[box]`, or by default the whole array."""
-        if not self.needs_box:
-            return self.build(block)
-        return self.build(block, box or tuple(slice(0, size) for size in block.shape))
+    @abstractmethod
+    def __call__(self, block: Array, box: Box, source: Readable) -> Array:
+        """The marker of `block`, which is `source[box]`. The caller may overwrite the result."""
 
-    def working_bytes(self, dtype: np.dtype[Any], shape: Shape | None = None) -> int:
-        """The most bytes a voxel that a call allocates, its result included.
+    def working_bytes(self, dtype: np.dtype[Any], shape: Shape) -> int:
+        """The most bytes a voxel that a call allocates, for a block of `shape`."""
+        return math.ceil(self.copies * dtype.itemsize)
 
-        It holds for a block of `shape`, and by default for a single slice.
-        """
-        axis, extra = self.slice_bytes
-        slices = max(shape[axis], 1) if shape else 1
-        return math.ceil(self.copies * np.dtype(dtype).itemsize + extra / slices)
+    def identity(self) -> str | None:
+        """What decides its samples, besides the recipe and the job's input files."""
+        return None
+
+    def as_input(self, source: Readable) -> Readable | None:
+        """The whole marker, if the engine should read it like a second input."""
+        return None
+
+    def of_array(self, array: Array) -> Array:
+        """The marker of an array that is all in memory."""
+        return self(array, whole_box(array.shape), cast(Readable, array))
+
+    def of_frames(self, planes: Sequence[Frames], wanted: range) -> list[Array]:
+        """The markers of the `wanted` frames, for each (frame, y, x) plane of a video."""
+        return [self.of_array(np.asarray(p))[wanted.start : wanted.stop].copy() for p in planes]
 
 
 @dataclass(frozen=True)
-class FrameMarker:
-    """Makes the markers of the wanted frames from (frame, y, x) planes.
+class Filter(FittedMarker):
+    """A marker that needs nothing but the block."""
 
-    It looks `reach` frames either way, and holds at most `copies` of its input, that included.
-    """
-
-    make: Callable[[Sequence[Frames], range], list[Array]]
-    reach: int
+    apply: Callable[[Array], Array]
+    reach: Shape
     copies: float
 
-    def __call__(self, planes: Sequence[Frames], wanted: range) -> list[Array]:
-        return self.make(planes, wanted)
+    def __call__(self, block: Array, box: Box, source: Readable) -> Array:
+        return self.apply(block)
+
+
+class StoredMarker(FittedMarker):
+    """A marker that exists already, as a file or an array."""
+
+    def __init__(self, array: Readable) -> None:
+        self.array, self.reach, self.copies = array, (0,) * len(array.shape), 1
+
+    def __call__(self, block: Array, box: Box, source: Readable) -> Array:
+        return self.array[box]
+
+    def as_input(self, source: Readable) -> Readable:
+        return self.array
+
+
+def fit_whole(marker: Callable[..., Array], context: MarkerContext, **size: float) -> Filter:
+    """A marker that follows connected components, and so may look across the whole array."""
+    assert context.shape is not None
+    assert context.dtype is not None
+    apply = partial(marker, **size, connectivity=context.connectivity, axes=context.axes)
+    return Filter(apply, context.shape, _COMPONENT_TREE_BYTES / context.dtype.itemsize)
+
+
+def level_scale(depth: int) -> int:
+    """How many levels at `depth` bits make one 8-bit level."""
+    return 1 << max(depth - 8, 0)

@@ -5,7 +5,6 @@ The marker then sees only real samples, and needs no knowledge of masks.
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,34 +12,26 @@ import numpy as np
 from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.grid import grow, within
 from streamlev.kernels.fill import fill_from_nearest
-from streamlev.morphology.markers.fitted import LocalMarker
+from streamlev.morphology.markers.fitted import FittedMarker
 from streamlev.morphology.support.checks import find_nan
 
 
-@dataclass(frozen=True, kw_only=True)
-class MaskedMarker(LocalMarker):
-    sample_type: np.dtype[Any]
-    """The data's own dtype. Masked integers travel as floats, which can hold NaN."""
+class MaskedMarker(FittedMarker):
+    def __init__(self, marker: FittedMarker, sample_type: np.dtype[Any]) -> None:
+        """`sample_type` is the data's own dtype. Masked integers travel as floats, to hold NaN."""
+        self._marker, self._sample_type, self.reach = marker, sample_type, marker.reach
 
-    @classmethod
-    def of(cls, marker: LocalMarker, sample_type: np.dtype[Any]) -> "MaskedMarker":
-        copies = marker.copies + 1  # The filled block.
-        same = marker.needs_box, marker.slice_bytes
-        return cls(marker.build, marker.reach, copies, *same, sample_type=sample_type)
-
-    def __call__(
-        self, block: Array, box: Box | None = None, source: Readable | None = None
-    ) -> Array:
-        if find_nan(block) is None:
-            samples = block
-        elif box is None or source is None:
-            samples = _filled(block, self.reach)
-        else:
+    def __call__(self, block: Array, box: Box, source: Readable) -> Array:
+        samples = block
+        if find_nan(block) is not None:
             # A voxel of the halo may be filled from outside the block.
             wider = grow(box, self.reach, source.shape)
             samples = _filled(source[wider], self.reach)[within(box, wider)]
-        samples = np.ascontiguousarray(samples, self.sample_type)
-        return super().__call__(samples, box).astype(block.dtype, copy=False)
+        samples = np.ascontiguousarray(samples, self._sample_type)
+        return self._marker(samples, box, source).astype(block.dtype, copy=False)
+
+    def working_bytes(self, dtype: np.dtype[Any], shape: Shape) -> int:
+        return self._marker.working_bytes(dtype, shape) + dtype.itemsize  # The filled block.
 
 
 def _filled(block: Array, reach: Shape) -> Array:

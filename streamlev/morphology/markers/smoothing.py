@@ -12,7 +12,7 @@ from streamlev.errors import InputError
 from streamlev.kernels.gaussian import blur
 from streamlev.kernels.median import box_median
 from streamlev.kernels.simd.vectors import VECTOR_BYTES
-from streamlev.morphology.markers.fitted import LocalMarker, MarkerContext
+from streamlev.morphology.markers.fitted import Filter, MarkerContext
 from streamlev.morphology.support.checks import as_samples
 from streamlev.morphology.support.filtering import (
     Axes,
@@ -56,13 +56,13 @@ def gaussian(array: ArrayLike, sigma: float | Sequence[float], *, axes: Axes = N
     return filter_volumes(samples, sigmas, _blur)
 
 
-def plan_gaussian(context: MarkerContext, sigma: float | Sequence[float]) -> LocalMarker:
+def fit_gaussian(context: MarkerContext, sigma: float | Sequence[float]) -> Filter:
     sigmas = context.sigmas(sigma)
     build = partial(gaussian, sigma=context.on_axes(sigmas), axes=context.axes)
     # Integers that need no reordering are blurred straight into the result.
     is_direct = context.dtype is not None and context.dtype.kind in "ui"
     is_direct &= sorted(sigmas, key=bool) == list(sigmas)
-    return LocalMarker(build, tuple(map(gaussian_reach, sigmas)), copies=1.5 if is_direct else 5)
+    return Filter(build, tuple(map(gaussian_reach, sigmas)), copies=1.5 if is_direct else 5)
 
 
 def gaussian_reach(sigma: float) -> int:
@@ -117,11 +117,11 @@ def median(array: ArrayLike, radius: Radius, *, axes: Axes = None) -> Array:
     return filter_volumes(samples, radii, _median)
 
 
-def plan_median(context: MarkerContext, radius: Radius) -> LocalMarker:
+def fit_median(context: MarkerContext, radius: Radius) -> Filter:
     radii = context.radii(radius)
     median_box_size(radii)
     build = partial(median, radius=context.on_axes(radii), axes=context.axes)
-    return LocalMarker(build, radii, copies=3)
+    return Filter(build, radii, copies=3)
 
 
 def median_box_size(radii: Sequence[int]) -> int:

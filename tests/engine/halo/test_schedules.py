@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 
 from streamlev import Resources, StreamlevError
-from streamlev.engine.halo.tasks import Volume
+from streamlev.engine.halo.volume import Volume
 from streamlev.engine.stack import level
 from streamlev.engine.stack.budget import plan_stack
 from streamlev.morphology.leveling import Rule
+from streamlev.morphology.markers.fitted import StoredMarker
 from streamlev.progress import silent
 from streamlev.storage.workspace import Workspace
 from tests.support.leveling_cases import Stored, random_pair
@@ -86,7 +87,7 @@ def run_schedule(seed, folder, monkeypatch):
     # Inputs that are read in place, with margins, and from a copy.
     units = [(1,) * len(shape), chunks, shape][rng.choice(3, p=[0.5, 0.4, 0.1])]
     rule = Rule(tuple(range(len(shape))), connectivity, slope)
-    volume = Volume(Stored(reference, units), Stored(marker, (1,) * len(shape)), rule)
+    volume = Volume(Stored(reference, units), StoredMarker(Stored(marker, (1,) * len(shape))), rule)
     runner, is_written = UnrulyRunner(rng), np.zeros(shape, bool)
     plan = plan_stack(volume, Resources(chunks=chunks), runner)
 
@@ -97,9 +98,7 @@ def run_schedule(seed, folder, monkeypatch):
 
     sink = write if rng.random() < 0.8 else None
     while True:
-        leveling = level.StackLeveling(
-            volume, plan, Workspace(str(folder)), task_limit=np.inf, output_is_kept=True
-        )
+        leveling = level.StackLeveling(volume, plan, Workspace(str(folder)), task_limit=np.inf)
         with suppress(KilledError):
             leveling.run(runner, silent, sink)
             break

@@ -46,14 +46,6 @@ def test_tasks_last_longer_on_a_larger_cluster(seconds, workers, size):
     assert Pace(1, seconds).batch_size(10**6, workers) == size
 
 
-def test_no_result_is_fetched_from_a_worker_that_may_have_died(empty_cluster):
-    empty_cluster.scale(1)
-    with connect(empty_cluster.scheduler_address) as runner:
-        assert list(runner.map(tasks.square, [3])) == [(3, 9)]
-    [worker] = empty_cluster.workers.values()
-    assert worker.transfer_outgoing_count_total == 0
-
-
 def test_items_are_drawn_a_few_at_a_time(scheduler):
     endless = itertools.count()
     with connect(scheduler) as runner:

@@ -10,7 +10,8 @@ from streamlev import InputError, Recipe, Resources, StreamlevError, simplify
 from streamlev.arrays import whole
 from streamlev.engine.halo.records import Records
 from streamlev.engine.halo.rounds import Ledger, run_rounds
-from streamlev.engine.halo.tasks import ChunkedLeveling, Volume
+from streamlev.engine.halo.tasks import ChunkedLeveling
+from streamlev.engine.halo.volume import Volume
 from streamlev.engine.memory import BASELINE
 from streamlev.engine.runners.runner import open_runner
 from streamlev.engine.scratch.disk import ScratchArray
@@ -20,10 +21,12 @@ from streamlev.engine.stack import level as stack
 from streamlev.engine.stack.budget import Reading, plan_stack
 from streamlev.engine.stack.level import StackLeveling
 from streamlev.grid import Grid
-from streamlev.jobs.fitting import local_marker
+from streamlev.jobs.fitting import rule_of
 from streamlev.morphology.leveling import Rule
+from streamlev.morphology.markers.fitted import StoredMarker
 from streamlev.progress import silent
 from streamlev.storage.workspace import Workspace
+from tests.support.jobs import marker_for
 from tests.support.leveling_cases import Stored, random_pair, random_slope
 from tests.support.oracle import plain_level
 
@@ -39,12 +42,14 @@ def level_in_chunks(
     recipe, resources = recipe.for_stack(), Resources(**resources)
     source = reference if isinstance(reference, Stored) else in_planes(reference)
     axes = axes or tuple(range(len(source.shape)))
-    marker = local_marker(recipe, len(source.shape), axes) if marker is None else in_planes(marker)
-    volume = Volume(source, marker, Rule.of(recipe, axes))
+    fitted = marker_for(recipe, len(source.shape), axes)
+    volume = Volume(
+        source, fitted if marker is None else StoredMarker(in_planes(marker)), rule_of(recipe, axes)
+    )
     with open_runner(resources) as runner:
         plan = plan_stack(volume, resources, runner, (1,) * len(source.shape) if sink else None)
         workspace = Workspace(str(folder))
-        leveling = StackLeveling(volume, plan, workspace, task_limit=np.inf, output_is_kept=True)
+        leveling = StackLeveling(volume, plan, workspace, task_limit=np.inf)
         leveling.run(runner, progress, sink)
     return leveling
 
@@ -137,7 +142,7 @@ def test_work_done_since_the_last_save_is_not_lost_track_of(stop_after, tmp_path
 
 def test_a_chunk_woken_for_nothing_reads_only_borders(tmp_path):
     reference, marker = snake()
-    volume = Volume(in_planes(reference), in_planes(marker), Rule((0, 1, 2)))
+    volume = Volume(in_planes(reference), StoredMarker(in_planes(marker)), Rule((0, 1, 2)))
     grid = Grid(reference.shape, (2, 5, 7))
     leveling = ChunkedLeveling(volume, Records(str(tmp_path), grid, (1, 1, 1), reference.dtype))
     ledger = Ledger(len(grid))
@@ -145,7 +150,7 @@ def test_a_chunk_woken_for_nothing_reads_only_borders(tmp_path):
         list(run_rounds(leveling, ledger, runner))
     volume.reference.decoded[:] = 0
     for number in range(len(grid)):
-        assert leveling.visit(ledger.hand_out(number, leveling.neighbours(number))) is None
+        assert leveling.level_chunk(ledger.hand_out(number, leveling.neighbours(number))) is None
     assert not volume.reference.decoded.any()
 
 
@@ -230,7 +235,7 @@ class Huge:
 def test_a_refusal_names_a_budget_that_works(source, workers):
     def plan(memory):
         resources = Resources(memory=memory, workers=workers)
-        marker = local_marker(Recipe().for_stack(), 3, (0, 1, 2))
+        marker = marker_for(Recipe(), 3)
         with open_runner(resources) as runner:
             return plan_stack(Volume(source, marker, Rule((0, 1, 2))), resources, runner)
 

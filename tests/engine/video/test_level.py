@@ -13,8 +13,7 @@ from streamlev.engine.runners.runner import open_threads
 from streamlev.engine.video.budget import AXES, WindowPlan
 from streamlev.engine.video.level import level_frames
 from streamlev.engine.video.schedule import Schedule
-from streamlev.jobs.fitting import frame_marker
-from streamlev.morphology.leveling import Rule
+from streamlev.jobs.fitting import frame_marker, rule_of
 
 
 def noisy_clip(seed, frames=30, shape=(12, 20)):
@@ -142,11 +141,11 @@ def test_segments_leveled_apart_equal_one_pass(seed, tmp_path):
     marker, schedule, apart = frame_marker(recipe, 8), Schedule.of(recipe), []
     with open_threads(2) as runner:
         for start in range(0, len(clip), recipe.segment):
-            first = max(start - schedule.context(marker.reach), 0)
+            first = max(start - schedule.context(marker.reach[0]), 0)
             apart += level_frames(
                 zip(clip[first:]),
                 marker,
-                Rule.of(recipe, AXES),
+                rule_of(recipe, AXES),
                 schedule,
                 runner=runner,
                 scratch=str(tmp_path),

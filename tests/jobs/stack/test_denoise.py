@@ -10,7 +10,7 @@ from click.testing import CliRunner
 import streamlev
 from streamlev import Recipe, Resources, level, markers, simplify, simplify_stack
 from streamlev.cli import streamlev as command
-from streamlev.jobs.verify.stack import verify_stack
+from tests.support.jobs import verify_stack
 
 DENOISE = Recipe(preset="denoise")
 DEVIATIONS = (5, 40)

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from streamlev import InputError, Recipe, Resources, simplify_stack
-from streamlev.jobs.fitting import local_marker
-from streamlev.jobs.verify.stack import verify_stack
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.views import InMemory
+from tests.support.jobs import marker_for, verify_stack
 from tests.support.oracle import plain_level
 
 MARKERS = [
@@ -37,8 +36,8 @@ def plain_fill(samples, missing, reach):
 
 def plain_simplify(samples, missing, recipe):
     recipe = recipe.for_stack()
-    build = local_marker(recipe, samples.ndim, None)
-    marker = build(plain_fill(samples, missing, build.reach))
+    build = marker_for(recipe, samples.ndim)
+    marker = build.of_array(plain_fill(samples, missing, build.reach))
     if recipe.max_error < math.inf:
         wide = samples.astype(float)
         marker = marker.clip(wide - recipe.max_error, wide + recipe.max_error)

@@ -5,13 +5,10 @@ import pytest
 import zarr
 
 from streamlev import Recipe, Resources, simplify, simplify_stack
-from streamlev.engine.runners.runner import open_threads
-from streamlev.jobs.stack.output import BoxCopier
-from streamlev.media.stack import open_labelled, plan_writer
+from streamlev.media.stack import open_labelled, write_stack
 from streamlev.media.stack.formats.zarr.array import NewArray, ZarrArray
 from streamlev.media.stack.raw import RawArray
-from streamlev.media.stack.writer import copy_at_once
-from streamlev.progress import silent
+from tests.support.jobs import write_in_boxes
 from tests.support.stack_makers import noise
 from tests.support.stack_readers import USES_MRCFILE
 
@@ -42,9 +39,7 @@ def test_no_shape_makes_a_writer_write_in_crumbs(tmp_path, name, writes):
         shape = tuple(int(sizes.get(letter, rng.integers(2, 700))) for letter in axes)
         stack = open_labelled(np.zeros(shape, np.int16), axes=str(axes))
         writes.clear()
-        with open_threads(2) as runner:
-            copier = BoxCopier(runner, int(rng.integers(10**4, 10**6)), silent)
-            plan_writer(stack, name).write(stack, str(tmp_path / f"{number}{name}"), copier)
+        write_in_boxes(stack, tmp_path / f"{number}{name}", int(rng.integers(10**4, 10**6)))
         assert 0 < len(writes) <= 12 + stack.nbytes / 4096, shape
 
 
@@ -63,7 +58,7 @@ def test_the_pyramid_is_written_as_the_chunks_are_leveled(tmp_path, writes):
     assert len({(array.location, str(piece)) for array, piece in writes}) == len(writes)
 
     leveled = open_labelled(simplify(source.read(), recipe))
-    plan_writer(leveled, "whole.ome.zarr").write(leveled, str(tmp_path / "whole"), copy_at_once)
+    write_stack(leveled, tmp_path / "whole", name="whole.ome.zarr")
     for level in "0123":
         assert np.array_equal(zarr.open(target / level), zarr.open(tmp_path / "whole" / level))
 

@@ -16,13 +16,11 @@ from hypothesis import strategies as st
 
 from streamlev import InputError, Recipe, Resources, markers, simplify_stack
 from streamlev.engine.memory import cheapest_box
-from streamlev.engine.runners.runner import open_threads
 from streamlev.errors import Terminated
-from streamlev.jobs.stack.output import BoxCopier
-from streamlev.jobs.verify.stack import verify_stack
-from streamlev.media.stack import open_labelled, plan_writer
+from streamlev.media.stack import open_labelled
 from streamlev.progress import silent
 from tests.support.command import run_cli
+from tests.support.jobs import verify_stack, write_in_boxes
 from tests.support.oracle import plain_level, plain_step
 from tests.support.stack_makers import noise, write_ngff, write_tiff
 from tests.support.stack_readers import USES_MRCFILE, assert_same, read
@@ -103,11 +101,9 @@ def test_small_boxes_write_what_one_box_does(tmp_path, name):
     stack = open_labelled(
         zarr.create_array({}, data=samples, chunks=(2, 8, 10), shards=(4, 24, 20))
     )
-    with open_threads(2) as runner:
-        copier = BoxCopier(
-            runner, 40_000, lambda stage, _, total, __: stages.update({stage: total})
-        )
-        plan_writer(stack, name).write(stack, str(tmp_path / name), copier)
+    write_in_boxes(
+        stack, tmp_path / name, 40_000, lambda stage, _, n, __: stages.update({stage: n})
+    )
     assert stages["writing"] > 4
     assert_same(open_labelled(tmp_path / name).read(), samples)
     if name == "o.mrc":

@@ -5,6 +5,7 @@ import pytest
 
 from streamlev import Recipe, is_leveling
 from streamlev.jobs.verify.video import verify_video
+from streamlev.settings.encoding import Excerpt
 from tests.support.videos import ffmpeg, make, needs_ffmpeg, simplify, verify, warned
 
 pytestmark = needs_ffmpeg
@@ -91,7 +92,7 @@ def test_videos_that_cannot_be_compared(tmp_path, shape, message):
 def test_an_excerpt(clip, tmp_path):
     excerpt, output = {"start": 0.1, "duration": 0.2}, tmp_path / "out.y4m"
     simplify(clip, output, FLAT, **excerpt)
-    assert verify_video(clip, output, slope=0, max_error=4, connectivity=1, **excerpt).passed
+    assert verify_video(clip, output, Recipe(slope=0, max_error=4), Excerpt(**excerpt)).passed
 
 
 def test_alpha_must_be_untouched(tmp_path):
@@ -105,6 +106,8 @@ def test_alpha_must_be_untouched(tmp_path):
 def test_fps_picks_the_same_excerpt_of_a_raw_stream(tmp_path):
     source = make(tmp_path / "in.mjpeg", "-pix_fmt", "yuvj420p")
     simplify(source, output := tmp_path / "out.mkv", codec="ffv1", fps=12, start=0.25)
-    rule = {"slope": 255, "max_error": 255, "connectivity": 1, "start": 0.25}
-    assert verify_video(source, output, **rule, fps=12).passed
-    assert verify_video(source, output, **rule).mismatch == "it has 9 frames, not 5"
+    rule = Recipe(slope=255, max_error=255)
+    assert verify_video(source, output, rule, Excerpt(start=0.25, fps=12)).passed
+    assert (
+        verify_video(source, output, rule, Excerpt(start=0.25)).mismatch == "it has 9 frames, not 5"
+    )

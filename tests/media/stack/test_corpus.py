@@ -7,7 +7,7 @@ import tifffile
 import zarr
 
 from streamlev import Recipe, level, markers, simplify_stack
-from streamlev.jobs.verify.stack import verify_stack
+from tests.support.jobs import verify_stack
 from tests.support.stack_readers import USES_MRCFILE, assert_calibrated, assert_same, contents, read
 
 

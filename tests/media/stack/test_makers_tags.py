@@ -12,10 +12,10 @@ import zarr
 from PIL import Image
 
 from streamlev import InputError, Recipe, simplify_stack
-from streamlev.jobs.verify.stack import verify_stack
 from streamlev.media.stack import open_labelled, write_stack
 from streamlev.media.stack.geometry import affine_of, with_affine
 from streamlev.media.stack.model import Extra, Scaling
+from tests.support.jobs import verify_stack
 from tests.support.stack_makers import noise, set_ome, write_ngff, write_tiff
 from tests.support.stack_readers import (
     USES_MRCFILE,

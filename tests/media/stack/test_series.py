@@ -10,8 +10,8 @@ from ome_zarr_models.v05.bioformats2raw import BioFormats2Raw as Collection05
 
 from streamlev import InputError, level, markers, simplify_stack
 from streamlev.errors import Terminated
-from streamlev.jobs.verify.stack import verify_stack
 from streamlev.media.stack import list_series
+from tests.support.jobs import verify_stack
 from tests.support.stack_makers import noise, set_ome, write_ngff, write_tiff
 from tests.support.stack_readers import assert_same, read
 

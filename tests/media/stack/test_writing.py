@@ -112,9 +112,7 @@ def test_imagej_over_4_gb_becomes_bigtiff(tmp_path):
     stored[corner] = samples = noise((1, 1, 4, 24), "uint16")
     del stored
     stack = open_labelled(tmp_path / "in.tif")
-    plan_writer(stack, "out.tif").write(
-        stack, str(tmp_path / "out.tif"), lambda _, copy: [copy(corner)]
-    )
+    plan_writer(stack, "out.tif").create(str(tmp_path / "out.tif"))(corner, stack.array[corner])
     with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
         assert (tiff.is_bigtiff, tiff.series[0].axes, tiff.series[0].shape) == (True, "ZCYX", shape)
         assert_same(tiff.pages[2199].asarray()[corner[2:]], samples[0, 0])

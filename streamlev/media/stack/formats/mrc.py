@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Extra, Stack, is_spacing
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.units import METRES
-from streamlev.media.stack.writer import Copier, Copy, StackWriter
+from streamlev.media.stack.writer import StackWriter, Writable
 
 _MODES = (0, 1, 2, 6, 12)
 _IMAGE_STACK_SUFFIXES = (".mrcs", ".st", ".ali")
@@ -172,21 +172,29 @@ class MrcWriter(StackWriter):
         metres = METRES.get(self.stack.units.get(letter, ""), 0)
         return self.stack.spacing.get(letter, 0) * (metres / METRES["angstrom"])
 
-    def write(self, stack: Stack, location: str, copier: Copier) -> None:
-        source = stack.arranged(self.stack.axes).array
-        if self._layout is None:
-            header, extended = self._new_header(location), b""
-        else:
-            header, extended = self._kept_header(self._layout), self._layout.extended
-            if source.dtype != _stored_type(header).newbyteorder("="):
-                header.mode = utils.mode_from_dtype(source.dtype)
-        _add_provenance(header, stack)
-        sink = RawArray(location, header.nbytes + len(extended), source.shape, _stored_type(header))
-        with Path(location).open("wb") as file:
-            file.truncate(sink.end)
-        _set_statistics(header, copier("writing", Copy(source, sink, self.unit, _statistics)))
+    def _sink(self, location: str) -> Writable:
+        array = self.stack.array
+        with self._empty_file(location) as path:
+            if self._layout is None:
+                header, self._extended = self._new_header(str(path)), b""
+            else:
+                header, self._extended = self._kept_header(self._layout), self._layout.extended
+                if array.dtype != _stored_type(header).newbyteorder("="):
+                    header.mode = utils.mode_from_dtype(array.dtype)
+            self._header, offset = header, header.nbytes + len(self._extended)
+            sink = RawArray(location, offset, array.shape, _stored_type(header))
+            with path.open("wb") as file:
+                file.truncate(sink.end)
+        return sink
+
+    def _measure(self) -> Callable[[Box, Array], Any]:
+        return _statistics
+
+    def finish(self, location: str, measured: list[Any]) -> None:
+        _add_provenance(self._header, self.stack)
+        _set_statistics(self._header, measured)
         with Path(location).open("r+b") as file:
-            file.write(header.tobytes() + extended)
+            file.write(self._header.tobytes() + self._extended)
 
     def _kept_header(self, layout: MrcLayout) -> Any:
         """The source's header, changed only where `--axes` or `--spacing` contradict it."""

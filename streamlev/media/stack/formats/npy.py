@@ -10,7 +10,7 @@ from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import UNLABELLED, Stack
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.views import Arranged
-from streamlev.media.stack.writer import Copier, Copy, StackWriter
+from streamlev.media.stack.writer import StackWriter, Writable
 
 
 def open_npy(path: str) -> Stack:
@@ -34,11 +34,11 @@ class NpyWriter(StackWriter):
         unnamed = [] if "ZYX".endswith(stack.axes) else [f"axis names ({stack.axes})"]
         self._keep_only((), lost=unnamed + self._calibration())
 
-    def write(self, stack: Stack, location: str, copier: Copier) -> None:
-        shape, dtype = tuple(map(int, stack.array.shape)), stack.array.dtype
+    def _sink(self, location: str) -> Writable:
+        shape, dtype = tuple(map(int, self.stack.array.shape)), self.stack.array.dtype
         header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-        with Path(location).open("wb") as file:
+        with self._empty_file(location) as path, path.open("wb") as file:
             npy.write_array_header_1_0(file, header)
             sink = RawArray(location, file.tell(), shape, dtype)
             file.truncate(sink.end)
-        copier("writing", Copy(stack.array, sink, self.unit))
+        return sink

@@ -25,7 +25,8 @@ from streamlev.media.stack.formats.record import (
 from streamlev.media.stack.library_errors import decoding, muted
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.units import METRES, PLACEHOLDER_RESOLUTIONS
-from streamlev.media.stack.writer import Copier, Copy, StackWriter, drafted
+from streamlev.media.stack.writer import StackWriter, Writable
+from streamlev.storage.drafts import drafted
 
 _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _BIT_DEPTH_AT, _COLOR_TYPE_AT, _HEADER_END = 24, 25, 33
@@ -120,7 +121,6 @@ def _is_grey(image: ImageFile.ImageFile) -> bool:
 @dataclass(frozen=True)
 class _PngFile:
     path: str
-    chunks: Shape
     metadata: bytes
 
     def __setitem__(self, box: Box, block: Array, /) -> None:
@@ -129,7 +129,7 @@ class _PngFile:
             encoded = buffer.getbuffer()
         else:
             encoded = memoryview(imagecodecs.png_encode(np.ascontiguousarray(block), level=3))
-        with drafted(self.path, self.path) as draft, draft.open("wb") as file:
+        with drafted(Path(self.path), durable=True) as draft, draft.open("wb") as file:
             file.writelines([encoded[:_HEADER_END], self.metadata, encoded[_HEADER_END:]])
 
 
@@ -159,8 +159,8 @@ class PngWriter(StackWriter):
     def certain_bytes(self) -> int:
         return 0
 
-    def write(self, stack: Stack, location: str, copier: Copier) -> None:
-        chunks = {b"pHYs": self._density()}
+    def _sink(self, location: str) -> Writable:
+        stack, chunks = self.stack, {b"pHYs": self._density()}
         if profile := stack.extras.get(Extra.ICC_PROFILE):
             chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(profile)
         if exif := stack.extras.get(Extra.EXIF):
@@ -168,8 +168,7 @@ class PngWriter(StackWriter):
         for key, record in record_of(stack, unheld(stack, ())).items():
             chunks[b"tEXt"] = f"{key}\0{json.dumps(record)}".encode()
         metadata = b"".join(_png_chunk(kind, data) for kind, data in chunks.items() if data)
-        sink = _PngFile(location, self.unit, metadata)
-        copier("writing", Copy(stack.arranged(self.stack.axes).array, sink, self.unit))
+        return _PngFile(location, metadata)
 
     def _density(self) -> bytes:
         """Pixels a metre along X and Y, if PNG's integers can say it."""

@@ -51,3 +51,8 @@ def with_record(stack: Stack, record: Mapping[str, Any]) -> Stack:
         extras[Extra.SCALING] = Scaling(slope, intercept, scaling["unit"])
     stack = replace(stack, extras=extras, provenance=record.get("provenance"))
     return stack.with_no_data(record["no_data"]) if "no_data" in record else stack
+
+
+def provenance_in(record: Mapping[str, Any]) -> dict[str, Any] | None:
+    """For NIfTI and NRRD, whose record holds the provenance's keys beside its own."""
+    return {key: record[key] for key in record.keys() - {"axes", "channel_names"}} or None

@@ -24,7 +24,8 @@ from streamlev.media.stack.model import UNLABELLED, Extra, Stack
 from streamlev.media.stack.reader import open_location
 from streamlev.media.stack.registry import SLICE_FORMATS, format_by_suffix
 from streamlev.media.stack.views import Arranged, Blank
-from streamlev.media.stack.writer import Copier, Copy, StackWriter, drafted
+from streamlev.media.stack.writer import StackWriter, Writable
+from streamlev.storage.drafts import drafted, new_draft
 from streamlev.storage.replaceable import SLICES_MARK
 
 # Words in the names of files of many pages: each file is a volume, or a part of something longer.
@@ -293,15 +294,16 @@ class _SliceFiles:
     folder: str
     letter: str
     count: int
-    chunks: Shape
     writer: TiffWriter
 
     def __setitem__(self, box: Box, block: Array, /) -> None:
         digits = max(len(str(self.count - 1)), 4)
         for number, plane in enumerate(block, box[0].start):
             name = f"{self.letter.lower()}{number:0{digits}}.tif"
-            with drafted(Path(self.folder, name), self.folder) as draft:
-                self.writer.create(str(draft), plane)
+            # The draft lies outside the folder, so that a killed task leaves nothing in it.
+            draft = new_draft(Path(self.folder).parent, ".tif")
+            with drafted(Path(self.folder, name), draft, durable=True):
+                self.writer.write_file(str(draft), plane)
 
 
 class SlicesWriter(StackWriter):
@@ -328,9 +330,7 @@ class SlicesWriter(StackWriter):
     def unit(self) -> Shape:
         return (1, *self.stack.array.shape[1:])
 
-    def write(self, stack: Stack, location: str, copier: Copier) -> None:
-        source = stack.arranged(self.stack.axes).array
+    def _sink(self, location: str) -> Writable:
         Path(location).mkdir(exist_ok=True)
         Path(location, SLICES_MARK).write_text("1\n")
-        sink = _SliceFiles(location, self.stack.axes[0], source.shape[0], self.unit, self._slice)
-        copier("writing", Copy(source, sink, self.unit))
+        return _SliceFiles(location, self.stack.axes[0], self.stack.array.shape[0], self._slice)

@@ -12,7 +12,6 @@ The workspace records `FORMAT_VERSION`, so segments of another format are never 
 
 import json
 import os
-import secrets
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
@@ -100,21 +99,16 @@ def write_segment(
 ) -> Segment:
     """Encode frames, numbered from `first`, into a segment file.
 
-    Each writer has its own temporary file, so a task that runs twice does no harm. A new encoder
-    starts wherever the frame size or the pixel aspect ratio changes.
+    A new encoder starts wherever the frame size or the pixel aspect ratio changes.
     """
     segment = Segment(path, bookmark)
-    draft = path.with_suffix(f".{secrets.token_hex(4)}")
-    with draft.open("wb") as file:
+    with path.open("wb") as file:
         runs = groupby(frames, lambda frame: (frame[1].layout, frame[1].pixel_aspect))
         for (layout, aspect), run in runs:
             reshaped = replace(settings, picture=replace(settings.picture, pixel_aspect=aspect))
             _write_run(file, segment, Encoder(reshaped, layout), run, first)
         start = file.tell()
         file.write(json.dumps(asdict(segment) | {"path": None}).encode() + _TRAILER.pack(start))
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
     return segment
 
 

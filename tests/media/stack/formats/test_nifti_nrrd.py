@@ -11,10 +11,10 @@ import tifffile
 
 from streamlev import Recipe, simplify_stack
 from streamlev.errors import InputError
-from streamlev.jobs.verify.stack import verify_stack
 from streamlev.media.stack import open_labelled, write_stack
 from streamlev.media.stack.formats.medical.real_values import stored_like
 from tests.support.formats import assert_reads, convert, samples
+from tests.support.jobs import verify_stack
 from tests.support.stack_readers import assert_same
 
 VOLUME = samples((5, 6, 7), "int16")

@@ -12,12 +12,12 @@ from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 
-from streamlev.arrays import Box, Readable, Shape
+from streamlev.arrays import Box, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
-from streamlev.media.stack.raw import RawArray, run_shape
+from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.views import native
-from streamlev.media.stack.writer import Copier, Copy
+from streamlev.media.stack.writer import StackWriter
 
 _GZIP_FORMAT = zlib.MAX_WBITS | 16
 _BEST_DEFLATE_RATIO = 1032
@@ -143,36 +143,43 @@ def _truncated(path: str) -> InputError:
     return InputError(f"{path} is truncated: its compressed data end early; copy it again")
 
 
-def write_array(
-    location: str,
-    source: Readable,
-    stored: np.dtype[Any],
-    copier: Copier,
-    header: bytes,
-    gzip_from: int | None,
-) -> None:
-    """Write `header` and the samples, and compress from the offset `gzip_from` on, if given.
+class HeaderAndSamples(StackWriter):
+    """A header and then the samples, compressed from some offset on if `rewrites_samples`.
 
     Tasks write in any order, and many readers take only one gzip stream. So the samples are
     written raw, and then compressed towards the start of the same file.
     """
-    size = len(header) + math.prod(source.shape) * stored.itemsize
-    # Data that do not compress grow a little, and must not overtake those still to be read.
-    gap = 0 if gzip_from is None else size // 512 + _READ_BYTES
-    sink = RawArray(location, gap + len(header), source.shape, stored)
-    # The file may hold the boxes that a stopped run wrote.
-    Path(location).touch()
-    with Path(location).open("r+b") as file:
-        file.write(header[:gzip_from])
-        file.truncate(sink.end)
-    copier("writing", Copy(source, sink, run_shape(source.shape, source.dtype)))
-    if gzip_from is None:
-        return
-    with Path(location).open("rb") as raw, Path(location).open("r+b") as file:
-        raw.seek(sink.offset)
-        file.seek(gzip_from)
-        with gzip.GzipFile("", "wb", _LEVEL, file, mtime=0) as stream:
-            stream.write(header[gzip_from:])
-            while block := raw.read(_BLOCK_BYTES):
-                stream.write(block)
-        file.truncate()
+
+    _stored: np.dtype[Any]
+
+    @property
+    def certain_bytes(self) -> int:
+        return math.prod(self.stack.array.shape) * self._stored.itemsize
+
+    def _raw_sink(
+        self, location: str, plain: bytes, zipped: bytes, stored: np.dtype[Any]
+    ) -> RawArray:
+        """The header is `plain`, which is never compressed, and then `zipped`."""
+        offset = len(plain) + len(zipped)
+        if self.rewrites_samples:
+            # Data that do not compress grow a little, and must not overtake those still to be read.
+            offset += (offset + self.certain_bytes) // 512 + _READ_BYTES
+        sink = RawArray(location, offset, self.stack.array.shape, stored)
+        with self._empty_file(location) as path, path.open("wb") as file:
+            file.write(plain + zipped)
+            file.truncate(sink.end)
+        self._layout = len(plain), zipped, offset
+        return sink
+
+    def finish(self, location: str, measured: list[Any]) -> None:
+        if not self.rewrites_samples:
+            return
+        gzip_start, zipped, offset = self._layout
+        with Path(location).open("rb") as raw, Path(location).open("r+b") as file:
+            raw.seek(offset)
+            file.seek(gzip_start)
+            with gzip.GzipFile("", "wb", _LEVEL, file, mtime=0) as stream:
+                stream.write(zipped)
+                while block := raw.read(_BLOCK_BYTES):
+                    stream.write(block)
+            file.truncate()

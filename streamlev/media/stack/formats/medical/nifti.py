@@ -15,14 +15,15 @@ from nibabel.nifti1 import Nifti1Extension
 
 from streamlev.arrays import Readable
 from streamlev.errors import InputError
-from streamlev.media.stack.formats.medical.gzipped import open_gzipped, write_array
+from streamlev.media.stack.formats.medical.gzipped import HeaderAndSamples, open_gzipped
 from streamlev.media.stack.formats.medical.header import SourceHeader
+from streamlev.media.stack.formats.record import provenance_in
 from streamlev.media.stack.geometry import affine_of, with_affine
 from streamlev.media.stack.library_errors import decoding, muted
 from streamlev.media.stack.model import SPACE, Extra, Scaling, Stack, is_spacing
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.units import METRES, SECONDS
-from streamlev.media.stack.writer import Copier, StackWriter
+from streamlev.media.stack.writer import Writable
 
 _DIMENSIONS = "XYZTCVW"
 # NIfTI's x and y point right and anterior, and a stack's left and posterior.
@@ -68,6 +69,7 @@ def open_nifti(path: str) -> Stack:
         channel_names=names if len(names) == stack.sizes.get("C", 1) else (),
         categorical=header["intent_code"] in _LABEL_INTENTS,
         layout=NiftiLayout.of(stack, header),
+        provenance=provenance_in(record),
     )
 
 
@@ -152,7 +154,7 @@ def _calibrated(stack: Stack, header: Any) -> Stack:
     return replace(placed, spacing={**placed.spacing, **agreed})
 
 
-class NiftiWriter(StackWriter):
+class NiftiWriter(HeaderAndSamples):
     def __init__(self, stack: Stack, name: str) -> None:
         super().__init__(stack, name)
         dtype = stack.array.dtype
@@ -179,10 +181,6 @@ class NiftiWriter(StackWriter):
     @property
     def _is_color(self) -> bool:
         return self.stack.sizes.get("S") in _COLOR_TYPES and self.stack.array.dtype == np.uint8
-
-    @property
-    def certain_bytes(self) -> int:
-        return math.prod(self.stack.array.shape) * self._stored.itemsize
 
     def _order(self) -> str:
         """Any other axes, then TZYX. Those of the four that must be filled in get length 1."""
@@ -218,7 +216,8 @@ class NiftiWriter(StackWriter):
             header.set_intent("label")
         return header
 
-    def write(self, stack: Stack, location: str, copier: Copier) -> None:
+    def _sink(self, location: str) -> Writable:
+        stack = self.stack
         header, axes = self._header.copy(), self.stack.axes
         record = {"axes": axes, "channel_names": stack.channel_names, **(stack.provenance or {})}
         ours = Nifti1Extension("comment", json.dumps({"streamlev": record}).encode())
@@ -228,6 +227,4 @@ class NiftiWriter(StackWriter):
         start = io.BytesIO()
         header.write_to(start)
         stored = self._stored.newbyteorder(header.endianness)
-        gzip_from = 0 if self.rewrites_samples else None
-        source = stack.arranged(axes).array
-        write_array(location, source, stored, copier, start.getvalue(), gzip_from)
+        return self._raw_sink(location, b"", start.getvalue(), stored)

@@ -16,16 +16,17 @@ import numpy as np
 from streamlev.arrays import Readable
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import distinct
-from streamlev.media.stack.formats.medical.gzipped import open_gzipped, write_array
+from streamlev.media.stack.formats.medical.gzipped import HeaderAndSamples, open_gzipped
 from streamlev.media.stack.formats.medical.header import SourceHeader
-from streamlev.media.stack.formats.medical.real_values import with_real_values
+from streamlev.media.stack.formats.medical.real_values import RealValueSink, with_real_values
+from streamlev.media.stack.formats.record import provenance_in
 from streamlev.media.stack.geometry import affine_of, with_affine
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack, is_spacing
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.units import METRES, SYMBOLS, unit_named
 from streamlev.media.stack.views import InMemory
-from streamlev.media.stack.writer import Copier, StackWriter
+from streamlev.media.stack.writer import Writable
 
 # The signs that take x and y to left and posterior.
 _ANATOMICAL = {
@@ -63,7 +64,8 @@ def open_nrrd(path: str) -> Stack:
         stack = Stack(array, axes, name=path, files=tuple(map(str, dict.fromkeys((full, data)))))
         stack = _calibrated(stack, header, directions)
         record = next((line[len(_RECORD) :] for line in lines if _key(line) == _RECORD), "{}")
-        names = tuple(json.loads(record).get("channel_names", ()))
+        names = tuple((noted := json.loads(record)).get("channel_names", ()))
+        stack = replace(stack, provenance=provenance_in(noted))
     kept = [line for line in lines[1:] if _key(line) not in _STORAGE]
     if any(_key(line) not in _GEOMETRY for line in kept if not line.startswith("#")):
         stack = replace(stack, extras={**stack.extras, Extra.NRRD_HEADER: None})
@@ -178,14 +180,14 @@ def _calibrated(stack: Stack, header: Mapping[str, Any], directions: list[Any]) 
     return with_affine(stack, affine, unit, anatomical=bool(signs))
 
 
-class NrrdWriter(StackWriter):
+class NrrdWriter(HeaderAndSamples):
     def __init__(self, stack: Stack, name: str) -> None:
         if name.lower().endswith(".nhdr"):
             raise InputError(f"{name}: a detached header is only read; end the name in .nrrd")
         super().__init__(with_real_values(stack), name)
-        dtype = self.stack.array.dtype
+        dtype, self._scaling = self.stack.array.dtype, stack.extras.get(Extra.SCALING)
         self._stored = np.dtype({"bool": "uint8", "float16": "float32"}.get(dtype.name, dtype))
-        if Extra.SCALING in stack.extras:
+        if self._scaling:
             self._warn(f"NRRD has no value scaling, so it is applied, and the type is {dtype}")
         elif self._stored != dtype:
             self._warn(f"NRRD has no {dtype}, so the same values are stored as {self._stored}")
@@ -198,10 +200,6 @@ class NrrdWriter(StackWriter):
             self._lines, self._is_raw = _lines(self._geometry()), False
         self._keep_only(kept)
         self.rewrites_samples = not self._is_raw
-
-    @property
-    def certain_bytes(self) -> int:
-        return math.prod(self.stack.array.shape) * self._stored.itemsize
 
     def _order(self) -> str:
         """Any other axes, then space, then colour. A plane that lies in 3D space gets a Z."""
@@ -242,7 +240,8 @@ class NrrdWriter(StackWriter):
             fields["units"] = _quoted(time if letter == "T" else "" for letter in letters)
         return fields
 
-    def write(self, stack: Stack, location: str, copier: Copier) -> None:
+    def _sink(self, location: str) -> Writable:
+        stack = self.stack
         record = {"channel_names": stack.channel_names, **(stack.provenance or {})}
         storage = {
             "type": {"float32": "float", "float64": "double"}.get(self._stored.name, self._stored),
@@ -251,9 +250,8 @@ class NrrdWriter(StackWriter):
         }
         lines = ["NRRD0005", *_lines(storage), *self._lines, _RECORD + json.dumps(record)]
         header = "\n".join([*lines, "\n"]).encode()
-        source = with_real_values(stack).arranged(self.stack.axes).array
-        gzip_from = None if self._is_raw else len(header)
-        write_array(location, source, self._stored.newbyteorder("<"), copier, header, gzip_from)
+        sink = self._raw_sink(location, header, b"", self._stored.newbyteorder("<"))
+        return RealValueSink(sink, self._scaling, stack.array.dtype) if self._scaling else sink
 
 
 def _lines(fields: Mapping[str, object]) -> list[str]:

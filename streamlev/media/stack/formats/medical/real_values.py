@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Readable, Shape
+from streamlev.arrays import Array, Box, Readable, Shape, whole
 from streamlev.errors import InputError
 from streamlev.media.stack.model import Extra, Scaling, Stack
+from streamlev.media.stack.views import InMemory
+from streamlev.media.stack.writer import Writable
 
 # float32 has 24 bits. With 2 to spare, rounding finds every stored value again.
 _FLOAT32_STEPS = 1 << 22
@@ -22,6 +24,19 @@ def with_real_values(stack: Stack) -> Stack:
     extras = dict(stack.extras)
     del extras[Extra.SCALING]
     return replace(stack, array=array, extras=extras)
+
+
+@dataclass(frozen=True)
+class RealValueSink:
+    """Takes stored samples, and writes the values that they mean as `dtype`."""
+
+    base: Writable
+    scaling: Scaling
+    dtype: np.dtype[Any]
+
+    def __setitem__(self, box: Box, block: Array, /) -> None:
+        real = _Rescaled(InMemory(block), self.dtype, self.scaling, Scaling(), "the result")
+        self.base[box] = real[whole(block.shape)]
 
 
 def stored_like(other: Stack, stack: Stack) -> Stack:

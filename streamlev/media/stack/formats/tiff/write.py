@@ -28,7 +28,8 @@ from streamlev.media.stack.model import SPACE, Extra, Stack
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.units import METRES, SYMBOLS
 from streamlev.media.stack.views import flip_sign_bit
-from streamlev.media.stack.writer import Copier, Copy, StackWriter, Writable, drafted
+from streamlev.media.stack.writer import StackWriter, Writable
+from streamlev.storage.drafts import drafted
 
 OME_AXES = "TCZYXS"
 
@@ -121,18 +122,17 @@ class TiffWriter(StackWriter):
         """tifffile cannot lay out an empty file of single bits, so one task writes all of it."""
         return self.stack.array.shape if self.stack.array.dtype.kind == "b" else super().unit
 
-    def write(self, stack: Stack, location: str, copier: Copier) -> None:
-        source = stack.arranged(self.stack.axes).array
-        sink: Writable
-        if source.dtype.kind == "b":
-            sink = _WholeFile(self, location, source.shape)
-        else:
-            stored = np.dtype(np.uint16) if self._is_offset else source.dtype
-            sink = RawArray(location, self.create(location), source.shape, stored)
-            sink = _OffsetSink(sink, sink.chunks) if self._is_offset else sink
-        copier("writing", Copy(source, sink, self.unit))
+    def _sink(self, location: str) -> Writable:
+        shape, dtype = self.stack.array.shape, self.stack.array.dtype
+        if dtype.kind == "b":
+            return _WholeFile(self, location)
+        with self._empty_file(location) as path:
+            offset = self.write_file(str(path))
+        if self._is_offset:
+            return _OffsetSink(RawArray(location, offset, shape, np.dtype(np.uint16)))
+        return RawArray(location, offset, shape, dtype)
 
-    def create(self, path: str, samples: Array | None = None) -> int:
+    def write_file(self, path: str, samples: Array | None = None) -> int:
         """Write the file, or without `samples` only leave room for them. Returns their offset."""
         is_imagej, is_ome = self._flavor == "imagej", self._flavor == "ome"
         if samples is not None and self._is_offset:
@@ -143,7 +143,7 @@ class TiffWriter(StackWriter):
             return self.add_series(tiff, samples)
 
     def add_series(self, tiff: tifffile.TiffWriter, samples: Array | None, **metadata: str) -> int:
-        """Like `create`, in a file that is open."""
+        """Like `write_file`, in a file that is open."""
         stack, is_imagej = self.stack, self._flavor == "imagej"
         shape, dtype = stack.array.shape, stack.array.dtype
         row_bytes = math.prod(shape[stack.axes.index("X") :]) * dtype.itemsize
@@ -178,7 +178,6 @@ class _OffsetSink:
     """Stores int16 samples as ImageJ does: as uint16, 32768 higher."""
 
     base: Writable
-    chunks: Shape
 
     def __setitem__(self, box: Box, block: Array, /) -> None:
         self.base[box] = flip_sign_bit(block)
@@ -188,11 +187,10 @@ class _OffsetSink:
 class _WholeFile:
     writer: TiffWriter
     path: str
-    chunks: Shape
 
     def __setitem__(self, box: Box, block: Array, /) -> None:
-        with drafted(self.path, self.path) as draft:
-            self.writer.create(str(draft), block)
+        with drafted(Path(self.path), durable=True) as draft:
+            self.writer.write_file(str(draft), block)
 
 
 def join_ome_tiffs(images: Sequence[tuple[str, Stack]], path: str) -> None:

@@ -2,9 +2,7 @@
 
 import math
 import operator
-import secrets
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -23,16 +21,16 @@ from streamlev.errors import InputError
 from streamlev.grid import cells, pieces
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.views import native
-from streamlev.media.stack.writer import flush
-from streamlev.storage.claims import MARK, discard
-from streamlev.storage.locations import filesystem, is_url
+from streamlev.storage.claims import discard
+from streamlev.storage.drafts import flush, new_draft, publish
+from streamlev.storage.locations import filesystem, for_each, is_url
+from streamlev.storage.names import MARK
 
 AnyZarr: TypeAlias = "zarr.Array[Any]"
 
 # LZ4 is the one codec that every viewer reads and that keeps up with the leveling.
 _BLOSC = Blosc("lz4", clevel=5, shuffle=Blosc.SHUFFLE)
 _BLOSC_LENGTH = slice(12, 16)
-_FLUSHES_AT_ONCE = 16
 
 
 def store_at(location: str, *, read_only: bool) -> Store:
@@ -222,16 +220,15 @@ class NewArray:
             return
         drafts = {}
         for piece, in_box in pieces(box, self.chunks):
-            drafts[self._key(piece)] = draft = self._drafts / secrets.token_hex(8)
+            drafts[self._key(piece)] = draft = new_draft(self._drafts)
             draft.write_bytes(self._encode(piece, block[in_box]))
         # A disk commits many waiting files at once.
-        with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as pool:
-            list(pool.map(flush, drafts.values()))
+        for_each(flush, drafts.values())
         for key, draft in drafts.items():
             # Not `parents=True`: a task that outlives its job must not bring the array back.
             for folder in reversed(Path(key).parents[:-1]):
                 Path(self.location, folder).mkdir(exist_ok=True)
-            draft.replace(Path(self.location, key))
+            publish(draft, Path(self.location, key))
 
     def holds(self, piece: Box) -> bool:
         """Whether the file with this box has been written."""

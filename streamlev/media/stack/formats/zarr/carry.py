@@ -1,5 +1,6 @@
 """The parts of an OME-Zarr store that go from input to output unchanged."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import zarr
@@ -13,17 +14,12 @@ from streamlev.media.stack.formats.zarr.array import (
     write_group,
 )
 from streamlev.media.stack.library_errors import decoding
-from streamlev.media.stack.writer import Copier, Copy
+from streamlev.media.stack.writer import BoxWriter, Copy
 from streamlev.storage.locations import files_in, filesystem, is_url
-from streamlev.storage.replaceable import label_digests
 
 
-def carry_labels(image: str, target: str, version: str, copier: Copier) -> dict[str, str]:
-    """Copy the label images byte for byte, or sample for sample into another version.
-
-    Returns their digests, for "labels" in the image's "streamlev" attribute. By those,
-    `--overwrite` tells the copies from labels that a user adds or edits later.
-    """
+def carry_labels(image: str, target: str, version: str) -> Iterator[Copy]:
+    """Copy the label images byte for byte, or yield the copies into another OME-Zarr version."""
     source, target = f"{image}/labels", f"{target}/labels"
     with decoding(source):
         labels = zarr.open_group(store_at(source, read_only=True), mode="r")
@@ -34,8 +30,7 @@ def carry_labels(image: str, target: str, version: str, copier: Copier) -> dict[
         if not attributes.items() <= labels.attrs.asdict().items():
             zarr.open_group(store_at(target, read_only=False), mode="r+").attrs.update(attributes)
     else:
-        _convert(labels, source, target, version, copier)
-    return label_digests(target)
+        yield from _convert(labels, source, target, version)
 
 
 def carry_container(source: str, target: str) -> None:
@@ -58,13 +53,13 @@ def _copy_file(source: str, target: str) -> None:
     filesystem(target).pipe_file(target, data)
 
 
-def _convert(group: zarr.Group, source: str, target: str, version: str, copier: Copier) -> None:
+def _convert(group: zarr.Group, source: str, target: str, version: str) -> Iterator[Copy]:
     ome = ngff.ome_part(group.attrs)
     zarr_format = ngff.ZARR_FORMATS[version]
     for name in ome.get("labels", ()):
         with decoding(f"{source}/{name}"):
             label = zarr.open_group(group.store, path=f"{group.path}/{name}", mode="r")
-        _convert(label, f"{source}/{name}", f"{target}/{name}", version, copier)
+        yield from _convert(label, f"{source}/{name}", f"{target}/{name}", version)
     for multiscale in ome.get("multiscales", ())[:1]:
         for path in (dataset["path"] for dataset in multiscale["datasets"]):
             with decoding(f"{source}/{path}"):
@@ -72,6 +67,6 @@ def _convert(group: zarr.Group, source: str, target: str, version: str, copier: 
                 names = [axis["name"] for axis in multiscale["axes"]]
             array = ZarrArray(stored, f"{source}/{path}")
             sink = NewArray(f"{target}/{path}", array, Chunking(array.chunks), zarr_format, names)
-            copier("labels", Copy(array, sink, sink.chunks))
+            yield Copy("labels", array, BoxWriter(sink, sink.chunks))
             sink.finish()
     write_group(target, zarr_format, ngff.as_attributes(ome, version))

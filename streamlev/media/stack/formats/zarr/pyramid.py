@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
-from typing import Any
+from functools import reduce
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from streamlev.arrays import Array, Box, Readable, Shape, extent
 from streamlev.grid import pieces
 from streamlev.media.stack.formats.zarr.array import NewArray
 from streamlev.media.stack.model import Stack
-from streamlev.media.stack.writer import Copier, Copy, InHand
+from streamlev.media.stack.views import BlockInArray
+from streamlev.media.stack.writer import BoxWriter, Copy
 
 _SMALLEST_SIDE = 64
 _PIECE_SAMPLES = 1 << 20
@@ -111,48 +112,31 @@ class Shrunk:
         return _means_of_samples(block, factors, self.no_data)
 
 
-def write_pyramid(
-    stack: Stack,
-    arrays: Sequence[NewArray],
-    levels: Sequence[Level],
-    copier: Copier,
-    measure: Callable[[Box, Array], Any],
-) -> list[Any]:
-    """Write `stack` to the first of `arrays`, and its `levels` to the rest."""
-    shrinks = [
-        partial(Shrunk, level=each, categorical=stack.categorical, no_data=stack.no_data)
-        for each in levels
-    ]
-    sink = _PyramidSink(arrays, shrinks)
-    measured = copier("writing", Copy(stack.array, sink, sink.chunks, measure))
-    finer = arrays[0].finish()
-    for number, (array, shrink) in enumerate(zip(arrays[1:], shrinks, strict=True), 1):
-        copier(f"pyramid level {number}", _FillGaps(shrink(finer), array, array.chunks))
-        finer = array.finish()
-    return measured
-
-
 @dataclass(frozen=True)
-class _PyramidSink:
-    """Writes a box of the finest level, and every file of a coarser one that lies inside it."""
+class Pyramid:
+    """The arrays of a multiscale image: the finest, and one for each of `levels`."""
 
     arrays: Sequence[NewArray]
-    shrinks: Sequence[Callable[[Readable], Shrunk]]
+    levels: Sequence[Level]
+    categorical: bool
+    no_data: float | None
 
-    @property
-    def chunks(self) -> Shape:
-        return self.arrays[0].chunks
+    def missing_files(self) -> Iterator[Copy]:
+        """Once the finest level is written, the copies that complete the others."""
+        finer = self.arrays[0].finish()
+        for number, (array, level) in enumerate(zip(self.arrays[1:], self.levels, strict=True), 1):
+            shrunk = Shrunk(finer, level, self.categorical, self.no_data)
+            yield _CopyMissing(f"pyramid level {number}", shrunk, BoxWriter(array, array.chunks))
+            finer = array.finish()
 
     def __setitem__(self, box: Box, block: Array, /) -> None:
+        """Write a box of the finest level, and every file of a coarser one that lies inside it."""
         self.arrays[0][box] = block
-        for (finer, array), shrink in zip(
-            itertools.pairwise(self.arrays), self.shrinks, strict=True
-        ):
-            shrunk = shrink(InHand(finer.shape, box, block))
+        for (finer, array), level in zip(itertools.pairwise(self.arrays), self.levels, strict=True):
+            held = BlockInArray(finer.shape, box, block)
+            shrunk = Shrunk(held, level, self.categorical, self.no_data)
             box = tuple(
-                map(
-                    _files_inside, box, finer.shape, shrunk.level.factors, array.chunks, array.shape
-                )
+                map(_files_inside, box, finer.shape, level.factors, array.chunks, array.shape)
             )
             if min(extent(box)) <= 0:
                 return
@@ -166,15 +150,14 @@ def _files_inside(side: slice, finer_size: int, factor: int, file: int, size: in
 
 
 @dataclass(frozen=True)
-class _FillGaps(Copy):
+class _CopyMissing(Copy):
     """Writes only the files that are missing. A file that exists is whole and final."""
 
-    sink: NewArray
-
-    def __call__(self, box: Box) -> None:
-        for piece, _ in pieces(box, self.unit):
-            if not self.sink.holds(piece):
-                self.sink[piece] = self.source[piece]
+    def copy_box(self, box: Box) -> None:
+        array = cast(NewArray, self.target.sink)
+        for piece, _ in pieces(box, array.chunks):
+            if not array.holds(piece):
+                array[piece] = self.source[piece]
 
 
 def _means_of_samples(block: Array, factors: Shape, no_data: float | None) -> Array:

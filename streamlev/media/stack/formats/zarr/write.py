@@ -4,8 +4,10 @@ import itertools
 import math
 import operator
 import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
@@ -24,17 +26,17 @@ from streamlev.media.stack.formats.zarr.array import Chunking, NewArray, store_a
 from streamlev.media.stack.formats.zarr.carry import carry_container, carry_labels
 from streamlev.media.stack.formats.zarr.dataset import (
     DIMENSIONS_KEY,
-    Dataset,
     attributes_for,
     following,
     write_coordinates,
 )
-from streamlev.media.stack.formats.zarr.pyramid import halving_levels, levels_shaped, write_pyramid
+from streamlev.media.stack.formats.zarr.pyramid import Pyramid, halving_levels, levels_shaped
 from streamlev.media.stack.formats.zarr.read import ZIPPED, ZarrLayout
 from streamlev.media.stack.geometry import flipped_axes
 from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack
 from streamlev.media.stack.views import Blank
-from streamlev.media.stack.writer import Copier, Copy, StackWriter
+from streamlev.media.stack.writer import Copy, StackWriter, Writable
+from streamlev.storage.replaceable import label_digests
 
 _CHUNK_VOXELS = 1 << 20
 _LARGEST_FILE_BYTES = 1 << 25
@@ -112,7 +114,8 @@ class ZarrWriter(_ChunkedWriter):
         kept = [Extra.ZARR_ATTRIBUTES, *RECORDABLE, *[Extra.COORDINATES] * bool(self._dataset)]
         self._keep_only(kept)
 
-    def write(self, stack: Stack, location: str, copier: Copier) -> None:
+    def _sink(self, location: str) -> Writable:
+        stack = self.stack
         attributes = attributes_for(stack, self._format)
         if self._format == 2:
             attributes[DIMENSIONS_KEY] = self._names
@@ -133,7 +136,7 @@ class ZarrWriter(_ChunkedWriter):
         path = f"{location}/{self._dataset.name}" if self._dataset else location
         # xarray takes a v2 fill_value for "no sample here".
         fill = stack.no_data if self._format == 2 else stack.no_data or 0
-        sink = NewArray(
+        self._array = NewArray(
             path,
             stack.array,
             self._chunking,
@@ -142,12 +145,12 @@ class ZarrWriter(_ChunkedWriter):
             attributes,
             fill_value=fill,
         )
-        copier("writing", Copy(stack.array, sink, sink.chunks))
-        sink.finish()
-        if self._dataset:
-            self._write_group(location, self._dataset)
+        return self._array
 
-    def _write_group(self, location: str, dataset: Dataset) -> None:
+    def finish(self, location: str, measured: list[Any]) -> None:
+        self._array.finish()
+        if (dataset := self._dataset) is None:
+            return
         record = {RECORD_KEY: {"version": 1, "members": [dataset.name, *dataset.coordinates]}}
         # zarr warns that v3 has no standard yet for text or consolidation. xarray uses both.
         with warnings.catch_warnings(action="ignore", category=Warning):
@@ -170,6 +173,7 @@ class OmeZarrWriter(_ChunkedWriter):
             levels = levels_shaped(layout.levels)
             if levels or (levels is not None and Extra.LABELS in stack.extras):
                 self._levels = levels
+        self._labelled_image = layout.image if layout and Extra.LABELS in stack.extras else None
         origin = stack.extras.get(Extra.ORIGIN, {})
         holds = {
             Extra.DIRECTIONS: flipped_axes(stack) is not None,
@@ -194,14 +198,31 @@ class OmeZarrWriter(_ChunkedWriter):
             raise self._refuse("OME-Zarr", "2 or 3 axes of space, time and one more axis")
         return "T" * ("T" in sizes) + "".join(others + space)
 
-    def write(self, stack: Stack, location: str, copier: Copier) -> None:
-        stack, layout = stack.arranged(self.stack.axes), self._layout
-        image = f"{location}/0" if self._container else location
-        ranges = self._write_pyramid(stack, image, copier)
-        copied = {}
-        if layout and layout.image and Extra.LABELS in stack.extras:
-            # Their digests tell `--overwrite` that no one has edited them since.
-            copied["labels"] = carry_labels(layout.image, image, self._version, copier)
+    def _sink(self, location: str) -> Writable:
+        stack = self.stack
+        self._image = f"{location}/0" if self._container else location
+        names, dtype = ngff.axis_names(stack.axes), stack.array.dtype
+        shapes = [stack.array.shape, *(level.shape for level in self._levels)]
+        arrays = [
+            NewArray(f"{self._image}/{n}", Blank(shape, dtype), self._chunking, self._format, names)
+            for n, shape in enumerate(shapes)
+        ]
+        self._pyramid = Pyramid(arrays, self._levels, stack.categorical, stack.no_data)
+        return self._pyramid
+
+    def _measure(self) -> Callable[[Box, Array], Any]:
+        axis = next((i for i, letter in enumerate(self.stack.axes) if letter in "CS"), None)
+        return partial(_channel_ranges, axis)
+
+    def later_copies(self, location: str) -> Iterator[Copy]:
+        yield from self._pyramid.missing_files()
+        if self._labelled_image:
+            yield from carry_labels(self._labelled_image, self._image, self._version)
+
+    def finish(self, location: str, measured: list[Any]) -> None:
+        stack, layout, image = self.stack, self._layout, self._image
+        # By their digests, `--overwrite` tells the copies from labels that a user adds or edits.
+        copied = {"labels": label_digests(f"{image}/labels")} if self._labelled_image else {}
         sizes = itertools.accumulate(
             (level.factors for level in self._levels),
             lambda total, factors: tuple(map(operator.mul, total, factors)),
@@ -210,7 +231,7 @@ class OmeZarrWriter(_ChunkedWriter):
         title = (layout and layout.title) or Path(stack.name).name
         ome = {
             "multiscales": [ngff.multiscale(stack, title, list(sizes))],
-            "omero": ngff.omero(stack, ranges),
+            "omero": ngff.omero(stack, _joined_ranges(measured)),
         }
         record = record_of(stack, self._recorded, **copied)
         attributes = stack.extras.get(Extra.ZARR_ATTRIBUTES, {}) | record
@@ -218,23 +239,13 @@ class OmeZarrWriter(_ChunkedWriter):
         if self._container:
             carry_container(self._container, location)
 
-    def _write_pyramid(self, stack: Stack, image: str, copier: Copier) -> list[tuple[float, float]]:
-        """Write every level, and return the range of each channel."""
-        names, dtype = ngff.axis_names(stack.axes), stack.array.dtype
-        shapes = [stack.array.shape, *(level.shape for level in self._levels)]
-        arrays = [
-            NewArray(f"{image}/{number}", Blank(shape, dtype), self._chunking, self._format, names)
-            for number, shape in enumerate(shapes)
-        ]
-        channel_axis = next((i for i, letter in enumerate(stack.axes) if letter in "CS"), None)
-        measure = partial(_channel_ranges, channel_axis)
-        measured = write_pyramid(stack, arrays, self._levels, copier, measure)
-        ends: dict[int, list[float]] = {}
-        for channel, low, high in itertools.chain.from_iterable(measured):
-            ends.setdefault(channel, []).extend((low, high))
-        return [
-            (np.fmin.reduce(ends[n]).item(), np.fmax.reduce(ends[n]).item()) for n in sorted(ends)
-        ]
+
+def _joined_ranges(measured: list[Any]) -> list[tuple[float, float]]:
+    """The range of each channel, from its ranges in all boxes."""
+    ends: dict[int, list[float]] = {}
+    for channel, low, high in itertools.chain.from_iterable(measured):
+        ends.setdefault(channel, []).extend((low, high))
+    return [(np.fmin.reduce(ends[n]).item(), np.fmax.reduce(ends[n]).item()) for n in sorted(ends)]
 
 
 def _channel_ranges(axis: int | None, box: Box, block: Array) -> list[tuple[int, float, float]]:

@@ -1,0 +1,63 @@
+"""What is leveled, and the steps that level one block of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamlev.arrays import Array, Box, Readable
+from streamlev.grid import grow, layer, within
+from streamlev.morphology.leveling import Leveler, Rule
+from streamlev.morphology.markers.fitted import FittedMarker
+
+
+@dataclass(frozen=True)
+class Volume:
+    reference: Readable
+    marker: FittedMarker
+    rule: Rule
+    pinned: Mapping[int, Array] = field(default_factory=dict)
+    """Planes of the first axis that are replaced right after the simultaneous step. That is how a
+    video window takes in the frames before it, and allows for those after it."""
+    is_slow_to_read: bool = False
+    """Whether a chunk that is visited again should keep its reference in scratch."""
+
+    @property
+    def has_slope(self) -> bool:
+        return bool(np.any(self.rule.slope))
+
+    def begin(self, block: Box) -> tuple[Array, Array]:
+        """The reference in `block`, and the marker after its simultaneous step."""
+        reach = grow(block, self.marker.reach, self.reference.shape)
+        reference, inner = self.reference[reach], within(block, reach)
+        marker = np.ascontiguousarray(self.marker(reference, reach, self.reference)[inner])
+        reference = np.ascontiguousarray(reference[inner])
+        leveler = Leveler(reference, self.rule.within(block))
+        leveled = leveler.step(leveler.bound(marker))
+        for index, plane in self.pinned.items():
+            if block[0].start <= index < block[0].stop:
+                leveled[index - block[0].start] = plane[block[1:]]
+        return reference, leveled
+
+    def is_final(self, chunk: Box, block: Box, leveler: Leveler, leveled: Array) -> bool:
+        """Whether `chunk` keeps its values whatever lies beyond `block`, which has settled.
+
+        The most that the rest of the volume could do is move the samples on the block's surface
+        all the way to the reference. So that is tried.
+        """
+        if block == chunk:
+            return True
+        worst = leveled.copy()
+        for axis in self.rule.axes:
+            sides = (0, block[axis].start > 0), (-1, block[axis].stop < self.reference.shape[axis])
+            for end, is_inside_array in sides:
+                if is_inside_array:
+                    worst[layer(axis, end)] = leveler.reference[layer(axis, end)]
+        # In place, as there is no memory for another array.
+        changed = _bits(leveler.settle(worst))[within(chunk, block)]
+        changed ^= _bits(leveled)[within(chunk, block)]
+        return not changed.max(initial=0)
+
+
+def _bits(values: Array) -> Array:
+    return values.view(f"u{values.itemsize}")

@@ -1,0 +1,1 @@
+"""The functions that take and return arrays: NumPy, Dask and xarray."""
