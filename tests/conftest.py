@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 
-from streamlev import Resources, markers, simplify_video
+from streamlev import Recipe, Resources, markers, measure_noise, simplify_video
 from streamlev.jobs.batch.launch import start_cluster
-from tests.support.jobs import STACK_RECIPE, VIDEO_RECIPE, make_clip, make_stack
+from tests.support.jobs import STACK_RECIPE, VIDEO_RECIPE, make_clip, make_stack, read_stack
 from tests.support.oracle import plain_level
 from tests.support.videos import TONE, make
 
@@ -45,11 +45,22 @@ def scheduler():
 
 @pytest.fixture(scope="session")
 def stack(tmp_path_factory):
-    """A stack, and its leveling by the definition."""
+    """A stack, a recipe without a slope, and the leveling by the definition."""
     path = tmp_path_factory.mktemp("stack") / "in.zarr"
     volume = make_stack(path)
     expected = plain_level(volume, markers.gaussian(volume, STACK_RECIPE.sigma))
-    return SimpleNamespace(path=path, expected=expected)
+    return SimpleNamespace(path=path, recipe=STACK_RECIPE, expected=expected)
+
+
+@pytest.fixture(scope="session", params=["flat", "denoise"])
+def any_stack(request, stack):
+    """`stack`, and the same with the `denoise` preset, whose chunks go straight to the output."""
+    if request.param == "flat":
+        return stack
+    volume = read_stack(stack.path)
+    [slope] = measure_noise(volume).slopes
+    expected = plain_level(volume, markers.denoised(volume), slope=slope)
+    return SimpleNamespace(path=stack.path, recipe=Recipe(preset="denoise"), expected=expected)
 
 
 @pytest.fixture(scope="session")

@@ -137,6 +137,12 @@ def _room(resources: Resources, imposed: int | None, reserved: int = 0) -> int:
     return max(int((_process_limit(resources, imposed) - BASELINE - reserved) * USABLE), 0)
 
 
+def free_memory() -> int:
+    """What this process could allocate now."""
+    within_limit = machine_memory() - psutil.Process().memory_info().rss
+    return min(psutil.virtual_memory().available, within_limit)
+
+
 @cache
 def machine_memory() -> int:
     """The machine's memory, or the limit of the container or batch job that we run in."""

@@ -6,9 +6,11 @@ import os
 import random
 import shutil
 import signal
+import tempfile
 import threading
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -46,7 +48,8 @@ def run_until_killed(run, source, target, step, delay):
 @cache
 def count_steps(run, source, name):
     steps = []
-    run(source, source.with_name(name), progress=lambda *step: steps.append(step))
+    with tempfile.TemporaryDirectory() as folder:
+        run(source, Path(folder, name), progress=lambda *step: steps.append(step))
     # Joining reports each frame, and is over in the time of one step.
     return sum(stage != "joining" or done == 1 for stage, done, *_ in steps)
 
@@ -65,13 +68,13 @@ def kill(run, source, target, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_killed_stack_resumes_to_the_same_bits(stack, tmp_path, seed):
-    target = tmp_path / "out.ome.zarr"
-    kill(run_stack, stack.path, target, seed)
+def test_a_killed_stack_resumes_to_the_same_samples(any_stack, tmp_path, seed):
+    target, run = tmp_path / "out.ome.zarr", partial(run_stack, recipe=any_stack.recipe)
+    kill(run, any_stack.path, target, seed)
     if not target.exists():
-        assert run_stack(stack.path, target).details["resumed"]
+        assert run(any_stack.path, target).details["resumed"]
         assert names_in(tmp_path) == [target.name]
-    np.testing.assert_array_equal(read_stack(target), stack.expected)
+    np.testing.assert_array_equal(read_stack(target), any_stack.expected)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

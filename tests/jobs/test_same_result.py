@@ -12,7 +12,6 @@ from streamlev import Resources, simplify_stack, simplify_video, verify
 from streamlev.media.video.encode.splitter import Splitter
 from tests.support.jobs import (
     CHUNKS,
-    STACK_RECIPE,
     VIDEO_RECIPE,
     assert_same_timing,
     names_in,
@@ -22,13 +21,13 @@ from tests.support.jobs import (
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
-def test_a_stack_equals_the_definition(stack, scheduler, tmp_path, monkeypatch, on_cluster):
+def test_a_stack_equals_the_definition(any_stack, scheduler, tmp_path, monkeypatch, on_cluster):
     monkeypatch.chdir(tmp_path)  # The workers' folder is another.
     resources = Resources(chunks=CHUNKS, scheduler=scheduler if on_cluster else None, scratch="s")
-    source = os.path.relpath(stack.path)
-    summary = simplify_stack(source, "out.ome.zarr", STACK_RECIPE, resources=resources)
-    assert summary.details["rounds"] > 1
-    np.testing.assert_array_equal(read_stack("out.ome.zarr"), stack.expected)
+    source = os.path.relpath(any_stack.path)
+    summary = simplify_stack(source, "out.ome.zarr", any_stack.recipe, resources=resources)
+    assert summary.details["rounds"] > 1 or any_stack.recipe.preset
+    np.testing.assert_array_equal(read_stack("out.ome.zarr"), any_stack.expected)
     assert names_in(tmp_path / "s") == []
 
 
@@ -66,14 +65,18 @@ class WorkerKiller:
             self.victim = None
 
 
-def test_a_lost_worker_changes_nothing_in_a_stack(stack, scheduler, tmp_path):
-    killer = WorkerKiller(scheduler, "round 2")
+def test_a_lost_worker_changes_nothing_in_a_stack(any_stack, scheduler, tmp_path):
+    killer = WorkerKiller(scheduler, "round 1" if any_stack.recipe.preset else "round 2")
     resources = Resources(chunks=CHUNKS, scheduler=scheduler)
     simplify_stack(
-        stack.path, tmp_path / "out.zarr", STACK_RECIPE, resources=resources, progress=killer
+        any_stack.path,
+        tmp_path / "out.zarr",
+        any_stack.recipe,
+        resources=resources,
+        progress=killer,
     )
     assert killer.victim is None
-    np.testing.assert_array_equal(read_stack(tmp_path / "out.zarr"), stack.expected)
+    np.testing.assert_array_equal(read_stack(tmp_path / "out.zarr"), any_stack.expected)
     assert names_in(tmp_path) == ["out.zarr"]
 
 

@@ -2,10 +2,9 @@
 
 import math
 
-import psutil
-
 from streamlev.arrays import Array, Box, extent
 from streamlev.engine.halo.volume import Volume
+from streamlev.engine.memory import free_memory
 from streamlev.errors import StreamlevError
 from streamlev.grid import along, grow, within
 from streamlev.morphology.leveling import Leveler
@@ -37,7 +36,7 @@ def _require_memory(volume: Volume, block: Box, width: int) -> None:
     per_voxel = (4 + volume.rule.extra_copies) * dtype.itemsize
     needed = math.prod(sides) * (per_voxel + volume.marker.working_bytes(dtype, sides))
     # Other threads may be widening too.
-    if needed > psutil.virtual_memory().available / 2:
+    if needed > free_memory() / 2:
         raise StreamlevError(
             f"an exact result here depends on voxels up to {width} away, which would take"
             f" {format_bytes(needed)} of memory; write it with save_stack or simplify_stack, which"

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamlev.arrays import Array, Box, Shape, whole
 from streamlev.engine.halo.widening import FIRST_HALO, level_box
-from streamlev.engine.memory import cheapest_box, thread_count
+from streamlev.engine.memory import cheapest_box, samples_with_halo, thread_count
 from streamlev.engine.runners.runner import open_threads
 from streamlev.engine.stack.budget import leveling_bytes
 from streamlev.grid import Grid
@@ -104,16 +104,14 @@ def _chunks(job: StackJob) -> Shape:
     ones = (1,) * len(shape)
     reaches = enumerate(volume.marker.reach)
     halo = tuple(reach + FIRST_HALO * (axis in volume.rule.axes) for axis, reach in reaches)
-    stored = [
-        array.chunks
-        for array in (volume.reference, volume.marker.as_input(volume.reference))
-        if array
-    ]
-    most = max(math.prod(shape) / thread_count(Resources()) * 1.5, _LEAST_CHUNK)
-    most = min(most, _TASK_BYTES / 4)
+    inputs = filter(None, (volume.reference, volume.marker.as_input(volume.reference)))
+    chunkings = [array.chunks for array in inputs] + [ones] * _LEVELING_COST
+    # However far the marker reaches, a chunk must not shrink to less than its halo.
+    smallest = tuple(max(2 * width, 1) for width in halo)
+    least = max(samples_with_halo(smallest, halo, shape), _LEAST_CHUNK)
+    most = min(1.5 * math.prod(shape) / thread_count(Resources()), _TASK_BYTES / 4)
     while True:
-        chunkings = stored + [ones] * _LEVELING_COST
-        chunks = cheapest_box(shape, chunkings, unit=ones, halo=halo, most_samples=most)
-        if leveling_bytes(chunks, volume) <= _TASK_BYTES or most <= _LEAST_CHUNK:
+        chunks = cheapest_box(shape, chunkings, unit=ones, halo=halo, most_samples=max(most, least))
+        if most <= least or leveling_bytes(chunks, volume) <= _TASK_BYTES:
             return chunks
         most /= 1.5

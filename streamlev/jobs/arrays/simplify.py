@@ -6,11 +6,10 @@ from dataclasses import replace
 from typing import Any, Literal, overload
 
 import numpy as np
-import psutil
 
 from streamlev.arrays import Array
 from streamlev.denoising.noise.model import Noise, noise_from_json
-from streamlev.engine.memory import machine_memory
+from streamlev.engine.memory import free_memory
 from streamlev.errors import InputError
 from streamlev.jobs.arrays import results
 from streamlev.jobs.arrays.messages import errors_with_keywords, warn
@@ -207,7 +206,7 @@ def _loading_warnings(array: Any) -> list[str]:
     if isinstance(array, np.ndarray) or not hasattr(array, "dtype"):
         return []
     needed = _COPIES * math.prod(array.shape) * np.dtype(array.dtype).itemsize
-    if not needed > (free := min(psutil.virtual_memory().available, machine_memory())):
+    if not needed > (free := free_memory()):
         return []
     return [
         f"simplify loads the whole array, which takes about {format_bytes(needed)} of memory, and"

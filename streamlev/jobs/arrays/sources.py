@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from streamlev.errors import InputError
+from streamlev.jobs.stack.inputs import working_type
 from streamlev.media.stack import Stack
 from streamlev.media.stack.axes import labelled
 from streamlev.media.stack.model import SPACE
@@ -19,7 +20,9 @@ def stack_of(array: Any) -> Stack:
         raise InputError(
             f"cannot take a {type(array).__name__}; give a NumPy, Dask, xarray, zarr or h5py array"
         )
-    return open_as_stored(array)
+    stack = open_as_stored(array)
+    working_type(stack)  # Refuses a dtype that holds no real numbers.
+    return stack
 
 
 def with_named_axes(array: Any, axes: str | None) -> Stack:

@@ -1,19 +1,22 @@
 import itertools
+import logging
 import shutil
 import socket
 import threading
 from functools import partial
 
+import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
 
+from streamlev import Resources, simplify_stack
 from streamlev.engine.runners import connection, on_worker
 from streamlev.engine.runners.cluster import Pace, connect
 from streamlev.engine.runners.connection import share_connection
 from streamlev.errors import ClusterLostError, InputError, StreamlevError
 from tests.support import worker_tasks as tasks
-from tests.support.jobs import names_in, wait_until
+from tests.support.jobs import CHUNKS, STACK_RECIPE, names_in, wait_until
 
 
 @pytest.fixture
@@ -130,3 +133,39 @@ def test_all_that_a_job_starts_listens_on_loopback(scheduler):
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
     sockets = [s for p in processes if p.status() != "zombie" for s in p.net_connections()]
     assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+
+
+def test_a_users_client_is_used_and_left_as_it_was(scheduler, stack, tmp_path):
+    def state():
+        handlers = logging.getLogger("distributed").handlers
+        return client.status, [handler.level for handler in handlers]
+
+    with Client(scheduler, set_as_default=False) as client:
+        before, during = state(), []
+        options = {
+            "resources": Resources(scheduler=client, chunks=CHUNKS),
+            "progress": lambda *_: during.append(state()),
+        }
+        simplify_stack(stack.path, tmp_path / "out.npy", STACK_RECIPE, **options)
+        assert all(each == before for each in [*during, state()])
+        assert client.submit(tasks.square, 3).result() == 9
+        wait_until(lambda: not any(client.has_what().values()))
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), stack.expected)
+    with pytest.raises(InputError, match="client is closed"):
+        simplify_stack(stack.path, tmp_path / "late.npy", resources=options["resources"])
+
+
+def test_a_cluster_stands_for_its_address_and_nothing_else_does(empty_cluster):
+    assert Resources(scheduler=empty_cluster).scheduler == empty_cluster.scheduler_address
+    with pytest.raises(InputError, match=r"distributed\.Client"):
+        Resources(scheduler=8786)
+
+
+def test_a_scheduler_that_restarts_between_tasks_is_a_lost_cluster(empty_cluster):
+    empty_cluster.scale(1)
+    with Client(empty_cluster, set_as_default=False) as client, connect(client) as runner:
+        results = runner.map(tasks.process_id, itertools.count())
+        next(results)
+        client.restart(wait_for_workers=False)
+        with pytest.raises(ClusterLostError, match="restarted"):
+            list(results)

@@ -34,6 +34,8 @@ def open_array(source: Any, series: int | str | None) -> Stack:
         stack = open_xarray(source)
     elif hasattr(source, "chunksize"):
         stack = open_dask(source)
+    elif callable(source):
+        raise InputError("a function is no stack; as a marker, give Marker(function, reach=...)")
     else:
         raise InputError(
             "a stack is a path or a NumPy, zarr, Dask, xarray or h5py array,"

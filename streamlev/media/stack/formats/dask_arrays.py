@@ -1,7 +1,6 @@
 """A stack as a Dask array, and a Dask array as a stack."""
 
 import itertools
-import operator
 import sys
 import uuid
 from collections.abc import Iterator
@@ -42,9 +41,9 @@ def open_dask(array: Any) -> Stack:
         return stack
     if np.isnan(array.shape).any():
         raise InputError("the Dask array's shape is unknown; call compute_chunk_sizes() first")
-    if _futures_of(array):
-        # A task that waited for them could hold the very thread that they need.
-        sys.modules["distributed"].wait(array)
+    if (distributed := sys.modules.get("distributed")) and distributed.futures_of(array):
+        # If our tasks waited for persisted chunks, they could hold the threads that those need.
+        distributed.wait(array)
     chunks = tuple(map(int, array.chunksize))
     files = dict.fromkeys(file for source in stacks_under(array) for file in source.files)
     stack = Stack(OnDemand(array, chunks), UNLABELLED * array.ndim, name="the Dask array")
@@ -120,18 +119,14 @@ class OnDemand:
         return np.array(block, self.dtype, order="C")
 
 
-def _futures_of(collection: Any) -> list[Any]:
-    distributed = sys.modules.get("distributed")
-    return list(distributed.futures_of(collection)) if distributed else []
-
-
 def _in_this_thread(graph: Any, keys: Any, **options: Any) -> Any:
     """Dask's synchronous scheduler, after fetching any chunks that are persisted on a cluster."""
     from dask.local import get_sync
 
     tasks = dict(graph.__dask_graph__() if hasattr(graph, "__dask_graph__") else graph)
-    if futures := _futures_of(list(tasks.values())):
-        distributed = sys.modules["distributed"]
-        client = futures[0].client or distributed.get_client()
-        tasks |= zip(map(operator.attrgetter("key"), futures), client.gather(futures), strict=True)
+    needed = {key for task in tasks.values() for key in getattr(task, "dependencies", ())}
+    if (distributed := sys.modules.get("distributed")) and (absent := needed - tasks.keys()):
+        # By key, since a future that was pickled into a task belongs to no client.
+        client = distributed.get_client()
+        tasks |= client.sync(client.scheduler.gather, keys=list(absent)).get("data", {})
     return get_sync(tasks, keys, **options)

@@ -38,6 +38,7 @@ def as_xarray(stack: Stack, data: Any) -> Any:
     import xarray
 
     array = xarray.DataArray(data, _coordinates(stack), _dims(stack), attrs=_attributes(stack))
+    array.name = None  # xarray would take the name of the Dask graph.
     blank = Blank(stack.array.shape, stack.array.dtype)
     array.encoding[FILE_METADATA] = replace(stack, array=blank, warnings=(), doubts=())
     return array
@@ -138,12 +139,15 @@ def _with_what_still_applies(stack: Stack, opened: Stack, source: Any) -> Stack:
     single = [letter for letter in opened.spacing if stack.sizes.get(letter, 1) == 1]
     colors = dict(zip(opened.channel_names, opened.channel_colors, strict=False))
     kept_colors = tuple(colors[name] for name in stack.channel_names if name in colors)
+    extras = {**stack.extras, **_placement(stack, opened, source)}
+    if {str(name).upper() for name in source.coords} <= {*single, *stack.spacing, "C"}:
+        extras.pop(Extra.COORDINATES, None)  # None of them is lost.
     stack = replace(
         stack,
         spacing={letter: opened.spacing[letter] for letter in single} | dict(stack.spacing),
         units={a: opened.units[a] for a in single if a in opened.units} | dict(stack.units),
         channel_colors=kept_colors if len(kept_colors) == len(stack.channel_names) else (),
-        extras={**stack.extras, **_placement(stack, opened, source)},
+        extras=extras,
         name=opened.name,
     )
     lost = [extra for extra in opened.extras if extra not in stack.extras]

@@ -1,6 +1,6 @@
 """Makes `5f0939a.zip`: what that release stored. Run it with that release installed.
 
-    python tests/released/make.py tests/released/5f0939a.zip
+    python tests/released/make_5f0939a.py tests/released/5f0939a.zip
 
 A zip file rounds modification times, on which batch records depend, so `times.json` has them.
 """

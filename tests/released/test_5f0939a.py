@@ -1,8 +1,6 @@
-"""What release 5f0939a stored still works. `make.py` made the files."""
+"""What release 5f0939a stored still works. `make_5f0939a.py` made the files."""
 
 import json
-import os
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +10,8 @@ from streamlev import InputError, Recipe, simplify_stack, simplify_video
 from streamlev.jobs.batch.job_file import read_job
 from streamlev.storage.destination import Destination
 from streamlev.storage.names import digest
-from tests.released.make import JOBS
+from tests.released.archive import unpack
+from tests.released.make_5f0939a import JOBS
 from tests.support.jobs import names_in, pictures, run_job, statuses
 from tests.support.mutations import survives_damage
 
@@ -20,10 +19,7 @@ from tests.support.mutations import survives_damage
 @pytest.fixture(autouse=True)
 def released(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with zipfile.ZipFile(Path(__file__).with_name("5f0939a.zip")) as archive:
-        archive.extractall()
-    for name, time in json.loads(Path("times.json").read_text()).items():
-        os.utime(name, ns=(time, time))
+    unpack("5f0939a.zip")
 
 
 @pytest.mark.parametrize("name", JOBS)
