@@ -35,7 +35,7 @@ def streamlev() -> None:
 
 def main() -> NoReturn:
     """Run one verb, and turn whatever stops it into a line on stderr and an exit status."""
-    # Libraries make many objects that never die. Searching them less shortens start-up and exit.
+    # Imports create many long-lived objects, so fewer collections shorten start-up and exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     # Nothing here uses BLAS, whose idle threads spin at start-up.

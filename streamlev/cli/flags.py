@@ -57,7 +57,7 @@ def flags_for(
             default = f" [default: {setting.default}]" if setting.default else ""
             flag(
                 flag_name(setting.name),
-                # To click, False here would mean that the value may be left out.
+                # click reads False here as "the flag's value is optional".
                 is_flag=True if about["parse"] is switch else None,
                 multiple=about["repeated"],
                 metavar=about["metavar"],

@@ -7,7 +7,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 
 class ProgressBar:
-    """One line on stderr, which each new stage takes over."""
+    """One line on stderr, which shows the current stage."""
 
     def __init__(self) -> None:
         self._display = Progress(

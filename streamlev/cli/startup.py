@@ -1,4 +1,4 @@
-"""Memory settings for the `video` command. The Python functions leave their program's alone."""
+"""Memory settings for the `video` command. The library functions change none of them."""
 
 import ctypes
 import gc
@@ -13,7 +13,7 @@ _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
 @contextmanager
 def frozen_for_gc() -> Iterator[None]:
-    """Never search for garbage among what exists when the block ends, such as imported modules."""
+    """Exempt all objects that exist after the block, such as modules, from garbage collection."""
     gc.disable()
     try:
         yield

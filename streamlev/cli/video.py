@@ -51,7 +51,7 @@ def video(
         from streamlev.jobs.video.simplify import level_video
         from streamlev.storage.destination import Destination
 
-    # Gaps in one heap could add up to more than a given budget.
+    # A single heap can fragment, and so exceed a given budget.
     if resources.memory is None:
         reuse_freed_memory()
 
@@ -63,7 +63,7 @@ def video(
     except BrokenPipeError:
         if target != "-":
             raise
-        return  # The reader has all that it wants, as `head` does.
+        return  # The reader closed the pipe early, as `head` does.
     report = summary.as_dict()
     console.report(report, _describe(report), stdout_taken=target == "-")
 

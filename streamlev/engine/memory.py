@@ -17,7 +17,7 @@ from streamlev.settings.resources import Resources
 
 # Python, the libraries and the compiler, before any pixel is read.
 BASELINE = 360_000_000
-# The share of the rest that tasks may plan on; the allocator keeps some of what they free.
+# The share of the remaining memory that tasks may use; the allocator keeps some of what they free.
 USABLE = 0.8
 _DEFAULT_TASK = 500_000_000
 _LEAST_PER_WORKER = 100_000_000
@@ -163,7 +163,7 @@ def decoding_bytes(array: Readable) -> int:
         return computing
     chunk = math.prod(array.chunks) * array.dtype.itemsize
     count = math.prod(-(-n // side) for n, side in zip(array.shape, array.chunks, strict=True))
-    # A box is never much larger than a large chunk, so it meets few of them.
+    # A box is never much larger than a large chunk, so it overlaps few such chunks.
     in_flight = min(count, _CHUNKS_IN_FLIGHT, max(_LARGE_CHUNK_BYTES // chunk, 1))
     return (2 * in_flight + 1) * chunk
 

@@ -62,7 +62,7 @@ def simplify_frames(
 
 @atexit.register
 def _close_abandoned_streams() -> None:
-    """Left to the interpreter's shutdown, they could no longer remove their scratch."""
+    """Close streams before the interpreter shuts down, while they can remove their scratch."""
     for stream in list(_open_streams):
         if getgeneratorstate(stream) == GEN_SUSPENDED:
             stream.close()
@@ -107,7 +107,7 @@ def _split(frame: Any, number: int) -> Planes:
         planes = tuple(np.moveaxis(samples, 2, 0)) if samples.ndim == 3 else (samples,)
     if not planes or any(p.ndim != 2 or not p.size or p.dtype != planes[0].dtype for p in planes):
         raise InputError(
-            f"{name} must be a (y, x) or (y, x, channel) array, or a tuple of like 2D planes"
+            f"{name} must be a (y, x) or (y, x, channel) array, or a tuple of same-type 2D planes"
         )
     return planes
 

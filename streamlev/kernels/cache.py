@@ -1,7 +1,7 @@
 """The kernels' machine code on disk, safe for many processes that compile at once.
 
 numba's own cache numbers its files through an index that it does not lock, so two processes can
-store code for different types under one number. Here a file's name follows from what it holds.
+store code for different types under one number. Here a file is named by a digest of its key.
 """
 
 import hashlib

@@ -68,7 +68,7 @@ def label_zones(values: Array, order: Array, offsets: Array, slope: float, label
 
 @kernel
 def label_jumps(values: Array, order: Array, offsets: Array, jump: float, labels: Array) -> None:
-    """Flood from each lowest sample whose label is still 0, up to `jump` above it."""
+    """Flood from each lowest sample that has no label yet, up to `jump` above it."""
     stack = np.empty(order.size, np.intp)
     count = 0
     for seed in order:

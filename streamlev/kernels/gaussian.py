@@ -1,7 +1,7 @@
 """A separable blur, one output row at a time.
 
 Each sample is `centre + Σ weight·(before + after − 2·centre)`, along z, then y, then x, outermost
-pair first. A constant therefore stays exactly constant, and no bit depends on where a block starts.
+pair first. A constant therefore stays exactly constant, and rounding is the same for any block.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ def blur(
     Rows hold at least a vector of that type.
     """
     depth, height, width = source.shape
-    # The rows that the pass along y can still need, already blurred along z.
+    # The rows within reach of the pass along y, already blurred along z.
     ring = np.empty((min(2 * along_y.size + 1, height), width), along_x.dtype)
     line = np.empty(width + 2 * along_x.size, along_x.dtype)
     row = np.empty(width, along_x.dtype)

@@ -183,7 +183,7 @@ def _sweep_tile(
                 moved |= (changed != 0) << bit + 1
                 unsettled = unequal_lanes(new, last) != 0
                 again |= (changed & 1 | unsettled << 1 | (changed >> lanes - 1 & 1) << 2) << bit
-                # A look at the rows around costs less than the visits that it saves.
+                # Testing the neighbouring rows costs less than the visits that it saves.
                 front |= _would_move(reference, g, row + x + around[0], new, slopes) << bit
                 back |= _would_move(reference, g, row + x + around[1], new, slopes) << bit
                 up |= _would_move(reference, g, row + x + around[2], new, slopes) << bit
@@ -222,7 +222,7 @@ def settle_by_sweeps(
     planes, rows, columns = dirty.shape
     bands = -(-rows // _TILE_ROWS)
     tiles = -(-planes // _TILE_PLANES) * bands * columns
-    # Looking over clean rows is work too, or one long thin path would escape the budget.
+    # Count the scan of clean rows too, or one long thin path would escape the budget.
     scan_cost = 1 + min(planes, _TILE_PLANES) * min(rows, _TILE_ROWS) // 16
     forward = busy = True
     while busy:

@@ -21,7 +21,7 @@ class Fidelity(NamedTuple):
 
 
 def fidelity(blocks: Sequence[Array], truths: Sequence[Array], axes: Sequence[int]) -> Fidelity:
-    """Score blocks of an image together, over the samples that are finite in both.
+    """Score blocks of an image together, over the voxels that are finite in both.
 
     One gain and offset are first fitted from image to truth by least squares, since the two may
     differ in scale. The peak is the truth's range. SSIM's window spans `axes`.
@@ -42,7 +42,7 @@ def fidelity(blocks: Sequence[Array], truths: Sequence[Array], axes: Sequence[in
 
     total, count = 0.0, 0
     for x, t, valid in pairs:
-        # Centred and scaled to the peak, the samples are exact enough as float32.
+        # Centred and scaled to the peak, the values are exact enough as float32.
         centred = [
             np.where(valid, (values - mean) * (scale / peak), 0).astype(np.float32)
             for values, mean, scale in ((x, image_mean, gain), (t, truth_mean, 1))
@@ -54,7 +54,7 @@ def fidelity(blocks: Sequence[Array], truths: Sequence[Array], axes: Sequence[in
 
 
 def _similarity(x: Array, y: Array, mean: float, valid: Array, axes: Sequence[int]) -> Array:
-    """SSIM at each valid sample whose window lies inside the block. `mean` was taken off both."""
+    """SSIM at each valid voxel whose window lies inside the block. `mean` was taken off both."""
     sides = [_WINDOW if axis in axes and n >= _WINDOW else 1 for axis, n in enumerate(x.shape)]
     inside = tuple(slice(side // 2, n - side // 2) for side, n in zip(sides, x.shape, strict=True))
     if (samples := math.prod(sides)) == 1:

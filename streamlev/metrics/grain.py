@@ -7,11 +7,11 @@ from streamlev.arrays import Array
 from streamlev.media.video.encode.grain_table import LAG, NEIGHBOURS, PlaneGrain, filter_gain
 
 _LEVELS = np.arange(256)
-# Every offset between two of the samples that the filter sees.
+# Every offset between two of the pixels that the filter sees.
 _OFFSETS = [(dy, dx) for dy in range(LAG + 1) for dx in range(-2 * LAG, 2 * LAG + 1)]
-# A filter that amplifies more than this rings, and the decoder would clip its output.
+# A filter with a higher gain than this oscillates, and the decoder would clip its output.
 _LARGEST_GAIN = 6
-# White noise added to the fit to tame such a filter, as shares of the variance.
+# White noise added to the fit to damp such a filter, as shares of the variance.
 _DAMPINGS = (0, 0.003, 0.01, 0.03, 0.1, 0.3, 1)
 
 
@@ -25,7 +25,7 @@ class Residuals:
         self._pairs = 0
 
     def add(self, removed: Array, luma: Array) -> None:
-        """`luma` is the simplified frame's, at each sample of `removed`, in stored levels."""
+        """`luma` is the simplified frame's, at each pixel of `removed`, in stored levels."""
         values = removed.astype(np.float32)
         levels = (luma // self._scale).ravel()
         self._counts += np.bincount(levels, minlength=len(_LEVELS))
@@ -51,13 +51,13 @@ class Residuals:
 
     def fit(self, most_points: int) -> PlaneGrain:
         levels = self._knots(most_points)
-        # Each knot takes the variance of the samples that it will scale, as far as it does so.
+        # Each knot gets its pixels' variance, weighted as the decoder interpolates between knots.
         weights = np.array([np.interp(_LEVELS, levels, hat) for hat in np.eye(len(levels))])
         variances = weights @ self._squares / (weights @ self._counts)
         return PlaneGrain(levels, _before_rounding(variances) / self._scale, self._filter())
 
     def _knots(self, count: int) -> Array:
-        """Levels that occur, spread over their range, and closer where most samples are."""
+        """Levels that occur, spread over their range, and closer where most pixels are."""
         used = np.flatnonzero(self._counts)
         share = np.cumsum(self._counts[used]) / self._counts.sum()
         position = share + used / used[-1].clip(1)

@@ -1,4 +1,4 @@
-"""A video's samples, decoded once and kept on disk, to be encoded many times."""
+"""A video's sample clips, decoded once and kept on disk, to be encoded many times."""
 
 import math
 import os

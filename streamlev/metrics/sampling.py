@@ -13,7 +13,7 @@ from streamlev.media.video.libav import time_base_of
 from streamlev.media.video.planes import Converter, PlaneLayout, subsampling
 from streamlev.media.video.read.reader import VideoReader
 
-# A quarter of 1080p: still large enough that the marker treats it as it does the whole frame.
+# A quarter of 1080p, which is large enough that the marker treats it as it does the whole frame.
 _CROP_AREA = 960 * 544
 # Align crops with the macroblocks of the source's encoder.
 _ALIGNMENT = 16

@@ -27,7 +27,7 @@ from streamlev.morphology.error_bound import clip_error
 from streamlev.morphology.support.checks import as_samples, cast_marker, find_nan, leveled_axes
 from streamlev.morphology.support.layout import VolumeLayout, aligned_like, read_only
 
-# Sweeps give way to the queue once they have cost about what it would.
+# Switch to the priority queue once the sweeps have cost about as much as it would.
 _VISITS_PER_PIECE = 64
 
 
@@ -112,7 +112,7 @@ def violations(
     """True where `step` would move a sample of `result`. `missing` voxels are left out."""
     f = as_samples(reference, "the reference")
     g = _same_shape(f, result, "the result")
-    # Rounding the result to the reference's dtype could hide a breach.
+    # Rounding the result to the reference's dtype could hide a violation.
     common = np.result_type(f.dtype, g.dtype)
     if common.itemsize > 4 or common == np.float16:
         common = np.dtype(np.float64)
@@ -136,7 +136,7 @@ class Rule:
     """One number, or an array that broadcasts against the data and has length 1 along `axes`."""
     max_error: float = math.inf
     is_masked: bool = False
-    """Whether the reference may hold NaN. Such a voxel stays NaN, and is no one's neighbour."""
+    """Whether the reference may hold NaN. Such a voxel stays NaN, and affects no neighbour."""
     around_no_data: tuple[float, float] | None = None
     """The values just below and above a file's no-data value, which no sample may take."""
 
@@ -163,7 +163,7 @@ class Rule:
 
     @property
     def extra_copies(self) -> int:
-        """The arrays like its block that a `Leveler` may hold on account of missing voxels."""
+        """How many more block-sized arrays a `Leveler` may hold because of missing voxels."""
         return 3 * self.is_masked
 
 
@@ -199,7 +199,7 @@ class Leveler:
         """Run a stage twice, so that the kernels need not know of missing voxels.
 
         A sample above the reference falls toward its least neighbour, so +inf cannot affect it.
-        One below rises toward its greatest, so -inf cannot. Each run holds the other kind still.
+        One below rises toward its greatest, so -inf cannot. Each run moves one of the two sets.
         """
         f, missing = self.reference, self._missing
         assert missing is not None

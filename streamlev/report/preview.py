@@ -15,7 +15,7 @@ Window: TypeAlias = tuple[float, float]
 
 _MOST_SAMPLED = 1_000_000
 _MOST_CHANNELS = 4
-# Files mark missing samples with infinity, or with the largest float.
+# Files mark missing voxels with infinity, or with the largest float.
 _NO_DATA = 1e30
 _PAPER, _INK, _OUTLINE = (255, 255, 255), (20, 20, 20), (255, 214, 0)
 _GAP, _CAPTION, _FONT_SIZE = 6, 22, 15
@@ -28,7 +28,7 @@ def is_measured(samples: Array) -> Array:
 
 
 def value_range(samples: Array) -> Window:
-    """The range of the samples, ignoring no-data values and the rare hot or dead pixel."""
+    """The range of the values, ignoring no-data values and the rare hot or dead pixel."""
     # An odd step is unlikely to divide the width, and so to pick only a few columns.
     some = samples.flat[:: samples.size // _MOST_SAMPLED | 1].astype(np.float64)
     some = some[is_measured(some)]

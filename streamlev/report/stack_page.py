@@ -23,17 +23,17 @@ _DEVIATIONS = 3
 
 @dataclass(frozen=True)
 class Cut:
-    """A plane of one channel before and after leveling, with NaN where a sample is missing."""
+    """A plane of one channel before and after leveling, with NaN where a voxel is missing."""
 
     axes: str
     """Such as XY or XZ."""
     place: Mapping[str, int]
-    """Where its first sample lies, along the axes on which it is not the whole stack."""
+    """Where its first voxel lies, along the axes on which it is not the whole stack."""
     before: Array
     after: Array
     truth: Array | None
     aspect: float
-    """A sample's height over its width."""
+    """A voxel's height over its width."""
 
 
 def write_stack_page(
@@ -106,7 +106,7 @@ def _in_levels_of(source: Array, truth: Array) -> Array:
 
 
 def _image(plane: Array, window: Window, aspect: float) -> Image.Image:
-    """A pixel for each sample, repeated downward where samples are taller than they are wide."""
+    """A pixel for each voxel, repeated downward where voxels are taller than they are wide."""
     rows, columns = plane.shape
     height = max(min(round(rows * aspect), 2 * _PANEL_WIDTH), rows)
     shown = np.where(np.isnan(plane), window[0], plane)

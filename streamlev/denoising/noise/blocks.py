@@ -11,12 +11,12 @@ from streamlev.arrays import Array, Shape
 from streamlev.kernels.denoise.blocks import BLOCK
 
 _LARGEST = 1e100
-"""Larger samples are left out, as their squares could overflow."""
+"""Larger values are left out, as their squares could overflow."""
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """The blocks that are neither blank nor missing a sample, along each array's last axis."""
+    """The blocks that are neither blank nor missing a voxel, along each array's last axis."""
 
     levels: Array
     """The mean of each."""
@@ -52,7 +52,7 @@ class Blocks:
 
     @property
     def variance(self) -> float:
-        """That of all their samples together: signal and noise."""
+        """The variance of all voxels in the blocks: signal and noise."""
         return float(self.power.mean() + self.levels.var())
 
     def where(self, kept: Array) -> Self:
@@ -97,7 +97,7 @@ def _usable(slab: Array) -> Array:
 
 
 def _is_tied(blocks: Array) -> Array:
-    """Pairs at a block's lowest value do not count: noisy objects may lie on a blank ground."""
+    """Whether many neighbours are equal. Ties at a block's minimum may be blank background."""
     lowest, equal, unequal = blocks.min(axis=(0, 1, 2)), 0, 0
     for lines in (blocks, blocks.swapaxes(1, 2)):
         same = lines[:, 1:] == lines[:, :-1]
@@ -107,7 +107,7 @@ def _is_tied(blocks: Array) -> Array:
 
 
 def _is_saturated(blocks: Array) -> Array:
-    """Some voxel is the largest in any sample. Only clipping puts several there in one block."""
+    """Whether three or more voxels of a block are at the overall maximum, which means clipping."""
     at_peak = blocks == (blocks.max() if blocks.size else 0)
     return np.asarray(at_peak.sum(axis=(0, 1, 2)) >= 3)
 
@@ -127,7 +127,7 @@ def _cut(slab: Array) -> Array:
 
 
 def _transform(blocks: Array, axis: int) -> Array:
-    """Without BLAS, whose last bits differ between processors."""
+    """The DCT without BLAS, whose rounding differs between processors."""
     result = np.zeros_like(blocks)
     samples, coefficients = np.moveaxis(blocks, axis, 0), np.moveaxis(result, axis, 0)
     for row, total in zip(dct_matrix(len(samples)), coefficients, strict=True):

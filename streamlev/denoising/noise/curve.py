@@ -41,7 +41,7 @@ def _by_brightness(blocks: Blocks) -> tuple[Array, Array, Array]:
     like_noise = tilt <= 2 * tilt[least(tilt, max(tilt.size * 3 // 10, 1))[-1]]
     rows = []
     for members in _bins(blocks.levels, max(_VOXELS_IN_A_BIN // size, 3)):
-        # Chosen by the low band, since a choice by the high band would bias it.
+        # Choose blocks by their low band: choosing by the high band would bias its power.
         flat = members[least(lows[members], max(members.size // 2, 2))]
         flat = flat[highs[flat] <= 4 * np.median(highs[flat])]
         shares = like_noise[members].mean(), blocks.saturated[members].mean()
@@ -50,7 +50,7 @@ def _by_brightness(blocks: Blocks) -> tuple[Array, Array, Array]:
     flat_bins = flat_share > 0.25 if flat_share.max() > 0.25 else high == high.min()
     # Textured objects have no flat block, but their highest frequencies can still be noise alone.
     from_top = top * np.median(high[flat_bins] / (top + 1e-9 * high + _TINY)[flat_bins])
-    # Only brighter bins count so. Darker ones are often the jagged edge of a blank surround.
+    # Trust that only in brighter bins. Darker ones are often the jagged edge of a blank border.
     trusted = flat_bins | (high <= _LEAK * from_top) & (levels > levels[flat_bins][0])
     variances = np.where(flat_bins, high, np.minimum(high, from_top))
     return levels, _without_humps(variances, saturated_share > 0.1), trusted

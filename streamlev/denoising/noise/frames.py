@@ -2,8 +2,7 @@
 
 Noise is what changes from one frame to the next once motion is followed. Motion that is followed
 badly changes too, so the noise is measured where that matters least: in flat tiles that match well.
-A stack's noise is measured differently (`stacks.py`), as it has no second look at
-the same scene.
+A stack's noise is measured differently (`stacks.py`), as it has no second frame to compare.
 """
 
 import math
@@ -30,7 +29,7 @@ _MOST_RESIDUAL_PER_DETAIL = 3
 # variance, in squared 8-bit levels, and the spatial stage removes them only up to a multiple of the
 # finest noise's power.
 _MOST_BLOTCH_VARIANCE, _MOST_POWER_PER_FINE = 16, 16
-# One brightness has at most this many times the noise of another. More is texture that moves.
+# The largest ratio between the noise at two brightnesses. A higher one means moving texture.
 _MOST_VARIANCE_RATIO = 4
 # Noise also reaches a tile's quietest rows, whereas text and drawings leave some rows blank.
 _MOST_NOISE_PER_QUIET, _NOISE_IF_BLANK = 64, 0.5
@@ -85,13 +84,13 @@ class FrameNoise:
             return None
         most = _NOISE_IF_BLANK + _MOST_NOISE_PER_QUIET * float(_median(tiles.quiet_details[shown]))
         if not len(tiles.residuals):
-            calm = _calmest_by_brightness(shown, tiles.means, tiles.variances)
+            calm = _flattest_by_brightness(shown, tiles.means, tiles.variances)
             levels, variances = _by_brightness(calm, tiles.means, tiles.details)
             return cls(0, _model(levels, variances, most), lambda: _WHITE)
         if (other := _best_reference(tiles, shown)) is None:
             return None
         halves = tiles.residuals[other] / 2
-        calm = _calmest_by_brightness(shown, tiles.means, tiles.variances + halves)
+        calm = _flattest_by_brightness(shown, tiles.means, tiles.variances + halves)
         levels, variances = _by_brightness(calm, tiles.means, np.minimum(tiles.variances, halves))
         variances = np.minimum(variances, _MOST_VARIANCE_RATIO * variances.min())
 
@@ -142,8 +141,8 @@ def _best_reference(tiles: TileSample, shown: Array) -> int | None:
     return best if residuals[best] > 0 else None
 
 
-def _calmest_by_brightness(tiles: Array, means: Array, activity: Array) -> Array:
-    """Sort `tiles` into equal rows, dark to bright, and keep the calmest third of each."""
+def _flattest_by_brightness(tiles: Array, means: Array, activity: Array) -> Array:
+    """Sort `tiles` into equal rows, dark to bright, and keep the least active third of each."""
     count = min(max(len(tiles) // _LEAST_GROUP, 1), _BRIGHTNESS_GROUPS)
     ordered = tiles[means[tiles].argsort(kind="stable")]
     groups = ordered[len(tiles) % count :].reshape(count, -1)

@@ -16,7 +16,7 @@ _VOXELS = 1 << 21
 _TILE = 64
 _FEWEST_SLABS = 4
 _MOST_PLANES = 64
-"""Each may cost a whole plane's decoding."""
+"""Reading one slab may mean decoding whole planes."""
 
 
 def volume_axes(shape: Shape, axes: tuple[int, ...]) -> tuple[int, ...]:
@@ -49,7 +49,7 @@ def sample_slabs(
         room //= sum(map(len, runs[axis]))
     runs[longer] = _tiles(shape[longer], room)
     for n in range(wanted):
-        # Each axis is crossed at its own pace, so that slabs differ in Z as well as in time.
+        # Each axis has its own stride, so that slabs differ in Z as well as in time.
         place = np.unravel_index(_spread(n, wanted, available, math.prod(counts[1:])), counts)
         for axis, index in zip([*pooled, *deep], map(int, place), strict=True):
             step = depth if axis in deep else 1
@@ -85,7 +85,7 @@ def _gather(data: Readable | Array, runs: list[list[range]], plane: tuple[int, .
     for axis, (along, chunk) in enumerate(zip(indices, data.chunks, strict=True)):
         apart = np.diff(along // max(chunk, 1)) > 0
         if axis in plane:
-            apart &= np.diff(along) > 1  # Or a TIFF would be read a strip at a time.
+            apart &= np.diff(along) > 1  # Read adjacent TIFF strips together.
         groups.append(np.split(np.arange(along.size), np.flatnonzero(apart) + 1))
     gathered = np.empty([along.size for along in indices], data.dtype)
     for places in itertools.product(*groups):

@@ -29,7 +29,7 @@ def flat_spectrum(power: Array) -> Array:
     spectrum = np.zeros(low.shape)
     lows = power[low].sum(axis=0)
     count = max(lows.size * 3 // 10, 16)
-    # An edge through a block's middle shows in the odd frequencies alone, so both halves can veto.
+    # An edge through a block's middle shows in the odd frequencies alone, so test both halves.
     power = power[..., lows <= 4 * lows[least(lows, count)[-1]]]
     # Each half of the frequencies is measured in the blocks that the other half finds flattest.
     for half in (even, ~even):
@@ -48,7 +48,7 @@ def without_smooth_texture(spectrum: Array, image_variance: float) -> Array:
 
 
 def depth_spectrum(spectrum: Array) -> Array:
-    """Read at the plane's high frequencies, where there is least signal."""
+    """The noise spectrum along z, from high in-plane frequencies, which have the least signal."""
     rank = frequency_ranks(spectrum.shape[1:])
     power: Array = spectrum[:, rank >= rank.size // 2].mean(axis=1)
     if len(power) > 1:
@@ -58,7 +58,7 @@ def depth_spectrum(spectrum: Array) -> Array:
 
 
 def plane_spectrum(spectrum: Array) -> Array:
-    """Read at the high frequencies along z, and held to the trend of its own highest.
+    """The in-plane noise spectrum, from high z frequencies, capped at its high-frequency trend.
 
     Blurred noise keeps falling up to the highest frequency. Texture under white noise levels off.
     """

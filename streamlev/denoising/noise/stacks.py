@@ -3,7 +3,7 @@
 Signal lies mostly in low frequencies and in some of the blocks, and noise in all of both. So the
 variance is read from high frequencies, and the spectrum from the flattest blocks.
 
-Only elementwise arithmetic, sums and stable sorts are used, which give the same bits on every
+Only elementwise arithmetic, sums and stable sorts are used, which round identically on every
 processor. BLAS and NumPy's transcendental functions do not.
 """
 

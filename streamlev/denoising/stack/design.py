@@ -37,7 +37,7 @@ class Geometry:
 
     @classmethod
     def of(cls, depth: int) -> Self:
-        """Deep blocks average enough voxels as they are, and each halving doubles the halo."""
+        """Deep slabs get fewer coarse copies: they need them less, and each doubles the halo."""
         return cls(depth, 3 if depth == 1 else 1 if depth < 4 else 0)
 
     @property
@@ -47,7 +47,7 @@ class Geometry:
 
     @property
     def plane_reach(self) -> int:
-        """Each of two passes looks one block far, and resampling three coarse samples."""
+        """The in-plane halo: a block for each of two passes, and 3 coarse samples to resample."""
         reach = 2 * BLOCK
         for _ in range(self.halvings):
             reach = 2 * (reach + 3)
@@ -108,7 +108,7 @@ class Design:
 
 
 def _curve(model: NoiseModel, offset: float, depth: int) -> Array:
-    """The knots are sums of a block in a slab's first plane, as that is what the kernel has."""
+    """Variance by brightness, which the kernel measures as a block's sum in the first plane."""
     unit, levels = model.deviation, np.array(model.levels)
     knots = (levels - offset) / unit * (AREA * math.sqrt(depth))
     variances = np.array(model.variances) / unit / unit
@@ -122,7 +122,7 @@ def _tables(power: Array, scale: int, *, thick: bool) -> Array:
     frequency = np.sqrt((z * BLOCK / len(power)) ** 2 + y * y + x * x)
     rise = _THRESHOLD_RISE * (frequency - 5) / 2**scale
     threshold = middle * (1 + rise) * _THRESHOLD_PER_SCALE**scale
-    mean = frequency == 0  # It is never shrunk, and says nothing about its neighbours.
+    mean = frequency == 0  # The DC term is never shrunk, nor used to weigh its neighbours.
     # A volume's lowest frequencies are shrunk less: they hold the brightness of whole objects.
     noise = np.where(thick & (frequency < 2.3), 0.5, 1) * wiener_noise * power
     tables = np.stack([threshold**2 * power, ~mean / noise, mean], axis=1)
@@ -130,7 +130,7 @@ def _tables(power: Array, scale: int, *, thick: bool) -> Array:
 
 
 def _resampled(spectrum: Array, frequencies: Array) -> Array:
-    """Along the last axis. Frequencies are fractions of the highest possible."""
+    """Interpolate along the last axis, at frequencies given as fractions of the highest."""
     size = spectrum.shape[-1]
     below = np.minimum(frequencies * size, size - 1).astype(int)
     lower, upper = spectrum[..., below], spectrum[..., np.minimum(below + 1, size - 1)]

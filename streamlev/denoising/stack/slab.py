@@ -14,7 +14,7 @@ _UNIFORM = np.ones((1, 1), np.float32)
 
 
 def padded_size(height: int, width: int) -> tuple[int, int]:
-    """Rows are an odd number of cache lines long, or those of a block would evict each other."""
+    """Pad rows to an odd number of cache lines, so that a block's rows do not evict each other."""
     return -(-max(height, BLOCK) // 4) * 4, (-(-width // 16) | 1) * 16
 
 

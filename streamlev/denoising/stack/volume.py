@@ -22,7 +22,7 @@ def denoise_volume(source: Array, result: Array, corner: Sequence[int], design: 
     slices, height, width = source.shape
     depth, step = design.geometry.depth, design.geometry.step
     slab = SlabFilter(design, depth, (height, width), corner[1:])
-    # Two rings, which keep slice z at z % depth.
+    # Two ring buffers, which keep slice z at z % depth.
     samples, sums = np.zeros_like(slab.planes), np.zeros_like(slab.planes)
     weights, in_order = np.zeros(depth, np.float32), np.arange(depth)
     last, loaded = slices - depth, 0

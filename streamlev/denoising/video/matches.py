@@ -28,12 +28,12 @@ from streamlev.morphology.support.layout import read_only
 
 _SMALLEST_TO_HALVE = 3 * TILE
 
-# A match may differ from its tile in two ways. One is by noise. These are multiples of its
-# variance: for a whole tile and for one frequency, where noise varies far more.
+# How far a match may differ from its tile through noise, in multiples of the noise's variance: for
+# a whole tile, and for one frequency, where noise varies far more.
 _TILE_NOISE, _FREQUENCY_NOISE = 8, 35
-# The other is by small changes that the encoder would not code. This is their limit at strength 1,
-# in squared 8-bit levels. It is halved at a residual of about what rounding leaves, and falls to 0
-# with it: there the frames were drawn, or an earlier encoder has predicted one from another.
+# A match may also differ by changes too small to encode: up to the first value at strength 1, in
+# squared 8-bit levels. That limit halves when the residual is only the second value, and falls to 0
+# with the residual, as in animation or in frames that an earlier encoder predicted from each other.
 _UNCODED, _ROUNDING_RESIDUAL = 180, 0.1
 # See `kernels.motion.blend`. Under strong noise, holding a change back would only keep the noise.
 _HELD_BACK = 16
@@ -82,7 +82,7 @@ class Tiled:
 
     @property
     def pyramid(self) -> "list[Tiled]":
-        """This, and its ever smaller copies."""
+        """These frames, and their successively halved copies."""
         return [self, *self.half.pyramid] if self.half else [self]
 
     @property

@@ -2,8 +2,7 @@
 
 Each 16 × 16 tile is found in the frames around it by block matching on a pyramid, and refined to
 a fraction of a sample. The matches are then averaged, each as far as its difference from the tile
-looks like noise, or is too small for an encoder to code. Where noise is still left after that, a
-spatial filter removes it.
+looks like noise, or is too small for an encoder to code. A spatial filter removes what remains.
 """
 
 import sys
@@ -99,7 +98,7 @@ class MotionMarker(FittedMarker):
         if not isinstance(radius, int):
             name = "motion" if search else "temporal"
             raise InputError(f"the {name} marker takes one radius, in frames")
-        # It may look anywhere within a frame.
+        # The motion search may look anywhere within a frame.
         self.reach, self.copies = (radius, sys.maxsize, sys.maxsize), 2
         self._depth = context.depth
         self._settings: dict[str, Any] = {"radius": radius, "strength": strength, "search": search}
@@ -145,12 +144,12 @@ def motion_planes(
         _bring_in(planes, tiled, in_reach[-1:] if slot else in_reach)
         others = _neighbours(planes[0], frame, radius, effort.frame_step)
         found = find_motion(searched, tiled[0], frame, others)
-        # A frame among duplicates has no `others` either, but that shows it to be a still picture.
-        is_still = held > 1 and not len(others)
+        # A frame among duplicates has no `others` either, but it is frozen and needs no filter.
+        is_frozen = held > 1 and not len(others)
         for plane, ring, marker in zip(planes, tiled, markers, strict=True):
             matches = matches_in(ring, found, effort.chroma_frames)
             scaled = strength * (_CHROMA_STRENGTH if ring.shape[1] < tiled[0].shape[1] else 1)
-            if is_still or not strength or not _filter(matches, scaled, effort, marker[slot]):
+            if is_frozen or not strength or not _filter(matches, scaled, effort, marker[slot]):
                 marker[slot] = plane[frame]
     return markers
 

@@ -1,6 +1,6 @@
 """The spatial stage: removes the noise that averaging over time has left in a frame.
 
-It is the block shrinkage of the stacks' `denoised` marker, told how much noise each tile still has.
+It is the block shrinkage of the stacks' `denoised` marker, given the noise left in each tile.
 """
 
 import math
@@ -18,7 +18,7 @@ from streamlev.kernels.denoise.blocks import BLOCK
 # Frames are filtered in strips, so that the float32 copies stay small.
 _STRIP_ROWS = 256
 _GEOMETRY = Geometry(depth=1, halvings=0)
-# The share left in a tile is an estimate that errs low, as matches are chosen to fit the noise.
+# The noise left in a tile is underestimated, as the search favours matches with similar noise.
 _MARGIN = 1.05
 
 

@@ -17,7 +17,7 @@ STORED_AHEAD = 8
 _LONGEST_LEAD = 16
 _LARGEST_BATCH = 8
 # Frames held outside any task: the pinned ends of windows, one being read and one being written.
-_FRAMES_IN_HAND = 6
+_FRAMES_OUTSIDE_TASKS = 6
 # Leveling is about this many times faster than making markers, so one worker keeps up with this
 # many. With more workers, planes are cut into chunks to share the leveling too.
 _WORKERS_PER_CHUNK = 4
@@ -46,7 +46,7 @@ class WindowPlan:
     ) -> None:
         frame_bytes = sum(plane.nbytes for plane in frame)
         self._resources, self._runner = resources, runner
-        self._reserved = reserved + _FRAMES_IN_HAND * frame_bytes
+        self._reserved = reserved + _FRAMES_OUTSIDE_TASKS * frame_bytes
         height, width = frame[0].shape
         costs = [_marking_bytes(n + 1, frame_bytes, marker) for n in range(_LARGEST_BATCH)]
         self._require(costs[0], f"{width}x{height} frames with this recipe")
@@ -86,7 +86,7 @@ class WindowPlan:
 def least_bytes(frame_bytes: int, marker: FittedMarker) -> int:
     """The memory that one worker needs, above the baseline."""
     marking = _marking_bytes(1, frame_bytes, marker)
-    return _FRAMES_IN_HAND * frame_bytes + math.ceil(marking / USABLE)
+    return _FRAMES_OUTSIDE_TASKS * frame_bytes + math.ceil(marking / USABLE)
 
 
 def _stored_frames(schedule: Schedule, marker: FittedMarker) -> int:

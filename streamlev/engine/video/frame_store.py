@@ -1,4 +1,4 @@
-"""Holds the frames that the sliding window still needs, and their markers."""
+"""Holds the frames in and around the sliding window, and their markers."""
 
 from collections import defaultdict
 from functools import partial

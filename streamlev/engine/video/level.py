@@ -70,7 +70,7 @@ def level_frames(
         storing = itertools.starmap(store.add, numbered)
         stored = stack.enter_context(Prefetcher(storing, STORED_AHEAD, _SOURCE_TIMEOUT_SECONDS))
         drivers = stack.enter_context(ThreadPoolExecutor(len(head) + runner.workers + 1))
-        slider = _Slider(store, stored, marker, plan, rule, runner, drivers, first)
+        slider = _SlidingWindow(store, stored, marker, plan, rule, runner, drivers, first)
         del head
         windows = slider.slide(schedule, wanted)
         finished = stack.enter_context(Prefetcher(windows, 1))
@@ -96,7 +96,7 @@ class _Finished:
 
 
 @dataclass
-class _Slider:
+class _SlidingWindow:
     """Moves the window along the clip. `drivers` are threads that submit tasks and wait."""
 
     store: FrameStore
@@ -117,7 +117,7 @@ class _Slider:
     def slide(self, schedule: Schedule, wanted: range) -> Iterator[_Finished]:
         self._asked = self._marked = max(wanted.start - schedule.lookahead - 1, self.first)
         last_marked, lead = wanted.stop + schedule.lookahead, self.plan.lead
-        for number, window in enumerate(schedule.windows(self.first, wanted, self._reach)):
+        for number, window in enumerate(schedule.windows(self.first, wanted, self._wait_for)):
             if window.is_seam and window.kept[0] in self._settled:
                 continue
             stop = window.frames.stop
@@ -142,7 +142,7 @@ class _Slider:
         self._stopped.set()
         self.incoming.cancel()
 
-    def _reach(self, stop: int) -> int:
+    def _wait_for(self, stop: int) -> int:
         """Wait for the frames before `stop`. Return `stop`, or the clip's end if that is sooner."""
         for _ in itertools.islice(self.incoming, max(stop - self._stored, 0)):
             self._check_running()
@@ -154,7 +154,7 @@ class _Slider:
         size = self.plan.batch(stop - self._asked)
         for start in range(self._asked, stop, size):
             end = min(start + size, stop)
-            available = range(self.first, self._reach(end + self.marker.reach[0]))
+            available = range(self.first, self._wait_for(end + self.marker.reach[0]))
             if not (batch := range(start, min(end, available.stop))):
                 return
             self._marking.append(self.drivers.submit(self._mark, available, batch))

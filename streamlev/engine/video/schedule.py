@@ -54,36 +54,36 @@ class Schedule:
         """How many frames on either side of a segment can affect its output."""
         return self.lookahead + 1 + marker_reach
 
-    def windows(self, first: int, wanted: range, reach: Callable[[int], int]) -> Iterator[Window]:
+    def windows(self, first: int, wanted: range, clamp: Callable[[int], int]) -> Iterator[Window]:
         """The windows that output `wanted`, of a clip that begins at frame `first`.
 
-        `reach(stop)` is `stop`, or the end of the clip if that comes sooner.
+        `clamp(stop)` is `stop`, or the end of the clip if that comes sooner.
         """
         start = wanted.start
         has_past = self.is_open and start > first
-        if has_past and reach(start + 1) > start:
-            yield self._seam(start - 1, first, reach)
-        while start < wanted.stop and reach(start + 1) > start:
+        if has_past and clamp(start + 1) > start:
+            yield self._seam(start - 1, first, clamp)
+        while start < wanted.stop and clamp(start + 1) > start:
             segment_stop = (start // self.segment + 1) * self.segment
             stop = min(start + self.window, segment_stop)
             horizon = stop + self.lookahead
             if self.is_open:
                 horizon = min(horizon, segment_stop)
-            goes_on = reach(horizon + 1) > horizon
+            goes_on = clamp(horizon + 1) > horizon
             settled, open_ends = [start - 1] * has_past, []
             if self.is_open and goes_on and horizon == segment_stop:
-                yield self._seam(horizon - 1, first, reach)
+                yield self._seam(horizon - 1, first, clamp)
                 settled.append(horizon - 1)
             elif self.is_open and goes_on:
                 open_ends.append(horizon - 1)
-            frames = range(start - has_past, reach(horizon))
+            frames = range(start - has_past, clamp(horizon))
             kept = range(start, min(stop, wanted.stop, frames.stop))
             yield Window(frames, kept, open_ends=tuple(open_ends), settled=tuple(settled))
             start, has_past = stop, self.is_open or stop < segment_stop
 
-    def _seam(self, frame: int, first: int, reach: Callable[[int], int]) -> Window:
+    def _seam(self, frame: int, first: int, clamp: Callable[[int], int]) -> Window:
         # Stop at the neighbouring seams. Past them, this window could restore less detail in a seam
         # than that seam's own window does, and the two would disagree.
         margin = min(self.lookahead, self.segment)
-        frames = range(max(frame - margin, first), reach(frame + margin + 1))
+        frames = range(max(frame - margin, first), clamp(frame + margin + 1))
         return Window(frames, range(frame, frame + 1), True, (frames[0], frames[-1]))

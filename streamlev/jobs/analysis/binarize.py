@@ -68,13 +68,13 @@ def write_binary(
 
 
 def suggest_sigma(volume: Array) -> float:
-    """The largest sigma at which the toggle still takes noise and uneven light for background."""
+    """The largest sigma at which the toggle treats noise and uneven light as background."""
     low, high = value_range(volume)
     if low == high:
         return 1
     rows = volume.reshape(-1, volume.shape[-1]).astype(np.float64).clip(low, high)
     steps = np.abs(np.diff(rows)).ravel()
-    # The large steps are edges. Unlike a median, a mean still sees noise of under one grey level.
+    # The large steps are edges. Unlike a median, a mean detects noise of under one grey level.
     quiet = int(_QUIET_SHARE * steps.size)
     noise = float(np.partition(steps, quiet)[:quiet].mean()) / _QUIET_MEAN if quiet else 0
     step, span = _DEVIATIONS * noise, high - low

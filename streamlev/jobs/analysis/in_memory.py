@@ -125,7 +125,7 @@ def picture_name(target: str, given: str | None, kind: str) -> str:
     if Path(name).suffix.lower() != ".png":
         raise InputError(f"{name}: the {kind} is a PNG; end its name in .png")
     if Path(name).absolute().is_relative_to(Path(target).absolute()):
-        raise InputError(f"{name}: the {kind} needs a place of its own, outside {target}")
+        raise InputError(f"{name}: the {kind} must be written outside {target}")
     return name
 
 

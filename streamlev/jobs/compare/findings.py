@@ -50,7 +50,7 @@ class Findings:
         # An excerpt has no size of its own to compare with.
         is_excerpt = origin.start or origin.duration
         estimate = self._estimate(None if is_excerpt else origin.size)
-        if verdict != "not worth it" and (larger := _outgrows_source(estimate)):
+        if verdict != "not worth it" and (larger := _larger_than_source(estimate)):
             verdict, reason = "not worth it", larger
         details = {
             "source": os.fspath(source),
@@ -114,7 +114,7 @@ def judge(psnr: float | None, vmaf: float | None) -> tuple[str, str]:
     return "worth it", f"At equal PSNR, the picture takes {-psnr:.0f}% fewer bytes on average."
 
 
-def _outgrows_source(estimate: dict[str, Any] | None) -> str | None:
+def _larger_than_source(estimate: dict[str, Any] | None) -> str | None:
     """Why not to encode at all, if even the simplified video would be no smaller than the input."""
     if not estimate or not estimate["source_bytes"]:
         return None

@@ -38,9 +38,9 @@ from streamlev.settings.resources import Resources
 from streamlev.settings.stack_options import StackOptions
 from streamlev.storage.destination import staged_output
 
-# A stack of at most this many samples is leveled whole, so its scores are exact.
+# A stack of at most this many voxels is leveled whole, so its scores are exact.
 WHOLE_SAMPLES = 1 << 24
-# Samples after the first are left out if they would end later than this. Channels share it.
+# Seconds for all channels together. A sample that would overrun is skipped, unless it is the first.
 SECONDS = 25
 _MOST_CHANNELS = 6
 _OUTPUT = "OUT.zarr"
@@ -110,7 +110,7 @@ def _open_truth(truth: str, stack: Stack) -> Stack:
 
 
 def _channels(stack: Stack) -> list[dict[str, int]]:
-    """Each channel's index along C, and along the samples of a colour pixel."""
+    """Each channel's index along C, and along the components of a colour pixel."""
     sizes = {letter: size for letter, size in stack.sizes.items() if letter in "CS"}
     return [dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values())]
 
@@ -130,7 +130,7 @@ def _channel_name(stack: Stack, channel: Mapping[str, int]) -> str:
 def _try_channels(
     leveler: SampleLeveler, progress: Progress
 ) -> tuple[list[dict[str, Any]], list[list[Cut]], int]:
-    """Each channel's figures and its views, and how many samples those figures rest on."""
+    """Each channel's figures and its views, and how many voxels the figures come from."""
     job = leveler.job
     channels = _channels(job.stack)[:_MOST_CHANNELS]
     noise, rule = job.noise, job.volume.rule

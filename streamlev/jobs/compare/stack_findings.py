@@ -90,7 +90,7 @@ def judge_channel(figures: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def judge_stack(channels: Sequence[Mapping[str, Any]]) -> tuple[str, str]:
-    """A warning about any channel comes first, and then a gain in any."""
+    """The verdict is `CHECK` if any channel has that one, and otherwise the best channel's."""
     ranking = (CHECK, WORTH_IT, NOT_WORTH_IT)
     chosen = min(channels, key=lambda channel: ranking.index(channel["verdict"]))
     subject = f"{chosen['name']}: " * (len(channels) > 1)
@@ -103,7 +103,7 @@ def _with_nan(values: Array) -> Array:
 
 
 def _usable(cut: Cut) -> Array:
-    """True where the source has a sample that is not in a blank patch."""
+    """True where the source's voxel is neither missing nor in a blank patch."""
     measured = is_measured(cut.before) & is_measured(cut.after)
     values = np.where(measured, cut.before, 0)
     varies = ndimage.maximum_filter(values, _BLANK_SIDE) > ndimage.minimum_filter(

@@ -68,7 +68,7 @@ def _centred(share: float, length: int, size: int) -> slice:
 
 @dataclass(frozen=True)
 class LeveledBlock:
-    """The samples in `box`, as the engine holds them: NaN marks a missing one."""
+    """The voxels in `box`, as the engine holds them: NaN marks a missing one."""
 
     box: Box
     before: Array
@@ -83,7 +83,7 @@ class LeveledBlock:
 
 @dataclass
 class Rate:
-    """An amount, such as seconds or bytes, for each sample of those measured so far."""
+    """An amount, such as seconds or bytes, per voxel measured so far."""
 
     amount: float = 0
     samples: int = 0
@@ -162,7 +162,7 @@ class SampleLeveler:
 
 
 def _decoded(box: Box, array: Readable) -> int:
-    """The samples in all the chunks or strips that `box` touches."""
+    """The number of voxels in all the chunks or strips that `box` touches."""
     units = tuple(max(side, 1) for side in array.chunks)
     return math.prod(
         min(-(-side.stop // unit) * unit, size) - side.start // unit * unit

@@ -7,7 +7,7 @@ from itertools import product
 from streamlev.jobs.compare.findings import Findings
 from streamlev.jobs.frames import simplify_frames
 from streamlev.jobs.summary import Summary
-from streamlev.jobs.video.trials import Tally, Trials
+from streamlev.jobs.video.trials import TrialCounter, Trials
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
@@ -29,7 +29,7 @@ from streamlev.storage.destination import staged_output
 
 # Eight x264 trials of this many pixels take about a minute on two cores.
 PIXELS = 120_000_000
-# Enough around the frame that is shown for the longest preset's marker.
+# Frames around the one that is shown: enough for the marker of any preset.
 _FRAMES_AROUND = 12
 
 
@@ -58,8 +58,8 @@ def compare_video(
         settings, crfs = plan_trials(reader, encoding or Encoding())
         pixels = PIXELS // CODEC_TRAITS[settings.codec.name].slowness
         with take_samples(reader, settings.layout, pixels, resources.scratch) as samples:
-            tally = Tally(progress, "comparing", 2 * len(crfs))
-            trials = Trials(samples, settings, VMAF_NEG, resources, tally)
+            counter = TrialCounter(progress, "comparing", 2 * len(crfs))
+            trials = Trials(samples, settings, VMAF_NEG, resources, counter)
             resolved = trials.resolved(recipe, crfs[1])
             # This also compiles the kernels, which the estimate of time must not count.
             pair = _most_changed_frame(samples, settings, resolved, resources)

@@ -13,8 +13,8 @@ from streamlev.engine.runners.runner import open_runner
 from streamlev.errors import InputError
 from streamlev.jobs.fitting import revision_of
 from streamlev.jobs.video.one_task import one_task_resources
-from streamlev.jobs.video.search import Operating, candidates, highest_crf, smallest_at_equal_psnr
-from streamlev.jobs.video.trials import Tally, Trials
+from streamlev.jobs.video.search import CrfResult, candidates, highest_crf, smallest_at_equal_psnr
+from streamlev.jobs.video.trials import TrialCounter, Trials
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
@@ -30,7 +30,7 @@ from streamlev.storage.workspace import open_workspace
 
 # Pixels in all, and the fewest samples. A small set ranks the presets; a large one sets the CRF.
 _FEW, _MANY = (30_000_000, 4), (200_000_000, 8)
-# Samples can overrate a video, and falling short is the worse error.
+# Aim this far above the target VMAF, since samples can score higher than the whole video.
 _SAMPLING_MARGIN = 0.25
 # An estimate of the size pays only if it is much quicker than the encode itself.
 _MOST_SHARE_FOR_ESTIMATE = 0.2
@@ -76,7 +76,7 @@ class Chooser:
         with open_workspace(output.parent, f"the search for {output}", self._identity()) as kept:
             try:
                 choice = Choice(**kept.load("choice"))
-            except TypeError:  # Nothing was stored, or not this.
+            except TypeError:  # No valid choice was stored.
                 choice = self._on_worker() if self.resources.scheduler else self._search()
                 kept.save("choice", asdict(choice))
             yield choice
@@ -113,7 +113,7 @@ class Chooser:
         )
 
     def _on_worker(self) -> Choice:
-        """The driver of a cluster may be on a login node, which is no place to encode."""
+        """Search on a worker, since the driver may be on a login node, which must not encode."""
         with open_runner(self.resources) as runner:
             runner.check_sees(str(self.source.files[0]))
             resources = one_task_resources(self.resources, runner)
@@ -125,7 +125,8 @@ class Chooser:
         is_auto, target = self.recipe.preset == AUTO, self.goal.min_vmaf
         recipes = candidates(self.recipe) if is_auto else {"": self.recipe}
         trials_each = 3 if target else 4 if is_auto else 1
-        tally = Tally(self.progress, "searching", trials_each * len(recipes) + 2 * bool(target))
+        expected = trials_each * len(recipes) + 2 * bool(target)
+        counter = TrialCounter(self.progress, "searching", expected)
         with VideoReader(self.source) as reader:
             encoding = replace(self.encoding, codec=self.settings.codec.name)
             settings, crfs = plan_trials(reader, encoding)
@@ -135,7 +136,7 @@ class Chooser:
                 pixels //= max(CODEC_TRAITS[settings.codec.name].slowness - 1, 1)
                 scratch, model = self.resources.scratch, None if target is None else VMAF
                 with take_samples(reader, settings.layout, pixels, scratch, fewest) as samples:
-                    yield Trials(samples, settings, model, self.resources, tally)
+                    yield Trials(samples, settings, model, self.resources, counter)
 
             with trials_on(*_FEW) as trials:
                 if target is None:
@@ -171,7 +172,7 @@ class Chooser:
 
 def _smallest_at_vmaf(
     trials: Trials, recipes: dict[str, Recipe], target: float, guess: float
-) -> tuple[str, Operating, dict[str, Any]]:
+) -> tuple[str, CrfResult, dict[str, Any]]:
     """The recipe that reaches `target` in the fewest bytes, or else comes nearest to it."""
     points = {}
     for name, recipe in recipes.items():
@@ -185,7 +186,7 @@ def _smallest_at_vmaf(
     return best, points[best], figures
 
 
-def _at_point(trials: Trials, point: Operating) -> Choice:
+def _at_point(trials: Trials, point: CrfResult) -> Choice:
     return Choice(
         crf=point.crf,
         vmaf=round(point.vmaf, 2),

@@ -134,7 +134,7 @@ def _set_aside(
 
 
 def counted(frames: Iterable[T], progress: Progress, done: int, total: int | None) -> Iterator[T]:
-    """Report each frame once it has been taken. `total` is only the header's estimate."""
+    """Report progress after each frame is consumed. `total` is only the header's estimate."""
     progress("leveling", done, total and max(total, done), "frames")
     for count, frame in enumerate(frames, done + 1):
         yield frame

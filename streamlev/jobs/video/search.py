@@ -12,7 +12,7 @@ from streamlev.metrics.trial import CODEC_TRAITS, curve
 from streamlev.settings.recipe import Recipe
 
 _UNFILTERED = "none"
-# Quickest first, which settles a tie.
+# The fastest preset comes first, and wins a tie.
 _FILTERS = ("fast", "clean", "strong")
 _LOWEST_CRF = 1
 _MOST_ROUNDS = 6
@@ -39,7 +39,7 @@ def smallest_at_equal_psnr(
 
 
 @dataclass(frozen=True)
-class Operating:
+class CrfResult:
     """A CRF, with the mean VMAF and the samples' bytes that it gives."""
 
     crf: float
@@ -47,7 +47,7 @@ class Operating:
     size: float
 
 
-def highest_crf(trials: Trials, recipe: Recipe, target: float, guess: float) -> Operating:
+def highest_crf(trials: Trials, recipe: Recipe, target: float, guess: float) -> CrfResult:
     """The highest CRF whose mean VMAF reaches `target`, or the lowest CRF if none does.
 
     Each round tries a CRF on either side of the guess. The next guess is on the line through the
@@ -56,12 +56,12 @@ def highest_crf(trials: Trials, recipe: Recipe, target: float, guess: float) -> 
     traits, highest = CODEC_TRAITS[trials.codec.name], trials.codec.max_crf
     assert highest
     half = traits.crf_step // 2
-    tried: dict[float, Operating] = {}
+    tried: dict[float, CrfResult] = {}
     for _ in range(_MOST_ROUNDS):
         middle = min(max(round(guess), _LOWEST_CRF + half), highest - half)
         crfs: list[float] = [crf for crf in (middle - half, middle + half) if crf not in tried]
         for crf, score in zip(crfs, trials.score([(recipe, crf) for crf in crfs]), strict=True):
-            tried[crf] = Operating(crf, score.mean_vmaf, score.size)
+            tried[crf] = CrfResult(crf, score.mean_vmaf, score.size)
         low, high = _nearest([tried[crf] for crf in sorted(tried)], target)
         guess = min(max(_crossing(low, high, target), _LOWEST_CRF), highest)
         is_near = (
@@ -73,7 +73,7 @@ def highest_crf(trials: Trials, recipe: Recipe, target: float, guess: float) -> 
     return tried.get(crf) or _between(low, high, crf)
 
 
-def _nearest(points: Sequence[Operating], target: float) -> tuple[Operating, Operating]:
+def _nearest(points: Sequence[CrfResult], target: float) -> tuple[CrfResult, CrfResult]:
     """The neighbours on either side of `target`, or the two at the end that it lies beyond."""
     last_passing = max((n for n, point in enumerate(points) if point.vmaf >= target), default=0)
     first = min(last_passing, len(points) - 2)
@@ -85,13 +85,13 @@ def _loss(vmaf: float) -> float:
     return math.log(101 - vmaf)
 
 
-def _crossing(low: Operating, high: Operating, target: float) -> float:
+def _crossing(low: CrfResult, high: CrfResult, target: float) -> float:
     if (rise := _loss(high.vmaf) - _loss(low.vmaf)) <= 0:
         return math.inf if high.vmaf >= target else -math.inf
     return low.crf + (high.crf - low.crf) * (_loss(target) - _loss(low.vmaf)) / rise
 
 
-def _between(low: Operating, high: Operating, crf: float) -> Operating:
+def _between(low: CrfResult, high: CrfResult, crf: float) -> CrfResult:
     share = (crf - low.crf) / (high.crf - low.crf)
     loss = _loss(low.vmaf) + share * (_loss(high.vmaf) - _loss(low.vmaf))
-    return Operating(crf, 101 - math.exp(loss), low.size * (high.size / low.size) ** share)
+    return CrfResult(crf, 101 - math.exp(loss), low.size * (high.size / low.size) ** share)

@@ -2,7 +2,7 @@
 
 A segment's file is named by its number and a digest of its bytes. A late or repeated task thus
 cannot change a file that the driver has chosen, and damage shows when a run resumes. The driver
-opens only names that it has listed or been told: NFS would cache a "no such file".
+opens only files that it knows to exist, as NFS would cache a "no such file".
 """
 
 import hashlib
@@ -63,7 +63,7 @@ def encoded_segments(
 
 
 def _identity(job: VideoJob) -> dict[str, Any] | None:
-    """What must be the same for an earlier run's segments to be used. A pipe is never the same."""
+    """What must be the same for an earlier run's segments to be used. None for a pipe."""
     if job.source.is_pipe or job.recipe.exact:
         return None
     source, settings = job.source, job.settings

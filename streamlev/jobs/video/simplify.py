@@ -154,7 +154,7 @@ def level_video(
         "skipped": skipped,
         "search": choice and asdict(choice),
     }
-    # What an output would have lost is of no concern if there is none.
+    # A skipped output needs no warnings about what it would have lost.
     losses = filter(None, [output.damage]) if skipped else output.warnings
     return Summary(recipe, seconds, (*warnings, *losses), details)
 
@@ -239,7 +239,7 @@ def _recipe_warnings(recipe: Recipe) -> list[str]:
         ]
     if not is_for_video(recipe) and frame_marker(recipe, 8).reach[0] == 0:
         return [
-            "an open horizon restores any detail that stands still, since this marker looks at"
+            "an open horizon restores any detail that does not move, since this marker looks at"
             " one frame at a time; give --horizon closed"
         ]
     return []

@@ -22,7 +22,7 @@ from streamlev.settings.resources import Resources
 
 
 @dataclass
-class Tally:
+class TrialCounter:
     """Counts trial encodes for a progress bar. `expected` grows if it needs more."""
 
     progress: Progress
@@ -45,9 +45,9 @@ class Trials:
         settings: EncoderSettings,
         vmaf_model: str | None,
         resources: Resources,
-        tally: Tally,
+        counter: TrialCounter,
     ) -> None:
-        self.samples, self._model, self._tally = samples, vmaf_model, tally
+        self.samples, self._model, self._counter = samples, vmaf_model, counter
         self.codec = settings.codec
         # Half of the memory is for the encoders, and half for leveling and scoring.
         room = (int(resources.memory or machine_memory()) - BASELINE) // 2
@@ -61,11 +61,11 @@ class Trials:
         pool, parts = ThreadPoolExecutor(self.at_once), self.samples.parts
         try:
             running = [[pool.submit(self._try, *each, part) for part in parts] for each in attempts]
-            self._tally.add(0, len(running))
+            self._counter.add(0, len(running))
             scores = []
             for futures in running:
                 scores.append(sum((future.result() for future in futures), Score()))
-                self._tally.add(1, len(running) - len(scores))
+                self._counter.add(1, len(running) - len(scores))
             return scores
         except av.FFmpegError as error:
             raise StreamlevError(f"a trial encode failed: {error.strerror}") from error

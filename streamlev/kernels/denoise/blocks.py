@@ -1,4 +1,4 @@
-"""An 8 × 8 block of float32 as one vector, with the same bits on every processor.
+"""An 8 × 8 block of float32 as one vector, with identical results on every processor.
 
 The operators of `simd.arithmetic` work on blocks and on their rows. Arrays are C-contiguous,
 indexed as if flat, and never bounds-checked.
@@ -125,7 +125,7 @@ def block_sum(typing: Any, block: Any) -> Any:
 
 @primitive
 def neighbour_sum(typing: Any, block: Any) -> Any:
-    """(above + below) + (left + right) at each sample. At an edge, the sample stands in."""
+    """(above + below) + (left + right) at each sample. Edge samples are repeated."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows, sums = _split(builder, arguments[0]), []

@@ -49,13 +49,13 @@ class Scale(NamedTuple):
     """
 
     dropped_bits: int
-    """Residuals lose these, which leaves the root of the largest error limit below 256."""
+    """Residuals are shifted right by this, so the root of the largest error limit is below 256."""
     spare_bits: int
-    """Weights lose twice these, so that their sum fits."""
-    reaches: Array
-    """A frequency this strong has no weight."""
+    """Weights are shifted right by twice this, so that their sum fits in int16."""
+    cutoffs: Array
+    """The residual at which a frequency's weight falls to 0."""
     stretches: Array
-    """The factor that takes a reach to the end of int16."""
+    """The factor that scales each of `cutoffs` to the largest int16."""
     floors: Array
     """A tile's sum of squared residuals that noise alone explains."""
     spans: Array
@@ -97,12 +97,12 @@ def blend(
     """Write the frame's `marker`, which has no border and samples of `depth` bits.
 
     A match is weighed at each frequency of a 4 × 4 Hadamard transform, so one that is wrong in a
-    corner or at an edge still serves elsewhere. Its weight is `(fit − e)⁴`, or 0, and the frame's
+    corner or at an edge counts elsewhere. Its weight is `(fit − e)⁴`, or 0, and the frame's
     own is 1. `fit` falls from 1 to 0 as the tile's squared error rises from the floor over the
     span. `e` is half the frequency's own squared error, over the limit.
 
     `left` gets one over each tile's mean sum of weights: about the share of the noise's variance
-    that is still there. Overlapping tiles fade by `shares`, in 64ths. `band` comes from `new_band`,
+    that remains. Overlapping tiles fade by `shares`, in 64ths. `band` comes from `new_band`,
     and is left as it came. For `held_back`, see `_add_change`.
     """
     _, height, width = frames.shape
@@ -116,7 +116,7 @@ def blend(
             here = (frame * height + y) * width + x
             mean = _mean(frames, here)
             n = min(mean >> _CHANGE_BITS + depth - _LIMIT_BITS, BRIGHTNESSES - 1)
-            reach, stretch = scale.reaches[n], scale.stretches[n]
+            cutoff, stretch = scale.cutoffs[n], scale.stretches[n]
             for at in range(AREA):
                 sums[at], weights[at] = 0, own_weight
             for slot in range(len(others)):
@@ -124,7 +124,7 @@ def blend(
                 excess = _subtract(frames, here, tile, scale.dropped_bits, gaps) - scale.floors[n]
                 if excess < scale.spans[n]:
                     fit = int((1 - max(excess, 0) / scale.spans[n]) * (_ONE - 1))
-                    _weigh(gaps, fit, reach, stretch, scale.spare_bits, sums, weights)
+                    _weigh(gaps, fit, cutoff, stretch, scale.spare_bits, sums, weights)
             left[row, column] = AREA * own_weight / total(load_tile(weights, 0))
             _average(sums, weights, scale.dropped_bits, stretch, tile)
             _add_change(frames, here, mean, held_back, tile, shares, band, x)
@@ -161,12 +161,13 @@ def _hadamard(upper: Any, lower: Any) -> Any:
 
 @inline
 def _weigh(
-    gaps: Array, fit: int, reach: int, stretch: int, spare_bits: int, sums: Array, weights: Array
+    gaps: Array, fit: int, cutoff: int, stretch: int, spare_bits: int, sums: Array, weights: Array
 ) -> None:
     """Add one match's residuals to `sums`, frequency by frequency, and its weights to `weights`."""
     for at in range(0, AREA, 2 * PAIR):
         upper, lower = _hadamard(load_pair(gaps, at), load_pair(gaps, at + PAIR))
-        upper, lower = clip(upper, -reach, reach) * stretch, clip(lower, -reach, reach) * stretch
+        upper = clip(upper, -cutoff, cutoff) * stretch
+        lower = clip(lower, -cutoff, cutoff) * stretch
         _weigh_pair(upper, fit, spare_bits, sums, weights, at)
         _weigh_pair(lower, fit, spare_bits, sums, weights, at + PAIR)
 

@@ -43,13 +43,13 @@ def clamp(value: Any, least: Any, most: Any) -> Any:
 
 @inline
 def within_border(start: int, length: int) -> Any:
-    """The nearest start from which a tile still touches the picture."""
+    """Clamp a tile's start so that the tile touches the picture."""
     return clamp(start, BORDER - TILE, length - BORDER)
 
 
 @inline
 def fetch_below(frames: Array, corner: int, column: int) -> None:
-    """Ask early for what the next row of tiles reads. Four tiles share each cache line."""
+    """Prefetch what the next row of tiles reads. Four tiles share each cache line."""
     for line in range(column % 4, TILE, 4):
         prefetch(frames, corner + (TILE + 3 + line) * frames.shape[2])
 
@@ -208,6 +208,6 @@ def _slopes(frames: Array, here: int, step: int) -> Any:
 
 @inline
 def _phase(shift: float) -> int:
-    """Round a shift. The least one is dropped: it is mostly noise, and interpolation blurs."""
+    """Round a shift to phases. A single phase becomes 0: it is mostly noise, and would blur."""
     phase = int(np.rint(clamp(shift, -0.75 * PHASES, 0.75 * PHASES)))
     return phase if abs(phase) > 1 else 0

@@ -1,4 +1,4 @@
-"""Fetch a tile from between the samples of a frame."""
+"""Interpolate a tile at a subpixel position in a frame."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ FINE_BITS = 4
 _TAPS = 4
 _BEFORE = _TAPS // 2 - 1
 _UNIT_BITS = 6
-# The usual 0.5 blurs, and the average would then take detail for noise.
+# The cubic's parameter. The usual 0.5 blurs, and the average would then take detail for noise.
 _SHARPNESS = 0.75
 
 ROOM = AREA + _TAPS * TILE
@@ -47,7 +47,7 @@ def shift_tile(frames: Array, other: int, y: int, x: int, vector: Any, tile: Arr
     phase_y, phase_x = vector[0] & PHASES - 1, vector[1] & PHASES - 1
     there = (other * height + top) * width + left
     fetch_below(frames, there, x // TILE)
-    # A whole-sample shift needs no interpolation, and most tiles of a still scene have one.
+    # A whole-sample shift needs no interpolation, and most tiles of a static scene have one.
     if phase_y:
         _shift_across(frames, there - _BEFORE * width, phase_x, TILE + _TAPS, 0, tile)
         _shift_down(phase_y, tile)

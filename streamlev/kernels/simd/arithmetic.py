@@ -1,4 +1,4 @@
-"""Arithmetic on vectors, with the same bits on every processor.
+"""Arithmetic on vectors, with identical results on every processor.
 
 `+`, `-`, `*` and `/` or the shifts take two like vectors, or a vector and a number. Integers are
 signed and wrap; floats round once an operation.

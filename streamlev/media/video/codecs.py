@@ -64,7 +64,7 @@ _CODECS = (
         "x264",
         "libx264",
         "V_MPEG4/ISO/AVC",
-        # Without this, x264's AVX-512 code gives other bits from one run to the next.
+        # Without this, x264's AVX-512 code gives different output from one run to the next.
         {"crf": "23", "x264-params": "cpu-independent=1"},
         max_crf=51,
         params="x264-params",

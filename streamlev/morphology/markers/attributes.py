@@ -84,7 +84,7 @@ def volume_opening(
 def volume_closing(
     array: ArrayLike, size: float, *, connectivity: int = 1, axes: Axes = None
 ) -> Array:
-    """Pour just under `size` into every basin: the dual of `volume_opening`.
+    """Fill every basin with a volume of just under `size`: the dual of `volume_opening`.
 
     Args:
         array: The samples, of any dtype that `level` takes.

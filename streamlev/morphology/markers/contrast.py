@@ -162,7 +162,7 @@ def extended_minima(
 
 
 def _summits(samples: Array, height: float, connectivity: int, axes: Axes) -> Array:
-    """True on the maxima of dynamics `height` or more: nothing lifts the lowered array there."""
+    """True on the maxima of dynamics `height` or more: where leveling keeps the marker."""
     f = _widened(samples)
     if samples.dtype.kind != "f":
         height = min(math.ceil(height), 256**samples.dtype.itemsize)

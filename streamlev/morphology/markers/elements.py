@@ -198,7 +198,7 @@ def _lines(radii: Sequence[int]) -> Iterator[tuple[tuple[int, ...], int]]:
 def _erode_line(samples: Array, direction: Sequence[int], radius: int) -> Array:
     if np.count_nonzero(direction) == 1:
         return erode_box(samples, [radius * step for step in direction])
-    # In memory a diagonal is a fixed stride. A margin that never wins keeps it from wrapping round.
+    # In memory a diagonal is a fixed stride. A margin of the largest value stops wrap-around.
     radius = min(radius, *itertools.compress(samples.shape, direction))
     shape = [n + radius * abs(step) for n, step in zip(samples.shape, direction, strict=True)]
     stride = sum(step * math.prod(shape[axis + 1 :]) for axis, step in enumerate(direction))

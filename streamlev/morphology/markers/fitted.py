@@ -66,7 +66,7 @@ class FittedMarker(ABC):
 
     reach: Shape
     copies: float
-    """The most arrays like its block that it holds at once, its result included."""
+    """The most block-sized arrays that it holds at once, its result included."""
 
     @abstractmethod
     def __call__(self, block: Array, box: Box, source: Readable) -> Array:

@@ -18,7 +18,7 @@ from streamlev.morphology.support.checks import find_nan
 
 class MaskedMarker(FittedMarker):
     def __init__(self, marker: FittedMarker, sample_type: np.dtype[Any]) -> None:
-        """`sample_type` is the data's own dtype. Masked integers travel as floats, to hold NaN."""
+        """`sample_type` is the data's own dtype. Masked integers become floats, to hold NaN."""
         self._marker, self._sample_type, self.reach = marker, sample_type, marker.reach
 
     def __call__(self, block: Array, box: Box, source: Readable) -> Array:
@@ -41,6 +41,6 @@ def _filled(block: Array, reach: Shape) -> Array:
         if reach[axis]:
             lines = values.reshape(-1, values.shape[axis], math.prod(values.shape[axis + 1 :]))
             fill_from_nearest(lines, reach[axis])
-    # What is still missing is too far from any sample to affect its marker.
+    # Voxels that remain NaN are too far from any valid voxel to affect its marker.
     values[np.isnan(values)] = 0
     return values

@@ -17,7 +17,7 @@ Axes: TypeAlias = Sequence[int] | None
 Radius: TypeAlias = int | Sequence[int]
 
 LARGEST_SIZE = 100_000
-"""The largest sigma or radius. More is surely a slip, and would take hours."""
+"""The largest sigma or radius. More is surely a typo, and would take hours."""
 
 
 def reference_and_marker(

@@ -137,7 +137,7 @@ class _Borders:
         joining, joined = sides[weakest], others[weakest]
         is_smaller = sizes[joining] + 0.5 * (joining > joined) <= sizes[joined]
         joining, joined = joining[is_smaller], joined[is_smaller]
-        # A chain of merges could cross an edge, so a region that is joining takes no other in.
+        # A chain of merges could cross an edge, so a region cannot both merge and absorb another.
         is_safe = ~np.isin(joined, joining)
         return joining[is_safe], joined[is_safe]
 

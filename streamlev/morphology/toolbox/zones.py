@@ -48,7 +48,7 @@ def flat_zones(
 def jump_zones(array: ArrayLike, jump: float, *, connectivity: int = 1) -> Array:
     """Label the zones of the connection by jumps, from the darkest up.
 
-    A zone grows from the lowest sample that is still free, and takes what is connected to it and at
+    A zone grows from the lowest unlabelled sample, and takes what is connected to it and at
     most `jump` higher. Unlike a quasi-flat zone, it cannot creep up a ramp.
 
     Args:

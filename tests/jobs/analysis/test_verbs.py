@@ -240,7 +240,7 @@ def test_the_picture_replaces_neither_the_input_nor_the_labels():
     Image.new("L", (8, 8)).save("out.overlay.png")
     with pytest.raises(InputError, match="is the input"):
         run("segment", "out.overlay.png", "out.png", "--overwrite")
-    with pytest.raises(InputError, match="a place of its own"):
+    with pytest.raises(InputError, match="must be written outside"):
         run("segment", "out.overlay.png", "out.png", "--overlay", "out.png")
 
 

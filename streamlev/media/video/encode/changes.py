@@ -1,4 +1,4 @@
-"""Naming the ways in which a frame differs from the first, where the output cannot follow."""
+"""Warnings for the changes in mid-stream that the output cannot store, such as a new size."""
 
 from collections.abc import Iterator
 from fractions import Fraction

@@ -24,7 +24,7 @@ class Journal:
     changes: dict[str, int] = field(default_factory=dict)
     """Warnings about changes in mid-stream, each with the PTS of its first frame."""
 
-    def noting(self, frames: Iterable[Split]) -> Iterator[Split]:
+    def log_frames(self, frames: Iterable[Split]) -> Iterator[Split]:
         """Pass the frames on, and log each."""
         for planes, remainder in frames:
             self._note(remainder)

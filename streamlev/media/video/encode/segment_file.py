@@ -123,7 +123,7 @@ def _write_run(
     before = len(times)
 
     def encoded() -> Iterator[Packet]:
-        for number, (planes, remainder) in enumerate(segment.journal.noting(frames)):
+        for number, (planes, remainder) in enumerate(segment.journal.log_frames(frames)):
             yield from encoder.encode(remainder.rejoin(planes), number)
         yield from encoder.flush()
 

@@ -5,7 +5,7 @@ from av.stream import Stream
 
 from streamlev.media.video.codecs import Container
 from streamlev.media.video.libav import codec_name, open_input
-from streamlev.media.video.mux.routes import Route, Track, copy, works
+from streamlev.media.video.mux.routes import Route, Track, can_mux, copy
 from streamlev.media.video.mux.subtitles import SubtitleConverter
 from streamlev.media.video.mux.tags import describe, is_cover
 from streamlev.media.video.read.source import Input
@@ -16,7 +16,7 @@ _IMAGE_TYPES = {"mjpeg": "jpeg", "png": "png", "bmp": "bmp", "gif": "gif", "webp
 def plan_tracks(opened: Input, container: Container) -> tuple[dict[int, Route], list[str]]:
     """A route for each stream that can be kept, by index, and a warning for each changed one.
 
-    Sound that the container may hold is left to `plan_sound`, which needs it decoded first.
+    Sound that the container may hold is left to `SoundTracks`, which needs it decoded first.
     """
     routes: dict[int, Route] = {}
     warnings = []
@@ -30,7 +30,7 @@ def plan_tracks(opened: Input, container: Container) -> tuple[dict[int, Route], 
             continue
         offered = _routes(stream, container)
         route = next(
-            (r for r in offered if r is _attach_cover or works(r, stream, container)), None
+            (r for r in offered if r is _attach_cover or can_mux(r, stream, container)), None
         )
         if route:
             routes[stream.index] = route
@@ -95,7 +95,7 @@ def _convert_subtitles(output: OutputContainer, stream: Stream, container: Conta
 
 
 def _attach_cover(output: OutputContainer, stream: Stream, container: Container) -> None:
-    """Matroska keeps cover art as an attachment; as a track it would pass for a video."""
+    """Matroska keeps cover art as an attachment; as a track it would be taken for a video."""
     kind = _IMAGE_TYPES[codec_name(stream)]
     with open_input(stream.container.name.removeprefix("file:")) as again:
         image = bytes(next(again.demux(again.streams[stream.index])))

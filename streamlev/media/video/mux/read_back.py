@@ -1,4 +1,4 @@
-"""Reading the finished file back before it takes its name, to find what did not arrive in it."""
+"""Reading the muxed file back before it is renamed, to find what is missing from it."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -30,7 +30,7 @@ _LAST_PACKET_TOLERANCE = 0.5
 class ReadBack:
     """An output that has been muxed. `times` are when its frames should be shown, in seconds.
 
-    Making one fails if the video cannot be decoded, or has lost frames.
+    The constructor raises if the video cannot be decoded, or has lost frames.
     """
 
     def __init__(self, path: Path, container: Container, times: Sequence[Fraction]) -> None:

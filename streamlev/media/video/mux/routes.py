@@ -37,8 +37,8 @@ def copy(output: OutputContainer, stream: Stream, container: Container) -> Track
     return Track(twin, lambda packet: [] if packet is None else [packet])
 
 
-def works(route: Route, stream: Stream, container: Container) -> bool:
-    """Only the muxer knows for sure what it takes, so write a header with it."""
+def can_mux(route: Route, stream: Stream, container: Container) -> bool:
+    """Whether the muxer accepts this route, found by writing a trial header."""
     # Some muxers fail to close a file that has no packets, so only the header counts.
     has_started = False
     with (

@@ -28,7 +28,7 @@ class Selection:
     keeps_hidden: bool = True
     """Whether the output has edit lists, to hide again what the source's hide."""
     is_damaged: bool = False
-    """Whether unreadable bytes are to be expected, as the video has met some."""
+    """Whether unreadable bytes are to be expected, because the video stream had some."""
 
     def packets(self, opened: Input, streams: Iterable[Stream]) -> Iterator[Packet]:
         """The wanted packets of these streams, in the order stored."""

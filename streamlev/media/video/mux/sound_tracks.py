@@ -12,7 +12,7 @@ from av.stream import Stream
 from streamlev.errors import StreamlevError
 from streamlev.media.video.codecs import Container
 from streamlev.media.video.libav import codec_name
-from streamlev.media.video.mux.routes import Route, Track, copy, works
+from streamlev.media.video.mux.routes import Route, Track, can_mux, copy
 from streamlev.media.video.mux.selection import Selection
 from streamlev.media.video.mux.tags import describe
 from streamlev.media.video.read.clock import format_time
@@ -84,7 +84,7 @@ class SoundTracks:
 
     def _plan(self, stream: Stream, survey: SoundSurvey) -> SoundPlan:
         container, codec, route = self._container, codec_name(stream), partial(_copy, survey)
-        if not (container.may_hold(codec) and works(route, stream, container)):
+        if not (container.may_hold(codec) and can_mux(route, stream, container)):
             return self._conversion(stream, survey, self._first_change(survey))
         if obstacle := self._obstacle_to_copying(stream, survey):
             # PCM can be written again as it was, with no loss.
@@ -141,7 +141,7 @@ class SoundTracks:
             if container.muxer == "mpegts" and not form.layout.positions:
                 continue  # The muxer accepts Opus with no layout, but writes it unreadably.
             route = partial(self._convert, survey, form)
-            if works(route, stream, container):
+            if can_mux(route, stream, container):
                 cause += f" as it is ({reason})" if reason else " as it is"
                 encoder = form.encoder.removeprefix("lib")
                 action = "written again" if form.encoder in first else f"converted to {encoder}"

@@ -94,7 +94,7 @@ class VideoWriter:
     def write_frames(self, file: BinaryIO, frames: Iterable[Split]) -> None:
         """Write leveled frames straight to a Y4M or GIF file."""
         timing, picture = self._reader.timing, self.settings.picture
-        frames = self.journal.noting(frames)
+        frames = self.journal.log_frames(frames)
         if self._container is Y4M:
             self.size, kept = write_y4m(file, frames, self.settings), y4m_picture(picture)
             shown = [index / timing.rate for index in range(len(self.journal.pts))]
@@ -160,5 +160,5 @@ class VideoWriter:
         source = self._reader.input
         if self._container.muxer == "mpegts" or not has_flag(source.container, "ts_discont"):
             return math.inf
-        # A clock that jumps means nothing, so its start is not worth keeping either.
+        # If the timestamps jump, their absolute values mean nothing, so the start is not kept.
         return 0 if source.timeline.jumps else _LATEST_BROADCAST_START

@@ -17,7 +17,7 @@ SYNC_TOLERANCE = 0.035
 NEW_HEADER: Final = "new_extradata"
 """The side data with which FLV and MP4 change a codec's configuration in mid-stream."""
 
-# A bit error in a broadcast can give a frame or two a setup of their own. That is no change.
+# A bit error in a broadcast can give a frame or two a different setup, which is ignored.
 _LEAST_FRAMES_OF_A_SETUP = 4
 # The profile, sample rate and channel bits in the third and fourth bytes of an ADTS header.
 _ADTS_CONFIG = 0xFDC0
@@ -61,7 +61,7 @@ class SoundDecoder:
         self._is_broadcast = stream.container.format.name == "mpegts"
 
     def decode(self, packet: "Packet | None") -> list[av.AudioFrame]:
-        """The packet's frames. `None` gives those that the decoder still holds."""
+        """The packet's frames. `None` gives those buffered in the decoder."""
         frames = self._decode(packet)
         if packet is not None:
             self._note_header(packet)

@@ -10,7 +10,7 @@ import av
 # Files disagree on whether a single pair of surround speakers is at the side or at the back.
 _SIDE_TO_BACK = {"SL": "BL", "SR": "BR"}
 _BACK_TO_SIDE = {back: side for side, back in _SIDE_TO_BACK.items()}
-# What players assume of so many channels, where a file does not say.
+# The layout that players assume for each channel count, if the file states none.
 _ASSUMED = {6: "5.1", 8: "7.1"}
 # The positions that a WAVE channel mask can name, in its order.
 _WAVE_ORDER = [channel.name for channel in av.AudioLayout("0x3ffff").channels]
