@@ -11,6 +11,7 @@ from streamlev.jobs.batch.launch import start_cluster
 from tests.support.jobs import STACK_RECIPE, VIDEO_RECIPE, make_clip, make_stack, read_stack
 from tests.support.oracle import plain_level
 from tests.support.videos import TONE, make
+from tests.tiers import mark_slow
 
 # The first example of a test may compile a kernel, so no deadline can hold.
 settings.register_profile(
@@ -21,6 +22,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    mark_slow(items)
 
 
 def pytest_collection_finish():

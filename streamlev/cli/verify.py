@@ -16,7 +16,7 @@ from streamlev.settings.resources import Resources
 from streamlev.settings.stack_options import StackOptions
 
 if TYPE_CHECKING:
-    from streamlev.jobs.verify.verdict import Breaches, Verdict
+    from streamlev.jobs.verify.verdict import Verdict, Violations
 
 _RULE = ("slope", "max_error", "connectivity")
 
@@ -86,7 +86,7 @@ def _describe(verdict: "Verdict", source: str, result: str, slope: str, max_erro
             f" {verdict.changed:,} of {verdict.samples:,} samples changed"
         )
 
-    def breach(found: "Breaches", rule: str) -> str | None:
+    def described(found: "Violations", rule: str) -> str | None:
         if found.first is None:
             return None
         place = ", ".join(f"{name} {index}" for name, index in found.first.items())
@@ -94,8 +94,8 @@ def _describe(verdict: "Verdict", source: str, result: str, slope: str, max_erro
 
     reasons = [
         verdict.mismatch,
-        breach(verdict.not_leveled, f"break the rule at slope {slope}"),
-        breach(verdict.moved_too_far, f"moved by more than {max_error:g} levels"),
-        breach(verdict.mask_changed, "are missing in one file, and differ in the other"),
+        described(verdict.not_leveled, f"break the rule at slope {slope}"),
+        described(verdict.moved_too_far, f"moved by more than {max_error:g} levels"),
+        described(verdict.mask_changed, "are missing in one file, and differ in the other"),
     ]
     return "\n  ".join([f"{result} is not a leveling of {source}:", *filter(None, reasons)])

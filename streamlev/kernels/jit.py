@@ -7,8 +7,6 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from streamlev.kernels.cache import cache_for
-
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -33,7 +31,13 @@ def inline(function: F) -> F:
 def _cached(function: F, *, allocates: bool) -> F:
     compiled = numba.njit(_nrt=allocates, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
-        compiled._cache = cache_for(function, allocates=allocates)
+        try:
+            from streamlev.kernels.cache import cache_for
+
+            compiled._cache = cache_for(function, allocates=allocates)
+        except (ImportError, AttributeError, TypeError):
+            # Our cache is built on numba's private names, which a release may drop.
+            compiled.enable_caching()
     return cast(F, compiled)
 
 

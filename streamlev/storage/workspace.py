@@ -174,7 +174,7 @@ def _is_interruption(error: BaseException | None) -> bool:
 
 
 def _holds_work(root: str, location: str) -> bool:
-    """Storage that cannot be asked is taken to."""
+    """If the storage does not answer, assume that it does."""
     with suppress(Exception):
         if is_url(root):
             return bool(filesystem(root).exists(f"{root}/manifest.json"))

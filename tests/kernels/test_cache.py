@@ -94,3 +94,13 @@ def test_the_digest_follows_every_form_of_import(tmp_path, statement):
         return source_digest(folder / "main.py", "project.kernels")
 
     assert digest("a") == digest("b", unrelated="SIZE = 2") != digest("c", helper="SIZE = 2")
+
+
+def test_numbas_own_cache_serves_if_its_private_names_go(tmp_path):
+    (tmp_path / "example.py").write_text(KERNEL)
+    code = "import numba.core.caching; del numba.core.caching.FunctionCache\n" + CALLER
+    command = [sys.executable, "-c", code, "alone", "int16"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    runs = [subprocess.check_output(command, cwd=tmp_path, env=environment) for _ in range(2)]
+    assert [run.strip() for run in runs] == [b"[-25536] 0 hits", b"[-25536] 1 hits"]
+    assert not (tmp_path / "cache/streamlev").exists()

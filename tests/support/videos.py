@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import shutil
 import subprocess
 from fractions import Fraction
@@ -16,13 +15,10 @@ needs_ffmpeg = pytest.mark.skipif(
     not (shutil.which("ffmpeg") and shutil.which("ffprobe")), reason="needs ffmpeg and ffprobe"
 )
 
-SLOW = bool(os.environ.get("STREAMLEV_SLOW"))
-needs_time = pytest.mark.skipif(not SLOW, reason="a further variant; set STREAMLEV_SLOW=1")
-
 
 def slow(*values):
-    """A case of a parametrized test that only the slow run takes."""
-    return pytest.param(*values, marks=needs_time)
+    """A case of a parametrized test that only the slow tier takes."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 # The least work that still changes the picture, for tests that are about the file around it.

@@ -95,24 +95,13 @@ class Records:
         return [flat[start : start + self._part] for start in range(0, flat.size, self._part)]
 
 
-@dataclass(frozen=True)
 class RecordedArray:
     """The whole leveling, read from one record of each chunk."""
 
-    records: Records
-    versions: Array
-
-    @property
-    def shape(self) -> Shape:
-        return self.records.grid.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.records.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return contiguous_run(self.records.grid.chunks, 2 * _PART_BYTES // self.dtype.itemsize)
+    def __init__(self, records: Records, versions: Array) -> None:
+        self.records, self.versions = records, versions
+        self.shape, self.dtype = records.grid.shape, records.dtype
+        self.chunks = contiguous_run(records.grid.chunks, 2 * _PART_BYTES // self.dtype.itemsize)
 
     def __getitem__(self, box: Box, /) -> Array:
         grid, values = self.records.grid, np.empty(extent(box), self.dtype)

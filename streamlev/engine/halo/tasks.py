@@ -24,7 +24,7 @@ Sink: TypeAlias = Callable[[Box, Array], Any]
 
 
 class Visit(NamedTuple):
-    """An order to level a chunk."""
+    """A request to level a chunk."""
 
     number: int
     versions: Mapping[int, int]

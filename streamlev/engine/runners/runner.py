@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from itertools import islice
 from typing import Protocol, TypeVar
 
-from streamlev.engine.memory import thread_count
+from streamlev.engine.memory import Workers, thread_count
 from streamlev.engine.runners.retry import with_retries
 from streamlev.settings.resources import Resources
 
@@ -14,20 +14,12 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class Runner(Protocol):
+class Runner(Workers, Protocol):
     """Runs tasks. A task returns no pixels. It may run twice, even after its job has ended."""
 
     @property
     def workers(self) -> int:
         """How many tasks run at once."""
-
-    @property
-    def threads_per_process(self) -> int:
-        """How many of those share one memory budget."""
-
-    @property
-    def memory_limit(self) -> int | None:
-        """The bytes that a worker's process is allowed, if something else limits it."""
 
     def map(
         self, task: Callable[[Item], Result], items: Iterable[Item]

@@ -9,7 +9,6 @@ import secrets
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
@@ -172,28 +171,16 @@ def from_span(span: Array, sides: Shape, shape: Shape) -> Array:
     return np.ndarray(sides, span.dtype, span, strides=strides)
 
 
-@dataclass(frozen=True)
 class FrameRange:
     """A run of an array's first axis, as an array of its own."""
 
-    array: Readable
-    indices: range
-
-    @property
-    def shape(self) -> Shape:
-        return (len(self.indices), *self.array.shape[1:])
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.array.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return self.array.chunks
+    def __init__(self, array: Readable, frames: range) -> None:
+        self._array, self._start = array, frames.start
+        self.shape = (len(frames), *array.shape[1:])
+        self.dtype, self.chunks = array.dtype, array.chunks
 
     def __getitem__(self, box: Box) -> Array:
-        start = self.indices.start
-        return self.array[(slice(box[0].start + start, box[0].stop + start), *box[1:])]
+        return self._array[(slice(box[0].start + self._start, box[0].stop + self._start), *box[1:])]
 
 
 def padded(values: Array, chunks: Shape) -> Array:

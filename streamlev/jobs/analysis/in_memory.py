@@ -12,15 +12,16 @@ import psutil
 
 from streamlev.arrays import Array, Shape, whole
 from streamlev.denoising.noise.model import Noise, NoiseModel
-from streamlev.engine.memory import BASELINE, machine_memory
+from streamlev.engine.memory import BASELINE, free_memory
 from streamlev.errors import InputError
 from streamlev.jobs.fitting import fit_marker, refuse_video_marker
-from streamlev.jobs.stack.inputs import axes_to_level, checked, working_type
+from streamlev.jobs.stack.inputs import axes_to_level, describe_place, in_type, working_type
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.model import Extra
 from streamlev.media.stack.registry import format_by_suffix, stem_of
 from streamlev.morphology.markers.fitted import MarkerContext
+from streamlev.morphology.support.checks import find_nan
 from streamlev.morphology.support.filtering import complement
 from streamlev.settings.options import format_bytes
 from streamlev.settings.recipe import Recipe
@@ -65,8 +66,7 @@ class WholeStack:
         plane = math.prod(size for letter, size in self.stack.sizes.items() if letter in "YXS")
         held = self.stack.nbytes + self.samples * self.dtype.itemsize
         needed = BASELINE + held + working + _DRAWING_BYTES * plane
-        free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
-        limit = int(resources.memory or min(free, machine_memory()))
+        limit = int(resources.memory or free_memory() + psutil.Process().memory_info().rss)
         if needed > limit:
             available = "--memory is" if resources.memory else "this machine has"
             raise InputError(
@@ -76,7 +76,14 @@ class WholeStack:
             )
 
     def read(self) -> Array:
-        return checked(self.stack, self.dtype)[whole(self.stack.array.shape)]
+        stack, samples = self.stack, self.stack.read()
+        if (index := find_nan(samples)) is not None:
+            place = describe_place(stack.axes, whole(samples.shape), index)
+            raise InputError(
+                f"{stack.name} holds NaN at {place}; replace it first, or use streamlev stack,"
+                " which skips it"
+            )
+        return in_type(samples, self.dtype, stack.name)
 
     def grey(self, samples: Array) -> Array:
         """The brightness of each pixel, with `grey_axes`."""

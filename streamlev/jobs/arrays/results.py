@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,20 +29,12 @@ _LEAST_CHUNK = 1 << 21
 _LEVELING_COST = 3
 
 
-@dataclass(frozen=True)
 class LeveledArray:
     """The result of `job`. Any box of it is leveled as it is read."""
 
-    job: StackJob
-    chunks: Shape
-
-    @property
-    def shape(self) -> Shape:
-        return self.job.stack.array.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.job.stack.array.dtype
+    def __init__(self, job: StackJob, chunks: Shape) -> None:
+        self.job, self.chunks = job, chunks
+        self.shape, self.dtype = job.stack.array.shape, job.stack.array.dtype
 
     def __getitem__(self, box: Box, /) -> Array:
         leveled = BlockInArray(self.shape, box, level_box(self.job.volume, box))

@@ -12,7 +12,6 @@ import numpy as np
 
 from streamlev.arrays import Array, Box
 from streamlev.denoising.noise.model import model_at
-from streamlev.errors import InputError
 from streamlev.jobs.compare.stack_estimate import estimate_job
 from streamlev.jobs.compare.stack_findings import channel_findings, judge_stack
 from streamlev.jobs.compare.stack_samples import (
@@ -22,13 +21,12 @@ from streamlev.jobs.compare.stack_samples import (
     side_boxes,
     slice_boxes,
 )
-from streamlev.jobs.stack.inputs import aligned, describe, figures
+from streamlev.jobs.stack.inputs import figures, open_matching
 from streamlev.jobs.stack.job import StackJob
 from streamlev.jobs.stack.masks import reference_of
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.model import Extra
-from streamlev.media.stack.open import open_as_stored
 from streamlev.progress import Progress, silent
 from streamlev.report.preview import is_measured
 from streamlev.report.stack_page import Cut, write_stack_page
@@ -64,7 +62,7 @@ def compare_stack(
     resources = Resources.or_default(resources)
     check_page_name(report)
     stack = open_labelled(source, **options.for_opening())
-    true_stack = None if truth is None else _open_truth(truth, stack)
+    true_stack = None if truth is None else open_matching(truth, stack, "truth")
     job = StackJob.of(stack, options, recipe, marker_from, resources.chunks)
     job.require_local_marker()
     inputs = [*job.files, *(true_stack.files if true_stack else ())]
@@ -97,16 +95,6 @@ def _or_denoise(recipe: Recipe) -> Recipe:
     """The `denoise` preset, unless the recipe has another or chooses its own marker."""
     is_chosen = recipe.preset or recipe.marker or recipe.sigma is not None
     return recipe if is_chosen else replace(recipe, preset="denoise")
-
-
-def _open_truth(truth: str, stack: Stack) -> Stack:
-    stored = open_as_stored(truth)
-    if (matching := aligned(stored, stack)) is None:
-        raise InputError(
-            f"the truth {stored.name} is {describe(stored)}, and {stack.name} is"
-            f" {describe(stack)}; they must have one shape"
-        )
-    return matching
 
 
 def _channels(stack: Stack) -> list[dict[str, int]]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamlev.arrays import Array, Box, Readable, Shape, extent
+from streamlev.engine.memory import with_halo
 from streamlev.errors import InputError
 from streamlev.grid import Grid, grow, overlap, within
 from streamlev.morphology.markers.fitted import FittedMarker
@@ -89,31 +90,14 @@ class TiledMarker(FittedMarker):
         return str(tokenize(function, code, self._marker.reach))
 
 
-@dataclass(frozen=True)
 class _Tiles:
     """The whole marker, computed a tile at a time as it is read."""
 
-    source: Readable
-    marker: FittedMarker
-    grid: Grid
-
-    @property
-    def shape(self) -> Shape:
-        return self.grid.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.source.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return self.grid.chunks
-
-    @property
-    def computing_bytes(self) -> int:
-        sides = zip(self.chunks, self.marker.reach, self.shape, strict=True)
-        block = tuple(min(side + 2 * reach, size) for side, reach, size in sides)
-        return math.prod(block) * self.marker.working_bytes(self.dtype, block)
+    def __init__(self, source: Readable, marker: FittedMarker, grid: Grid) -> None:
+        self.source, self.marker, self.grid = source, marker, grid
+        self.shape, self.dtype, self.chunks = grid.shape, source.dtype, grid.chunks
+        block = with_halo(grid.chunks, marker.reach, grid.shape)
+        self.computing_bytes = math.prod(block) * marker.working_bytes(self.dtype, block)
 
     def __getitem__(self, box: Box, /) -> Array:
         values = np.empty(extent(box), self.dtype)

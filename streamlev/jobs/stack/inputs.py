@@ -9,8 +9,9 @@ import numpy as np
 from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack import Stack
+from streamlev.media.stack.open import open_as_stored
 from streamlev.media.stack.views import reshaped
-from streamlev.morphology.support.checks import cast_marker, find_nan, sample_type
+from streamlev.morphology.support.checks import cast_marker, sample_type
 
 # The kernels lack these types, so they are leveled in the nearest one.
 _WORKING_TYPES = {"float16": np.float32, "int64": np.int32, "uint64": np.uint32}
@@ -75,26 +76,6 @@ class Converted:
         return self.base[box].astype(self.dtype, copy=False)
 
 
-@dataclass(frozen=True)
-class _Checked(Converted):
-    name: str
-    axes: str
-
-    def __getitem__(self, box: Box, /) -> Array:
-        block = self.base[box]
-        if (index := find_nan(block)) is not None:
-            raise InputError(
-                f"{self.name} holds NaN at {describe_place(self.axes, box, index)};"
-                " replace it first, or use streamlev stack, which skips it"
-            )
-        return in_type(block, self.dtype, self.name)
-
-
-def checked(stack: Stack, dtype: np.dtype[Any]) -> Readable:
-    """The samples as `dtype`. A NaN, or a value out of range, is an error that names the file."""
-    return _Checked(stack.array, dtype, stack.name, stack.axes)
-
-
 def in_type(block: Array, dtype: np.dtype[Any], name: str) -> Array:
     """A block of the stack called `name` as `dtype`. A value out of range is an error."""
     if block.dtype == dtype:
@@ -127,3 +108,14 @@ def describe(stack: Stack) -> str:
 def figures(stack: Stack) -> dict[str, Any]:
     """For a summary."""
     return {"shape": list(stack.array.shape), "dtype": stack.array.dtype.name, "axes": stack.axes}
+
+
+def open_matching(source: Any, stack: Stack, role: str) -> Stack:
+    """A marker or a truth for `stack`, with its axes."""
+    stored = open_as_stored(source)
+    if (matching := aligned(stored, stack)) is None:
+        raise InputError(
+            f"the {role} {stored.name} is {describe(stored)}, and {stack.name} is"
+            f" {describe(stack)}; they must have one shape"
+        )
+    return matching

@@ -23,10 +23,14 @@ from streamlev.jobs.fitting import (
     rule_of,
 )
 from streamlev.jobs.stack.function_marker import Marker, TiledMarker
-from streamlev.jobs.stack.inputs import Converted, aligned, axes_to_level, describe, working_type
+from streamlev.jobs.stack.inputs import (
+    Converted,
+    axes_to_level,
+    open_matching,
+    working_type,
+)
 from streamlev.jobs.stack.masks import Gaps, marker_of, reference_of
 from streamlev.media.stack import Stack
-from streamlev.media.stack.open import open_as_stored
 from streamlev.morphology.leveling import Rule
 from streamlev.morphology.markers.fitted import FittedMarker, MarkerContext, StoredMarker
 from streamlev.morphology.markers.masked import MaskedMarker
@@ -187,16 +191,8 @@ def is_read_from_files(stack: Stack) -> bool:
 
 def open_marker(source: Any, stack: Stack) -> Stack | Marker | None:
     """What the user gave as `marker_from`. A file or an array gets the axes of `stack`."""
-    if source is None or isinstance(source, Marker):
-        return source
-    stored = open_as_stored(source)
-    marker = aligned(stored, stack)
-    if marker is None:
-        raise InputError(
-            f"the marker {stored.name} is {describe(stored)}, and {stack.name} is"
-            f" {describe(stack)}; they must have one shape"
-        )
-    return marker
+    is_ready = source is None or isinstance(source, Marker)
+    return source if is_ready else open_matching(source, stack, "marker")
 
 
 def resolved(recipe: Recipe, marker_from: Any) -> Recipe:

@@ -31,7 +31,7 @@ from streamlev.jobs.stack.job import StackJob, is_read_from_files
 from streamlev.jobs.stack.masks import Gaps
 from streamlev.jobs.stack.series import Parts
 from streamlev.jobs.verify.provenance import Provenance
-from streamlev.jobs.verify.verdict import Breaches, Verdict, judge
+from streamlev.jobs.verify.verdict import Verdict, Violations, judge
 from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.collection import open_members
 from streamlev.media.stack.formats.medical.real_values import stored_like
@@ -87,8 +87,8 @@ def verify_stack(
 def _in_series(verdict: Verdict, number: int) -> Verdict:
     """`verdict`, with the series named in each place that it reports."""
 
-    def placed(found: Breaches) -> Breaches:
-        return Breaches(found.count, found.first and {"series": number, **found.first})
+    def placed(found: Violations) -> Violations:
+        return Violations(found.count, found.first and {"series": number, **found.first})
 
     return replace(
         verdict,

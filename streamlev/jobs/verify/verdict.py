@@ -14,14 +14,14 @@ from streamlev.settings.recipe import Recipe
 
 
 @dataclass(frozen=True)
-class Breaches:
+class Violations:
     """How many samples break one rule, and where the first is, as in `{"frame": 3, "y": 0}`."""
 
     count: int = 0
     first: dict[str, int | str] | None = None
 
-    def __add__(self, later: "Breaches") -> "Breaches":
-        return Breaches(self.count + later.count, self.first or later.first)
+    def __add__(self, later: "Violations") -> "Violations":
+        return Violations(self.count + later.count, self.first or later.first)
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,19 @@ class Verdict:
 
     samples: int = 0
     changed: int = 0
-    not_leveled: Breaches = Breaches()
-    moved_too_far: Breaches = Breaches()
+    not_leveled: Violations = Violations()
+    moved_too_far: Violations = Violations()
     mismatch: str | None = None
     warnings: tuple[str, ...] = ()
-    mask_changed: Breaches = Breaches()
+    mask_changed: Violations = Violations()
     slopes: tuple[float, ...] = ()
     recorded: Recipe | None = None
 
     @property
     def passed(self) -> bool:
         """Whether it holds."""
-        breaches = self.not_leveled, self.moved_too_far, self.mask_changed
-        return not (self.mismatch or any(kind.count for kind in breaches))
+        kinds = self.not_leveled, self.moved_too_far, self.mask_changed
+        return not (self.mismatch or any(kind.count for kind in kinds))
 
     def __bool__(self) -> bool:
         return self.passed
@@ -85,15 +85,15 @@ def judge(
 ) -> Verdict:
     """Check the `core` of a block that has one sample of halo.
 
-    `place` turns an index in the block into the position to report. `missing` voxels are no one's
-    neighbour, and must be equal in both arrays. `mask_changed` voxels are counted as given.
+    `place` turns an index in the block into the position to report. `missing` voxels do not count
+    as neighbours, and must be equal in both arrays. `mask_changed` voxels are counted as given.
     """
 
-    def breaches(mask: Array) -> Breaches:
+    def violations_in(mask: Array) -> Violations:
         if not (count := int(np.count_nonzero(mask))):
-            return Breaches()
+            return Violations()
         offsets = zip(core, first_true(mask), strict=True)
-        return Breaches(count, place(tuple((side.start or 0) + n for side, n in offsets)))
+        return Violations(count, place(tuple((side.start or 0) + n for side, n in offsets)))
 
     before, after = reference[core], result[core]
     unsettled = violations(
@@ -107,7 +107,7 @@ def judge(
     return Verdict(
         samples=before.size,
         changed=int(np.count_nonzero(before != after)),
-        not_leveled=breaches(unsettled[core]),
-        moved_too_far=breaches(exceeds_error(before, after, rule.max_error)),
-        mask_changed=Breaches() if mask_changed is None else breaches(mask_changed[core]),
+        not_leveled=violations_in(unsettled[core]),
+        moved_too_far=violations_in(exceeds_error(before, after, rule.max_error)),
+        mask_changed=Violations() if mask_changed is None else violations_in(mask_changed[core]),
     )

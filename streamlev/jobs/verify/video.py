@@ -13,7 +13,7 @@ import numpy as np
 from streamlev.arrays import Planes
 from streamlev.errors import InputError
 from streamlev.jobs.fitting import rule_of
-from streamlev.jobs.verify.verdict import Breaches, Verdict, judge
+from streamlev.jobs.verify.verdict import Verdict, Violations, judge
 from streamlev.media.video.libav import codec_name
 from streamlev.media.video.planes import Converter, PlaneLayout
 from streamlev.media.video.properties import field_order_of
@@ -146,9 +146,9 @@ def _check(block: Sequence[_Pair], core: slice, rule: Rule) -> Verdict:
     )
 
 
-def _earliest_first(of_planes: list[Breaches]) -> Breaches:
-    found = [breaches for breaches in of_planes if breaches.first]
-    return sum(sorted(found, key=lambda breaches: (breaches.first or {})["frame"]), Breaches())
+def _earliest_first(of_planes: list[Violations]) -> Violations:
+    found = [each for each in of_planes if each.first]
+    return sum(sorted(found, key=lambda each: (each.first or {})["frame"]), Violations())
 
 
 def _place(first: _Pair, plane: int, index: tuple[int, ...]) -> dict[str, Any]:

@@ -21,7 +21,6 @@ from streamlev.engine.runners.cluster import connect
 from streamlev.errors import ClusterLostError, Terminated
 from tests.support import worker_tasks as tasks
 from tests.support.jobs import CHUNKS, STACK_RECIPE, names_in, read_stack, wait_until
-from tests.support.videos import needs_time
 
 
 @pytest.fixture
@@ -128,14 +127,12 @@ def test_a_task_outlives_more_workers_than_dask_allows(scheduler, impatient, tmp
         assert list(runner.map(partial(tasks.end_workers, tmp_path), [1])) == [(1, 1)]
 
 
-@needs_time
 def test_but_one_that_kills_every_worker_is_given_up(scheduler, impatient, tmp_path):
     with connect(scheduler) as runner, pytest.raises(ClusterLostError, match="want of memory"):
         list(runner.map(partial(tasks.end_workers, tmp_path), [99]))
     assert len(names_in(tmp_path)) == 3
 
 
-@needs_time
 def test_five_of_six_workers_reach_their_walltime_together(scheduler, client, tmp_path):
     with ExitStack() as workers:
         for _ in range(4):

@@ -26,12 +26,7 @@ CONTAINERS = sorted(f"containers/{path.name}" for path in _CORPUS.glob("containe
 CONTAINERS += ["speed/rooftop_hdr10_1080p.mp4"]
 QUALITY = ["carphone.mkv", "desk.mkv", "euroc.mkv", "foreman.mkv"]
 
-pytestmark = [
-    needs_ffmpeg,
-    pytest.mark.skipif(
-        not os.environ.get("STREAMLEV_SLOW"), reason="takes minutes; set STREAMLEV_SLOW=1"
-    ),
-]
+pytestmark = needs_ffmpeg
 
 
 def fastest_options(source, suffix):

@@ -19,7 +19,6 @@ from tests.support.sound import (
     write_tones,
 )
 from tests.support.videos import (
-    SLOW,
     TONE,
     ffmpeg,
     make,
@@ -88,7 +87,7 @@ def assert_channels_kept(layout, found, *, is_remixed, has_only_aac=False):
 def test_every_channel_keeps_its_position(tmp_path, name, suffix):
     layouts = LABELLED + UNLABELLED * name.endswith(".mov")
     # Older demuxers read one sound track of FLV.
-    batches = [[each] for each in layouts[:: 1 if SLOW else 9]] if suffix == ".flv" else [layouts]
+    batches = [[each] for each in layouts] if suffix == ".flv" else [layouts]
     for number, batch in enumerate(batches):
         source = write_tones(tmp_path / name, name.partition(".")[0], batch)
         summary = simplify(source, output := tmp_path / f"{number}{suffix}")

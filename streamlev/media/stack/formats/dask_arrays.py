@@ -93,20 +93,12 @@ class _Indexable:
         return np.asarray(block[tuple(rest)])
 
 
-@dataclass(frozen=True)
 class OnDemand:
     """A Dask array, or an xarray variable that reads its file when it is indexed."""
 
-    array: Any
-    chunks: Shape
-
-    @property
-    def shape(self) -> Shape:
-        return tuple(map(int, self.array.shape))
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return native(self.array.dtype)
+    def __init__(self, array: Any, chunks: Shape) -> None:
+        self.array, self.chunks = array, chunks
+        self.shape, self.dtype = tuple(map(int, array.shape)), native(array.dtype)
 
     def __getitem__(self, box: Box, /) -> Array:
         # This runs inside a task, whose thread and memory are all that it may use.

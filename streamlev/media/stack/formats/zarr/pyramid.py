@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -62,35 +62,22 @@ def _factor(finer: int, coarser: int) -> int:
     return next(fitting, 0) if coarser else 0
 
 
-@dataclass(frozen=True)
 class Shrunk:
     """The mean of each block of `base`, or its first sample if the samples are `categorical`.
 
     A mean leaves out NaN and the `no_data` value.
     """
 
-    base: Readable
-    level: Level
-    categorical: bool
-    no_data: float | None = None
-
-    @property
-    def shape(self) -> Shape:
-        return self.level.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.base.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        """What comes from one chunk of `base`, or from a row of them if they are small."""
-        factors = self.level.factors
-        sides = [-(-side // f) for side, f in zip(self.base.chunks, factors, strict=True)]
+    def __init__(
+        self, base: Readable, level: Level, categorical: bool, no_data: float | None = None
+    ) -> None:
+        self.base, self.level, self.categorical, self.no_data = base, level, categorical, no_data
+        # A chunk is what comes from one chunk of `base`, or from a row of them if they are small.
+        sides = [-(-side // f) for side, f in zip(base.chunks, level.factors, strict=True)]
         for axis in reversed(range(len(sides))):
-            room = max(_PIECE_SAMPLES // math.prod((*sides, *factors)), 1)
-            sides[axis] = min(sides[axis] * room, self.shape[axis])
-        return tuple(sides)
+            room = max(_PIECE_SAMPLES // math.prod((*sides, *level.factors)), 1)
+            sides[axis] = min(sides[axis] * room, level.shape[axis])
+        self.shape, self.dtype, self.chunks = level.shape, base.dtype, tuple(sides)
 
     def __getitem__(self, box: Box, /) -> Array:
         # Piece by piece, since all that `box` stands for is many times its size.

@@ -1,0 +1,45 @@
+"""Which tests are left out of the quick tier. `pytest -m slow` runs those, and `-m ""` runs all."""
+
+import pytest
+
+# They start many processes, a browser or an object store, or encode a lot of video.
+SLOW = (
+    "tests/cli/test_video.py",
+    "tests/engine/runners/test_faults.py",
+    "tests/jobs/batch/test_batch.py::test_three_broken_files_in_two_hundred",
+    "tests/jobs/batch/test_batch.py::test_after_sigterm",
+    "tests/jobs/compare/test_stack.py::test_the_page_in_a_browser",
+    "tests/jobs/compare/test_stack.py::test_an_image_is_a_stack_unless",
+    "tests/jobs/compare/test_video.py",
+    "tests/jobs/test_s3.py",
+    "tests/jobs/test_same_result.py",
+    "tests/jobs/video/test_choice.py",
+    "tests/jobs/video/test_grain.py",
+    "tests/kernels/test_cache.py",
+    "tests/media/stack/test_corpus.py",
+    "tests/media/video/test_corpus.py",
+    "tests/media/video/test_jumps.py",
+    "tests/media/video/test_sound.py",
+    "tests/test_docs.py::test_the_examples_run",
+)
+# The quick tier takes only the first case of each test here. In the mathematics, each further
+# dtype compiles the kernels once more.
+FIRST_CASE_IS_QUICK = (
+    "tests/engine/video/",
+    "tests/jobs/analysis/",
+    "tests/jobs/arrays/test_files.py::test_and_so_they_do_on_real_files",
+    "tests/jobs/test_resume.py",
+    "tests/jobs/video/",
+    "tests/media/video/",
+    "tests/morphology/markers/",
+    "tests/morphology/toolbox/",
+)
+
+
+def mark_slow(items):
+    seen = set()
+    for item in items:
+        test = item.nodeid.partition("[")[0]
+        if test.startswith(SLOW) or (test.startswith(FIRST_CASE_IS_QUICK) and test in seen):
+            item.add_marker(pytest.mark.slow)
+        seen.add(test)
