@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,82 +16,43 @@ def native(dtype: Any) -> np.dtype[Any]:
     return np.dtype(name)
 
 
-@dataclass(frozen=True)
 class InMemory:
-    samples: Array
-
-    @property
-    def shape(self) -> Shape:
-        return self.samples.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return native(self.samples.dtype)
-
-    @property
-    def chunks(self) -> Shape:
-        return (1,) * self.samples.ndim
+    def __init__(self, samples: Array) -> None:
+        self.samples, self.shape = samples, samples.shape
+        self.dtype, self.chunks = native(samples.dtype), (1,) * samples.ndim
 
     def __getitem__(self, box: Box, /) -> Array:
         return np.array(self.samples[box], self.dtype, order="C")
 
 
-@dataclass(frozen=True)
 class BlockInArray:
     """An array of `shape`, of which only `block`, the samples in `box`, can be read."""
 
-    shape: Shape
-    box: Box
-    block: Array
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.block.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return (1,) * len(self.shape)
+    def __init__(self, shape: Shape, box: Box, block: Array) -> None:
+        self.box, self.block = box, block
+        self.shape, self.dtype, self.chunks = shape, block.dtype, (1,) * len(shape)
 
     def __getitem__(self, box: Box, /) -> Array:
         return self.block[within(box, self.box)]
 
 
-@dataclass(frozen=True)
 class Blank:
     """Zeros, to plan with before the samples exist."""
 
-    shape: Shape
-    dtype: np.dtype[Any]
-
-    @property
-    def chunks(self) -> Shape:
-        return (1,) * len(self.shape)
+    def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
+        self.shape, self.dtype, self.chunks = shape, dtype, (1,) * len(shape)
 
     def __getitem__(self, box: Box, /) -> Array:
         return np.zeros(extent(box), self.dtype)
 
 
-@dataclass(frozen=True)
 class Arranged:
     """`base` transposed to `order`, where None adds an axis and one left out has length 1."""
 
-    base: Readable
-    order: tuple[int | None, ...]
-
-    @property
-    def shape(self) -> Shape:
-        return self._pick(self.base.shape)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.base.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return self._pick(self.base.chunks)
-
-    def _pick(self, sizes: Shape) -> Shape:
-        return tuple(1 if axis is None else sizes[axis] for axis in self.order)
+    def __init__(self, base: Readable, order: tuple[int | None, ...]) -> None:
+        self.base, self.order, self.dtype = base, order, base.dtype
+        self.shape = tuple(1 if axis is None else base.shape[axis] for axis in order)
+        self.chunks = tuple(1 if axis is None else base.chunks[axis] for axis in order)
 
     def __getitem__(self, box: Box, /) -> Array:
         sides = dict(zip(self.order, box, strict=True))
@@ -119,30 +79,18 @@ def reshaped(base: Readable, shape: Shape) -> Readable | None:
     return Arranged(base, tuple(None if size == 1 else next(long_axes) for size in shape))
 
 
-@dataclass(frozen=True)
 class Regrouped:
     """`base` with its first `count` axes replaced by `outer`, which holds as many planes."""
 
-    base: Readable
-    count: int
-    outer: Shape
-
-    @property
-    def shape(self) -> Shape:
-        return self.outer + self.base.shape[self.count :]
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.base.dtype
-
-    @property
-    def chunks(self) -> Shape:
+    def __init__(self, base: Readable, count: int, outer: Shape) -> None:
+        self.base, self.count, self.outer = base, count, outer
+        self.shape, self.dtype = outer + base.shape[count:], base.dtype
         # A stored chunk of several planes spans the fastest of the new axes.
-        room, sizes = math.prod(self.base.chunks[: self.count]), []
-        for size in reversed(self.outer):
+        room, sizes = math.prod(base.chunks[:count]), []
+        for size in reversed(outer):
             sizes.append(min(size, room))
             room = -(-room // size)
-        return (*reversed(sizes), *self.base.chunks[self.count :])
+        self.chunks = (*reversed(sizes), *base.chunks[count:])
 
     def __getitem__(self, box: Box, /) -> Array:
         outer, inner = box[: len(self.outer)], box[len(self.outer) :]
@@ -162,47 +110,24 @@ class Regrouped:
         return block.reshape(extent(box))
 
 
-@dataclass(frozen=True)
 class Colored:
     """The colours that the palette indices of `base` stand for, along a new last axis."""
 
-    base: Readable
-    palette: Array
-
-    @property
-    def shape(self) -> Shape:
-        return (*self.base.shape, self.palette.shape[1])
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.palette.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return (*self.base.chunks, self.palette.shape[1])
+    def __init__(self, base: Readable, palette: Array) -> None:
+        self.base, self.palette, self.dtype = base, palette, palette.dtype
+        self.shape, self.chunks = (*base.shape, palette.shape[1]), (*base.chunks, palette.shape[1])
 
     def __getitem__(self, box: Box, /) -> Array:
         colors: Array = self.palette[:, box[-1]][self.base[box[:-1]]]
         return colors
 
 
-@dataclass(frozen=True)
 class Signed:
     """`base`, whose uint16 samples stand for their value less 32768, as int16."""
 
-    base: Readable
-
-    @property
-    def shape(self) -> Shape:
-        return self.base.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtype(np.int16)
-
-    @property
-    def chunks(self) -> Shape:
-        return self.base.chunks
+    def __init__(self, base: Readable) -> None:
+        self.base, self.shape, self.chunks = base, base.shape, base.chunks
+        self.dtype = np.dtype(np.int16)
 
     def __getitem__(self, box: Box, /) -> Array:
         return flip_sign_bit(self.base[box])
@@ -214,27 +139,14 @@ def flip_sign_bit(samples: Array) -> Array:
     return flipped.view(np.int16) if samples.dtype.kind == "u" else flipped
 
 
-@dataclass(frozen=True)
 class Selected:
     """The part of `base` at fixed indices along some axes. `indices` has None for the others."""
 
-    base: Readable
-    indices: tuple[int | None, ...]
-
-    @property
-    def shape(self) -> Shape:
-        return self._free(self.base.shape)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.base.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return self._free(self.base.chunks)
-
-    def _free(self, sizes: Shape) -> Shape:
-        return tuple(n for n, index in zip(sizes, self.indices, strict=True) if index is None)
+    def __init__(self, base: Readable, indices: tuple[int | None, ...]) -> None:
+        self.base, self.indices, self.dtype = base, indices, base.dtype
+        free = [axis for axis, index in enumerate(indices) if index is None]
+        self.shape = tuple(base.shape[axis] for axis in free)
+        self.chunks = tuple(base.chunks[axis] for axis in free)
 
     def __getitem__(self, box: Box, /) -> Array:
         sides = iter(box)

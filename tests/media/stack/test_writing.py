@@ -270,7 +270,8 @@ def test_pyramid_is_the_mean_of_blocks(dtype, shape):
     np.testing.assert_allclose(level[whole(shape)], expected, atol=1e-4)
     box = (slice(1, shape[0]), slice(1, 2), slice(2, 5))
     assert_same(level[box], level[whole(shape)][box])
-    assert_same(replace(level, categorical=True)[box], samples[::2, ::3][box])
+    labels = Shrunk(InMemory(samples), Level(shape, (2, 3, 1)), categorical=True)
+    assert_same(labels[box], samples[::2, ::3][box])
 
 
 def test_coarse_axis_is_halved_last():
