@@ -28,7 +28,8 @@ Held: TypeAlias = Callable[[], bool]
 """Whether a claim is still this run's. A run that was suspended for long can lose a lease."""
 
 _RENEW_SECONDS = 30
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+# The last two are one number on Linux, and two on macOS.
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 
 
 class BusyError(InputError):

@@ -18,9 +18,9 @@ from tests.support.jobs import names_in, wait_until
 fcntl = pytest.importorskip("fcntl")
 
 
-@pytest.fixture(autouse=True, params=[errno.ENOSYS, errno.ENOLCK])
+@pytest.fixture(autouse=True, params=[errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP])
 def no_locks(request, monkeypatch):
-    """What Lustre without `flock`, and NFS without its lock daemon, answer."""
+    """What Lustre without `flock`, NFS without its lock daemon, and SMB on macOS answer."""
 
     def flock(*_):
         raise OSError(request.param, os.strerror(request.param))
