@@ -1,10 +1,10 @@
-"""Voxels that hold no sample: NaN, a file's no-data value, or a NumPy mask.
+"""Voxels that hold no sample: NaN, a file's no-data values, or those under the stack's mask.
 
 The engine knows only NaN. A stack of integers with missing voxels is therefore leveled as floats
 that hold each of its values exactly.
 """
 
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from streamlev.arrays import Array, Box, Readable
 from streamlev.errors import InputError
 from streamlev.jobs.stack.inputs import Converted, describe_place, in_type, working_type
 from streamlev.media.stack import Stack
+from streamlev.media.stack.model import Extra, as_sample
 from streamlev.morphology.support.checks import first_true
 
 
@@ -22,39 +23,43 @@ class Gaps:
     """How to tell the missing voxels of one stack."""
 
     stored: np.dtype[Any]
-    no_data: Any
-    """A scalar of the stored type, or None."""
+    no_data: tuple[tuple[Any, Any], ...]
+    """The ranges of values that mean "no sample", each from its least to its greatest."""
     mask: Readable | None
 
     @classmethod
     def of(cls, stack: Stack) -> "Gaps":
-        dtype = stack.array.dtype
-        return cls(dtype, _as_sample(stack.no_data, dtype), stack.mask)
+        dtype, ranges = stack.array.dtype, list(stack.extras.get(Extra.NO_DATA_RANGES, ()))
+        if stack.no_data is not None:
+            ranges.append((stack.no_data, stack.no_data))
+        return cls(dtype, _joined(ranges, dtype), stack.mask)
 
     @property
     def are_stated(self) -> bool:
-        return self.no_data is not None or self.mask is not None
+        return bool(self.no_data) or self.mask is not None
 
     @property
     def are_possible(self) -> bool:
         return self.are_stated or self.stored.kind == "f"
 
     @property
-    def around_no_data(self) -> tuple[float, float] | None:
-        """The nearest values on either side of the no-data value."""
-        if self.no_data is None:
+    def only_value(self) -> Any:
+        """What every missing voxel holds, or None if they may differ."""
+        if self.mask is not None or self.stored.kind == "f" or len(self.no_data) != 1:
             return None
-        if self.stored.kind != "f":
-            return int(self.no_data) - 1, int(self.no_data) + 1
-        with np.errstate(over="ignore"):
-            below, above = np.nextafter(self.no_data, np.array([-np.inf, np.inf], self.stored))
-        return float(below), float(above)
+        [(low, high)] = self.no_data
+        return low if low == high else None
+
+    @property
+    def around_no_data(self) -> tuple[float, float] | None:
+        """The nearest values on either side of the highest range of no-data values."""
+        return _around(*self.no_data[-1]) if self.no_data else None
 
     def find(self, block: Array, box: Box) -> Array:
         """True where `block`, the stack's samples in `box`, has none."""
         missing = np.isnan(block) if block.dtype.kind == "f" else np.zeros(block.shape, bool)
-        if self.no_data is not None:
-            missing |= block == self.no_data
+        for low, high in self.no_data:
+            missing |= block == low if low == high else (low <= block) & (block <= high)
         if self.mask is not None:
             missing |= self.mask[box]
         return missing
@@ -78,9 +83,7 @@ def restored(leveled: Readable, stack: Stack) -> Readable:
     """The leveling in the stack's own type, with its missing voxels as they were."""
     if not (gaps := Gaps.of(stack)).are_stated:
         return Converted(leveled, stack.array.dtype)
-    # Where the no-data value is the only kind of gap, the source need not be read again.
-    is_uniform = gaps.mask is None and gaps.stored.kind != "f"
-    return _Restored(leveled, stack.array.dtype, gaps, None if is_uniform else stack.array)
+    return _Restored(leveled, stack.array.dtype, gaps.only_value, stack.array)
 
 
 @dataclass(frozen=True)
@@ -125,25 +128,40 @@ class _Marker(_Reference):
 
 @dataclass(frozen=True)
 class _Restored(Converted):
-    gaps: Gaps
-    source: Readable | None
+    fill: Any
+    """What every missing voxel holds. If that is None, the source must be read again."""
+    source: Readable
 
     def __getitem__(self, box: Box, /) -> Array:
         leveled = self.base[box]
         missing = np.isnan(leveled)
         block = np.where(missing, 0, leveled).astype(self.dtype)
         if missing.any():
-            block[missing] = self.gaps.no_data if self.source is None else self.source[box][missing]
+            block[missing] = self.source[box][missing] if self.fill is None else self.fill
         return block
 
 
-def _as_sample(value: float | None, dtype: np.dtype[Any]) -> Any:
-    """`value` as a scalar of `dtype`, or None if no sample can equal it."""
-    if value is None or math.isnan(value) or dtype.kind == "b":
-        return None
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            sample = dtype.type(value)
-        return sample if math.isinf(sample) == math.isinf(value) else None
-    limits = np.iinfo(dtype)
-    return dtype.type(value) if limits.min <= value <= limits.max and value % 1 == 0 else None
+def _joined(
+    ranges: Iterable[tuple[float, float]], dtype: np.dtype[Any]
+) -> tuple[tuple[Any, Any], ...]:
+    """The ranges that samples can have, in order, as scalars of `dtype`. Those that touch merge."""
+    held = []
+    for first, last in ranges:
+        low, high = as_sample(first, dtype), as_sample(last, dtype)
+        if low is not None and high is not None and low <= high:
+            held.append((dtype.type(low), dtype.type(high)))
+    joined: list[tuple[Any, Any]] = []
+    for start, end in sorted(held):
+        if joined and start.item() <= _around(*joined[-1])[1]:
+            joined[-1] = joined[-1][0], max(end, joined[-1][1])
+        else:
+            joined.append((start, end))
+    return tuple(joined)
+
+
+def _around(low: Any, high: Any) -> tuple[float, float]:
+    if low.dtype.kind != "f":
+        return int(low) - 1, int(high) + 1
+    with np.errstate(over="ignore"):
+        below, above = np.nextafter([low, high], np.array([-np.inf, np.inf], low.dtype))
+    return float(below), float(above)

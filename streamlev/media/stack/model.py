@@ -1,7 +1,7 @@
 """A stack: an array, what its axes mean, and its file's other metadata."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
@@ -34,10 +34,13 @@ class Extra(StrEnum):
     INVERTED = "white-is-zero flag"
     LABELS = "label images"
     MASK = "NumPy mask"
+    MISSING = "which voxels are missing"
     MRC_HEADER = "MRC header (origin, cell, axis mapping)"
     NIFTI_HEADER = "NIfTI header (intent, slice timing, extensions)"
     NO_DATA = "no-data value"
     """The stored value that means "no sample here"."""
+    NO_DATA_RANGES = "further no-data values"
+    """More stored values that mean the same, as pairs of the least and the greatest."""
     NRRD_HEADER = "NRRD header fields"
     OME_XML = "OME-XML acquisition details"
     OMERO = "display settings"
@@ -104,9 +107,11 @@ class Stack:
     position_names: tuple[str, ...] = ()
     """What the files call each step along P, the axis of stage positions, fields and wells."""
     mask: Readable | None = None
-    """True where a NumPy masked array has no sample. It has the shape of `array`."""
+    """True where there is no sample, whatever `array` holds. It has the shape of `array`."""
     provenance: Mapping[str, Any] | None = None
     """How the stack was made, as JSON. Writers record it if their format has room."""
+    revision: int = 1
+    """Raised by a reader for the kind of file whose samples an earlier release read differently."""
 
     @property
     def no_data(self) -> float | None:
@@ -179,18 +184,25 @@ class Stack:
         extras.pop(Extra.OMERO, None)
         return replace(self, channel_names=(), channel_colors=(), extras=extras)
 
-    def with_no_data(self, value: float | str) -> "Stack":
-        """With `value` as its no-data value, unless no sample of its type can have that value."""
-        dtype, number = self.array.dtype, float(value)
-        if dtype.kind == "f":
-            with np.errstate(over="ignore"):
-                number = float(dtype.type(number))
-        elif dtype.kind in "iu" and number.is_integer():
-            if not np.iinfo(dtype).min <= (number := int(number)) <= np.iinfo(dtype).max:
-                return self
-        else:
+    def with_no_data(self, *values: float | str) -> "Stack":
+        """With these as its no-data values, but for those that no sample of its type can have."""
+        samples = (as_sample(value, self.array.dtype) for value in values)
+        numbers = list(dict.fromkeys(number for number in samples if number is not None))
+        if not numbers:
             return self
-        return replace(self, extras={**self.extras, Extra.NO_DATA: number})
+        stack = replace(self, extras={**self.extras, Extra.NO_DATA: numbers[0]})
+        return stack.with_no_data_ranges((number, number) for number in numbers[1:])
+
+    def with_no_data_ranges(self, ranges: Iterable[tuple[float, float]]) -> "Stack":
+        pairs = tuple(ranges)
+        return replace(self, extras={**self.extras, Extra.NO_DATA_RANGES: pairs}) if pairs else self
+
+    def with_mask(self, mask: Readable) -> "Stack":
+        """For a file whose missing voxels cannot be told by their values."""
+        return replace(self, mask=mask, extras={**self.extras, Extra.MISSING: None}).revised()
+
+    def revised(self, is_read_differently: bool = True) -> "Stack":
+        return replace(self, revision=2) if is_read_differently else self
 
     def with_frames(self) -> "Stack":
         """With its unlabelled first axis taken for time, and the last two for Y and X."""
@@ -206,6 +218,19 @@ class Stack:
 
 
 _PLACEMENT = (Extra.DIRECTIONS, Extra.EXIF, Extra.GEOTIFF, Extra.ORIENTATION, Extra.ORIGIN)
+
+
+def as_sample(value: float | str, dtype: np.dtype[Any]) -> float | None:
+    """`value` as a sample of `dtype` holds it, or None if none can."""
+    # A float would round the fill values of 64-bit integers.
+    number = value if isinstance(value, int) else float(value)
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            sample = float(dtype.type(number))
+        return sample if math.isinf(sample) == math.isinf(number) else None
+    if dtype.kind in "iu" and np.iinfo(dtype).min <= number <= np.iinfo(dtype).max:
+        return None if number % 1 else int(number)
+    return None
 
 
 def is_spacing(value: object) -> bool:

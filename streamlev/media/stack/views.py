@@ -208,6 +208,29 @@ class Signed:
         return flip_sign_bit(self.base[box])
 
 
+@dataclass(frozen=True)
+class Reinterpreted:
+    """The bits of `base`, as another type of the same size."""
+
+    base: Readable
+    dtype: np.dtype[Any]
+
+    @property
+    def shape(self) -> Shape:
+        return self.base.shape
+
+    @property
+    def chunks(self) -> Shape:
+        return self.base.chunks
+
+    @property
+    def is_sequential(self) -> bool:
+        return getattr(self.base, "is_sequential", False)
+
+    def __getitem__(self, box: Box, /) -> Array:
+        return self.base[box].view(self.dtype)
+
+
 def flip_sign_bit(samples: Array) -> Array:
     """uint16 to int16 by subtracting 32768, or the reverse."""
     flipped: Array = samples.view(np.uint16) ^ np.uint16(0x8000)

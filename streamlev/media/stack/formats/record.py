@@ -8,7 +8,7 @@ from typing import Any
 from streamlev.media.stack.model import Directions, Extra, Scaling, Stack
 
 RECORD_KEY = "streamlev"
-RECORDABLE = (Extra.DIRECTIONS, Extra.NO_DATA, Extra.ORIGIN, Extra.SCALING)
+RECORDABLE = (Extra.DIRECTIONS, Extra.NO_DATA, Extra.NO_DATA_RANGES, Extra.ORIGIN, Extra.SCALING)
 
 
 def unheld(stack: Stack, held: Collection[Extra]) -> list[Extra]:
@@ -28,12 +28,19 @@ def record_of(stack: Stack, extras: Collection[Extra], **fields: Any) -> dict[st
         value = stack.extras[extra]
         if isinstance(value, Directions | Scaling):
             value = asdict(value)
-        elif extra == Extra.NO_DATA and not math.isfinite(value):
-            value = str(value)  # JSON has no NaN or infinity.
+        elif extra == Extra.NO_DATA:
+            value = _json_number(value)
+        elif extra == Extra.NO_DATA_RANGES:
+            value = [list(map(_json_number, ends)) for ends in value]
         fields[extra.name.lower()] = value
     if stack.provenance:
         fields["provenance"] = dict(stack.provenance)
     return {RECORD_KEY: {"version": 1, **fields}} if fields else {}
+
+
+def _json_number(value: float) -> float | str:
+    """JSON has no NaN or infinity."""
+    return value if math.isfinite(value) else str(value)
 
 
 def with_record(stack: Stack, record: Mapping[str, Any]) -> Stack:
@@ -50,6 +57,10 @@ def with_record(stack: Stack, record: Mapping[str, Any]) -> Stack:
         slope, intercept = float(scaling["slope"]), float(scaling["intercept"])
         extras[Extra.SCALING] = Scaling(slope, intercept, scaling["unit"])
     stack = replace(stack, extras=extras, provenance=record.get("provenance"))
+    stack = stack.with_no_data_ranges(
+        (low, high) if isinstance(low, int) and isinstance(high, int) else (float(low), float(high))
+        for low, high in record.get("no_data_ranges", ())
+    )
     return stack.with_no_data(record["no_data"]) if "no_data" in record else stack
 
 
