@@ -13,15 +13,17 @@ from xml.etree import ElementTree
 import numpy as np
 from pylibCZIrw import czi
 
-from streamlev.arrays import Box, Shape
+from streamlev.arrays import Array, Box, Shape, whole
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import choose_series
+from streamlev.media.stack.formats.coverage import Unrecorded, regions
 from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import SPACE, Extra, Stack, is_spacing
 
 # Block, view, illumination, rotation and phase keep CZI's letters, and are never leveled across.
 _DIMENSIONS = "BVIRHTCZ"
+_MOST_PLANES = 1 << 25
 _TYPES = {
     **dict.fromkeys(("Gray8", "Bgr24"), np.uint8),
     **dict.fromkeys(("Gray16", "Bgr48"), np.uint16),
@@ -54,10 +56,7 @@ def open_czi(path: str, series: int | str | None) -> Stack:
         axes = "".join(array.coordinates) + "YXS"[: array.plane_ndim]
         stack = Stack(array, axes, extras={Extra.ACQUISITION: None}, name=path, files=(full,))
         stack = _described(stack, metadata, sorted({b.plane.get("C", 0) for b in blocks}))
-    planes = math.prod(array.outer_shape)
-    if missing := planes - len({tuple(block.plane.items()) for block in blocks}):
-        notes.append(f"{missing} of its {planes} planes were not recorded, and are read as 0")
-    return stack.warn(*notes)
+        return _with_gaps(stack.warn(*notes), array, blocks)
 
 
 @contextmanager
@@ -113,6 +112,54 @@ def _array(path: str, scene: int | None, blocks: list[_Subblock]) -> "_CziArray"
         tuple(corner.tolist()),
         (*rectangles[:, :1:-1].max(axis=0).tolist(), *color),
     )
+
+
+def _with_gaps(stack: Stack, array: "_CziArray", blocks: list[_Subblock]) -> Stack:
+    """`stack` with a mask over whatever no subblock covers, which libCZI reads as 0."""
+    if (planes := math.prod(array.outer_shape)) > _MOST_PLANES:
+        raise InputError(f"{stack.name} says that it has {planes} planes; it may be damaged")
+    tiles = defaultdict(list)
+    for block in blocks:
+        index = (values.index(block.plane.get(a, 0)) for a, values in array.coordinates.items())
+        tiles[tuple(index)].append(block.rectangle)
+    known: dict[frozenset[tuple[int, ...]], int] = {frozenset(): 0}
+    numbers = np.zeros(array.outer_shape, np.int32)
+    for place, rectangles in tiles.items():
+        numbers[place] = known.setdefault(frozenset(rectangles), len(known))
+    (left, top), colors = array.corner, whole(array.plane_shape[2:])
+    layouts = tuple(
+        regions(
+            [
+                (slice(y - top, y - top + height), slice(x - left, x - left + width), *colors)
+                for x, y, width, height in layout
+            ],
+            array.plane_ndim,
+        )
+        for layout in known
+    )
+    notes = []
+    if missing := planes - len(tiles):
+        notes.append(f"{missing} of its {planes} planes were not recorded")
+    if not all(_fills(layout, array.plane_shape) for layout in layouts[1:]):
+        notes.append("its tiles leave gaps")
+    if not notes:
+        return stack
+    return stack.with_mask(Unrecorded(array.shape, numbers, layouts)).warn(
+        f"{', and '.join(notes)}; those voxels are missing, and are written as 0"
+    )
+
+
+def _fills(layout: Array, plane: Shape) -> bool:
+    """Whether tiles cover the plane. A gap starts in the first row, or just below a tile."""
+    (tops, bottoms), (lefts, rights) = layout[np.argsort(layout[:, 1, 0]), :2, :2].transpose(
+        1, 2, 0
+    )
+    for row in {0, *bottoms.tolist()} - {plane[0]}:
+        crosses = (tops <= row) & (row < bottoms)
+        reached = np.maximum.accumulate(np.append(0, rights[crosses]))
+        if (np.append(lefts[crosses], plane[1]) > reached).any():
+            return False
+    return True
 
 
 def _described(stack: Stack, metadata: ElementTree.Element, channels: list[int]) -> Stack:
