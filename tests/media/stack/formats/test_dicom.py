@@ -1,8 +1,11 @@
+import gzip
 import math
+from pathlib import Path
 
 import imagecodecs
 import nibabel
 import numpy as np
+import pydicom
 import pytest
 import SimpleITK
 import tifffile
@@ -11,8 +14,10 @@ from pydicom.encaps import encapsulate
 
 from streamlev.errors import InputError
 from streamlev.media.stack import list_series, open_labelled, write_stack
+from streamlev.media.stack.geometry import affine_of
 from streamlev.media.stack.model import Extra
 from streamlev.media.stack.registry import source_format
+from tests.media.stack.formats.gaps import assert_skips, found_missing
 from tests.support.formats import (
     AXIAL,
     assert_reads,
@@ -191,3 +196,124 @@ def test_one_dicom_file_does_not_claim_a_folder_of_tiff_slices(tmp_path):
     for z, plane in enumerate(VOLUME):
         tifffile.imwrite(tmp_path / f"z{z}.tif", plane)
     assert source_format(tmp_path) == "slices"
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [
+        {"AcquisitionNumber": [9, 10, 11]},
+        {"AcquisitionTime": ["1159", "115930.5", "120000"]},
+        {"AcquisitionTime": ["235958", "235959", "000001"]},
+        {"AcquisitionDateTime": ["20240101090000", "20240101220000", "20240102080000+0100"]},
+        {"AcquisitionDate": ["20231231", "20240101", "20240102"], "AcquisitionTime": ["12"] * 3},
+    ],
+)
+def test_volumes_are_in_the_order_of_their_acquisition(tmp_path, tags):
+    names = np.random.default_rng(0).permutation(12).reshape(3, 4)
+    for (t, z), name in np.ndenumerate(names):
+        own = {keyword: values[t] for keyword, values in tags.items()}
+        write_dicom(tmp_path / f"{name}.dcm", VOLUME[z] + t, (0, 0, z), InstanceNumber=z, **own)
+    stack = assert_reads(tmp_path, np.stack([VOLUME + t for t in range(3)]), "TZYX")
+    assert (stack.warnings, stack.revision) == ((), 2)
+
+
+def write_padded(folder, volume, value, limit=None, **tags):
+    """`tags` have a value for each slice."""
+    folder.mkdir()
+    for z, pixels in enumerate(volume):
+        dataset = dicom_dataset(pixels, (0, 0, z), **{key: each[z] for key, each in tags.items()})
+        for keyword, number in {"Value": value, "RangeLimit": limit}.items():
+            if number is not None:
+                dataset.add_new(f"PixelPadding{keyword}", "SS" if number < 0 else "US", number)
+        dataset.save_as(folder / f"{z}.dcm", enforce_file_format=True, implicit_vr=False)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("dtype", "value", "limit", "tags"),
+    [
+        ("int16", 65536 - 2000, -1980, {}),
+        ("uint16", 4095, 4000, {}),
+        ("int16", -2000, None, {"RescaleSlope": [1, 1.5, 2, 2.5]}),
+        ("int16", -2000, -1980, {"RescaleIntercept": [0, 2050, 0, 1]}),
+    ],
+)
+def test_padding_is_missing_in_a_range_and_under_any_scaling(tmp_path, dtype, value, limit, tags):
+    volume, missing = VOLUME.astype(dtype), samples(VOLUME.shape, seed=1) < 30
+    ends = np.array([value, limit or value]).astype(dtype)
+    volume[missing] = np.linspace(*ends, missing.sum()).astype(dtype)
+    folder = write_padded(tmp_path / "in", volume, value, limit, **tags)
+    stack = assert_skips(folder, missing, tmp_path)
+    assert stack.revision == 2
+    for name in [] if tags else ["out.ome.tif", "out.zarr", "out.ome.zarr"]:
+        write_stack(stack, tmp_path / name)
+        assert np.array_equal(found_missing(open_labelled(tmp_path / name)), missing)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "descriptor", "form"),
+    [
+        ("uint8", (100, 10, 16), "OW"),
+        ("uint16", (0, 0, 16), "OW"),
+        ("int16", (100, -30, 16), "US"),
+        ("int16", (100, 65536 - 30, 12), "OW"),
+        ("uint8", (100, 0, 8), "OW"),
+    ],
+)
+def test_a_modality_lut_is_applied(tmp_path, dtype, descriptor, form):
+    count, first, depth = descriptor
+    table = (250 - np.arange(count or 65536) % 200).astype("u1" if depth == 8 else "<u2")
+    pixels = (VOLUME[0] - 50 * (dtype == "int16")).astype(dtype)
+    item = dicom_item(ModalityLUTType="OD")
+    item.add_new("LUTDescriptor", "SS" if first < 0 else "US", list(descriptor))
+    item.add_new("LUTData", form, table.tobytes() if form == "OW" else table.tolist())
+    dataset = dicom_dataset(pixels, ModalityLUTSequence=[item])
+    dataset.add_new("PixelPaddingValue", "SS" if dtype == "int16" else "US", int(pixels[0, 0]))
+    dataset.save_as(path := tmp_path / "in.dcm", enforce_file_format=True, implicit_vr=False)
+    expected = table[np.clip(pixels.astype(int) - np.array(first).astype("i2"), 0, len(table) - 1)]
+    if depth == 16:
+        assert np.array_equal(pydicom.pixels.apply_modality_lut(pixels, dataset), expected)
+    stack = assert_reads(path, expected, "YX")
+    assert np.array_equal(found_missing(stack), pixels == pixels[0, 0])
+
+
+def assert_placed_as_by_itk(stack, path):
+    image = SimpleITK.ReadImage(path)
+    for index in np.ndindex(2, 2, 2):
+        place = (affine_of(stack, "millimeter") @ [*index, 1])[:3]
+        assert place == pytest.approx(image.TransformIndexToPhysicalPoint(index), abs=1e-3)
+
+
+def write_spect(path, frames, step, slices, **tags):
+    detector = dicom_item(
+        ImagePositionPatient=[1, 2, 3], ImageOrientationPatient=[0, 1, 0, 0, 0, -1]
+    )
+    tags |= {"SOPClassUID": uid.NuclearMedicineImageStorage, "Modality": "NM"}
+    tags |= {"PixelSpacing": [4, 5], "SpacingBetweenSlices": step, "SliceVector": slices}
+    return write_dicom(path, frames, DetectorInformationSequence=[detector], **tags)
+
+
+@pytest.mark.parametrize("step", [8, -8])
+def test_a_spect_volume_is_placed_as_itk_does_it(tmp_path, step):
+    path = write_spect(tmp_path / "in.dcm", VOLUME, step, [1, 2, 3, 4])
+    for options in ({}, {"axes": "ZYX"}):
+        stack = open_labelled(path, **options)
+        assert (stack.axes, stack.warnings, stack.revision) == ("ZYX", (), 1)
+        assert_same(stack.read(), VOLUME)
+        assert_placed_as_by_itk(stack, path)
+
+
+def test_a_gated_spect_has_a_volume_for_each_time_slot(tmp_path):
+    path = write_spect(tmp_path / "in.dcm", VOLUME, 8, [1, 2, 1, 2], TimeSlotVector=[1, 1, 2, 2])
+    assert assert_reads(path, VOLUME.reshape(2, 2, 6, 7), "TZYX").spacing["Z"] == 8
+
+
+def test_frames_without_positions_have_their_step_once_they_are_called_slices(tmp_path):
+    path = write_dicom(tmp_path / "in.dcm", VOLUME, PixelSpacing=[1, 2], SpacingBetweenSlices=3)
+    assert open_labelled(path, axes="ZYX").spacing == {"Z": 3, "Y": 1, "X": 2}
+
+
+def test_a_private_group_does_not_move_an_enhanced_file(tmp_path):
+    packed = Path(nibabel.__file__).parent / "nicom/tests/data/philips_mprage.dcm.gz"
+    (path := tmp_path / "in.dcm").write_bytes(gzip.decompress(packed.read_bytes()))
+    assert_placed_as_by_itk(open_labelled(path), path)

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -33,6 +34,7 @@ Frames: TypeAlias = list[DicomFrame]
 _SAME_DIRECTION = 1e-3
 _SAME_POSITION_PIXELS = 0.01
 _SAME_STEP = 0.025
+_NOON = 12 * 3600
 _NO_TILT_DEGREES, _NO_TILT_PIXELS = 0.1, 0.1
 
 
@@ -86,7 +88,7 @@ def _regular(frames: Frames) -> list[Frames]:
 
 
 def _normal(frame: DicomFrame) -> Array:
-    return np.cross(frame.orientation[:3], frame.orientation[3:])
+    return np.cross(frame.orientation[:3], frame.orientation[3:]) * (frame.stacking or 1)
 
 
 def _pixel_size(frame: DicomFrame) -> float:
@@ -96,15 +98,28 @@ def _pixel_size(frame: DicomFrame) -> float:
 def _by_position(frames: Frames) -> list[Frames]:
     """The frames at each position along the normal, in the order of their acquisition."""
     if not frames[0].position:
-        return [sorted(frames, key=_acquisition_order)]
+        # These may be slices, whose instance numbers say more than the times of their acquisition.
+        return [sorted(_as_acquired(frames), key=lambda f: (f.echo, f.time, f.instance))]
     depths = np.array([frame.position for frame in frames]) @ _normal(frames[0])
     order = np.argsort(depths)
     is_step = np.diff(depths[order]) > _SAME_POSITION_PIXELS * _pixel_size(frames[0])
     runs = np.split(order, np.flatnonzero(is_step) + 1)
-    return [sorted((frames[index] for index in run), key=_acquisition_order) for run in runs]
+    return [_as_acquired([frames[index] for index in run]) for run in runs]
 
 
-def _acquisition_order(frame: DicomFrame) -> tuple[object, ...]:
+def _as_acquired(frames: Frames) -> Frames:
+    clocks = [frame.clock for frame in frames]
+    # Without dates, times that are over half a day apart lie on either side of midnight.
+    passes_midnight = not any(f.day for f in frames) and max(clocks) - min(clocks) > _NOON
+
+    def order(frame: DicomFrame) -> tuple[object, ...]:
+        day = frame.day + (passes_midnight and frame.clock < _NOON)
+        return frame.echo, frame.time, frame.acquisition, day, frame.clock
+
+    return sorted(sorted(frames, key=_instance_order), key=order)
+
+
+def _instance_order(frame: DicomFrame) -> tuple[object, ...]:
     return frame.echo, frame.time, frame.instance, natsort_key(frame.path), frame.number
 
 
@@ -124,24 +139,56 @@ def _stack(path: str, frames: Frames) -> Stack:
     ordered = tuple(itertools.chain.from_iterable(zip(*slices, strict=True)))
     # PET gives each slice a scaling of its own, so their stored values cannot be compared.
     scales = len({frame.scaling for frame in frames}) > 1
-    dtype, plane = np.dtype(np.float32) if scales else first.kind.dtype, first.kind.shape
+    types = {frame.lut.dtype if frame.lut else frame.kind.dtype for frame in frames}
+    dtype, plane = np.dtype(np.float32) if scales else np.result_type(*types), first.kind.shape
     array = _DicomArray(path, (*outer.values(), *plane), dtype, len(plane), ordered, scales)
     extras: dict[Extra, object] = {Extra.DICOM_TAGS: None}
     if first.kind.is_inverted:
         extras[Extra.INVERTED] = None
     if not scales and first.scaling != Scaling():
         extras[Extra.SCALING] = first.scaling
-    if not scales and first.padding is not None:
-        # The tag is often stored unsigned where the pixels are signed.
-        extras[Extra.NO_DATA] = np.array(int(first.padding)).astype(dtype).item()
     stack = Stack(array, "".join(outer) + "YXS"[: len(plane)], extras=extras, name=path)
+    stack = _with_padding(stack, array).revised(_is_read_differently(slices, array))
     if scales:
         stack = stack.warn("its slices differ in value scaling, so it is applied, in float32")
     if first.is_mosaic:
         stack = stack.warn("each image is a mosaic of slices, and is leveled as one plane")
-    if "T" in outer and "Z" in outer and len({frame.time for frame in repeats}) < len(repeats):
-        stack = stack.doubt(f"took the {len(repeats)} images at each position for T")
+    if "T" in outer and "Z" in outer and not first.stacking:
+        stack = stack.doubt(*_doubts_about_time(repeats))
     return _placed(stack, [frames[0] for frames in slices])
+
+
+def _doubts_about_time(repeats: Frames) -> list[str]:
+    moments = [(f.time, f.acquisition, f.day, f.clock) for f in repeats]
+    if len(set(moments)) == len(repeats):
+        return []
+    return [f"took the {len(repeats)} images at each position for T"]
+
+
+def _with_padding(stack: Stack, array: "_DicomArray") -> Stack:
+    paddings = {frame.padding for frame in array.frames}
+    if not any(paddings):
+        return stack
+    padding = paddings.pop()
+    if paddings or not padding or array.scales or any(frame.lut for frame in array.frames):
+        # The tags are about stored values, and the stack's may equal those of real samples.
+        mask = _PaddingMask(array.path, array.shape, np.dtype(bool), array.plane_ndim, array.frames)
+        return stack.with_mask(mask)
+    stack = stack.with_no_data(padding.value)
+    if padding.value == padding.limit:
+        return stack
+    return stack.with_no_data_ranges([padding.ends]).revised()
+
+
+def _is_read_differently(slices: list[Frames], array: "_DicomArray") -> bool:
+    """Revision 1 knew no LUT, acquisition order or slice vector, and believed private groups."""
+    first = array.frames[0]
+    runs = [list(array.frames)] if first.stacking else slices
+    return (
+        any(frame.lut for frame in array.frames)
+        or any(run != sorted(run, key=_instance_order) for run in runs)
+        or (first.has_private_groups and (array.scales or len(slices[0]) > 1))
+    )
 
 
 def _placed(stack: Stack, slices: Frames) -> Stack:
@@ -150,6 +197,9 @@ def _placed(stack: Stack, slices: Frames) -> Stack:
         stack = replace(stack, spacing={"T": first.seconds}, units={"T": "second"})
     steps = dict(zip("YX", first.kind.pixel_spacing, strict=False))
     if not (first.position and steps):
+        if steps and first.thickness and "T" in stack.axes:
+            # For the user who says with --axes that the frames are slices.
+            steps["Z"] = first.thickness
         units = dict.fromkeys(steps, "millimeter")
         return replace(stack, spacing={**stack.spacing, **steps}, units={**stack.units, **units})
     positions = np.array([frame.position for frame in slices])
@@ -184,15 +234,31 @@ def _irregularities(positions: Array, first: DicomFrame) -> list[str]:
 
 
 @dataclass(frozen=True)
-class _DicomArray(PlaneArray):
+class _FrameArray(PlaneArray):
     frames: tuple[DicomFrame, ...]
-    scales: bool
-    """Whether each frame's value scaling is applied."""
 
     def _read(self, indices: Sequence[PlaneIndex], window: Box) -> Planes:
         wanted = (self.frames[self._plane_number(index)] for index in indices)
         for _, run in itertools.groupby(wanted, lambda frame: frame.path):
             frames = list(run)
             for frame, pixels in zip(frames, read_pixels(frames), strict=True):
-                part, scaling = pixels[window], frame.scaling
-                yield part * scaling.slope + scaling.intercept if self.scales else part
+                yield self._converted(frame, pixels[window])
+
+    @abstractmethod
+    def _converted(self, frame: DicomFrame, stored: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class _DicomArray(_FrameArray):
+    scales: bool
+    """Whether each frame's value scaling is applied."""
+
+    def _converted(self, frame: DicomFrame, stored: Array) -> Array:
+        if frame.lut:
+            return frame.lut(stored)
+        return stored * frame.scaling.slope + frame.scaling.intercept if self.scales else stored
+
+
+class _PaddingMask(_FrameArray):
+    def _converted(self, frame: DicomFrame, stored: Array) -> Array:
+        return frame.padding.find(stored) if frame.padding else np.zeros(stored.shape, bool)

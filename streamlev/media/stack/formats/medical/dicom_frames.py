@@ -1,9 +1,11 @@
 """The frames of one DICOM file: what its tags say of each, and their pixels."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from streamlev.arrays import Array, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack.formats.instruments.bounded import BoundedFile
 from streamlev.media.stack.formats.medical.dicom_codecs import register_codecs
+from streamlev.media.stack.formats.medical.dicom_values import ModalityLut, Padding, modality_lut
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Scaling
 
@@ -29,6 +32,7 @@ _TIME_TAGS = (
     "NominalCardiacTriggerDelayTime",
     "FrameReferenceTime",
 )
+_PADDING_PREFIXES = ("", "Float", "DoubleFloat")
 _MOST_FRAMES = 1 << 20
 
 register_codecs()
@@ -57,16 +61,24 @@ class DicomFrame:
     position: tuple[float, ...]
     orientation: tuple[float, ...]
     """The directions of X and then Y."""
+    stacking: int
+    """In a nuclear medicine volume, 1 or -1: whether its slices run along the normal. Else 0."""
     thickness: float | None
     seconds: float | None
     """The time from one frame of a movie to the next."""
     scaling: Scaling
-    padding: float | None
+    lut: ModalityLut | None
+    padding: Padding | None
     is_mosaic: bool
     echo: tuple[float, ...]
     time: tuple[float, ...]
     acquisition: float
+    day: int
+    """The ordinal of the date of its acquisition, or 0 if the file does not say."""
+    clock: float
+    """The time of its acquisition, in seconds after midnight."""
     instance: float
+    has_private_groups: bool
 
 
 def read_frames(path: str) -> list[DicomFrame]:
@@ -88,8 +100,13 @@ def read_frames(path: str) -> list[DicomFrame]:
         _fill_in_syntax(dataset)
         shared = _flattened(dataset.get("SharedFunctionalGroupsSequence"))
         groups = dataset.get("PerFrameFunctionalGroupsSequence") or []
-        tags = (_Tags(_flattened(groups[n : n + 1]), shared, dataset) for n in range(count))
-        return [_frame(path, dataset, number, own) for number, own in enumerate(tags)]
+        # A reconstructed SPECT volume has its position and orientation among the detector's tags.
+        detectors = (dataset.get("DetectorInformationSequence") or [])[: "SliceVector" in dataset]
+        is_private = any(tag.is_private for group in groups[:1] for tag in group)
+        tags = (
+            _Tags(_flattened(groups[n : n + 1]), shared, dataset, *detectors) for n in range(count)
+        )
+        return [_frame(path, dataset, number, own, is_private) for number, own in enumerate(tags)]
 
 
 def _fill_in_syntax(dataset: Any) -> None:
@@ -103,8 +120,12 @@ def _fill_in_syntax(dataset: Any) -> None:
 
 
 def _flattened(groups: Any) -> dict[str, Any]:
-    """The tags in a multi-frame file's functional groups, which each wrap theirs in a sequence."""
-    sequences = (element.value for group in groups or () for element in group if element.VR == "SQ")
+    """The tags in a multi-frame file's functional groups, which each wrap theirs in a sequence.
+
+    Philips repeats standard tags in a private group, with other values.
+    """
+    elements = (element for group in groups or () for element in group)
+    sequences = (each.value for each in elements if each.VR == "SQ" and not each.is_private)
     return {tag.keyword: tag.value for items in sequences for item in items[:1] for tag in item}
 
 
@@ -114,11 +135,15 @@ class _Tags:
     def __init__(self, *levels: Any) -> None:
         self._levels = levels
 
+    def value(self, keyword: str) -> Any:
+        """An empty tuple if no level has the tag."""
+        found = (value for level in self._levels if (value := level.get(keyword)) not in (None, ""))
+        return next(found, ())
+
     def numbers(self, keyword: str, count: int | None = None) -> tuple[float, ...]:
         """Empty unless the tag holds finite numbers, and `count` of them if that is given."""
-        found = (value for level in self._levels if (value := level.get(keyword)) not in (None, ""))
         try:
-            values = np.array(next(found, ()), float).reshape(-1)
+            values = np.array(self.value(keyword), float).reshape(-1)
         except ValueError:
             return ()
         is_sound = np.isfinite(values).all() and count in (None, len(values))
@@ -128,16 +153,28 @@ class _Tags:
         return next((value for keyword in keywords for value in self.numbers(keyword, 1)), None)
 
 
-def _frame(path: str, dataset: Any, number: int, tags: _Tags) -> DicomFrame:
+def _frame(path: str, dataset: Any, number: int, tags: _Tags, is_private: bool) -> DicomFrame:
     position = tags.numbers("ImagePositionPatient", 3)
     orientation = tags.numbers("ImageOrientationPatient", 6)
     is_multi_frame = int(dataset.get("NumberOfFrames") or 1) > 1
     thickness = tags.number("SpacingBetweenSlices", "SliceThickness")
-    if position and orientation and (offsets := tags.numbers("GridFrameOffsetVector")):
+    offsets, stacking = tags.numbers("GridFrameOffsetVector"), 0
+    if offsets:
         # A dose grid gives its first position, and the offsets from there.
-        normal = np.cross(orientation[:3], orientation[3:])
-        position = tuple((position + normal * (offsets[number] - offsets[0])).tolist())
+        position = _shifted(position, orientation, offsets[number] - offsets[0])
+    elif orientation and thickness and (slices := tags.numbers("SliceVector")):
+        # The sign of the spacing says on which side of the first slice the others lie.
+        stacking = 1 if thickness > 0 else -1
+        position = _shifted(position or (0, 0, 0), orientation, (slices[number] - 1) * thickness)
+    kind, lut = _kind(dataset, tags), None
     slope = tags.number("RescaleSlope", "DoseGridScaling") or 1.0
+    scaling = Scaling(slope, tags.number("RescaleIntercept") or 0.0)
+    if (tables := tags.value("ModalityLUTSequence")) and len(kind.shape) == 2:
+        is_little = dataset.file_meta.TransferSyntaxUID.is_little_endian
+        lut, scaling = modality_lut(tables[0], kind.dtype, is_little), Scaling()
+    padding = tags.number(*(f"{prefix}PixelPaddingValue" for prefix in _PADDING_PREFIXES))
+    limit = tags.number(*(f"{prefix}PixelPaddingRangeLimit" for prefix in _PADDING_PREFIXES))
+    day, clock = _acquired(tags)
     milliseconds = tags.number("FrameTime")
     has_header = dataset.preamble and dataset.file_meta.get("MediaStorageSOPClassUID")
     is_deflated = dataset.file_meta.TransferSyntaxUID.is_deflated
@@ -146,20 +183,46 @@ def _frame(path: str, dataset: Any, number: int, tags: _Tags) -> DicomFrame:
         path=path,
         number=number,
         is_seekable=bool(is_multi_frame and has_header and not is_deflated),
-        kind=_kind(dataset, tags),
+        kind=kind,
         title=" ".join(str(part) for part in title if part),
         position=position if orientation else (),
         orientation=orientation,
+        stacking=stacking,
         thickness=abs(thickness) if thickness else None,
         seconds=milliseconds / 1000 if milliseconds else None,
-        scaling=Scaling(slope, tags.number("RescaleIntercept") or 0.0),
-        padding=tags.number("PixelPaddingValue"),
+        scaling=scaling,
+        lut=lut,
+        padding=None if padding is None else Padding.of(padding, limit, kind.dtype),
         is_mosaic="MOSAIC" in (dataset.get("ImageType") or ()),
         echo=tuple(tags.number(keyword) or 0 for keyword in _ECHO_TAGS),
         time=tuple(tags.number(keyword) or 0 for keyword in _TIME_TAGS),
-        acquisition=tags.number("AcquisitionNumber") or 0,
+        acquisition=tags.number("FrameAcquisitionNumber", "AcquisitionNumber") or 0,
+        day=day,
+        clock=clock,
         instance=tags.number("InstanceNumber") or 0,
+        has_private_groups=is_private,
     )
+
+
+def _shifted(
+    position: tuple[float, ...], orientation: tuple[float, ...], distance: float
+) -> tuple[float, ...]:
+    """`position`, moved along the normal."""
+    if not (position and orientation):
+        return position
+    return tuple((position + np.cross(orientation[:3], orientation[3:]) * distance).tolist())
+
+
+def _acquired(tags: _Tags) -> tuple[int, float]:
+    """The day and the seconds into it. Each is 0 if its tag is absent or malformed."""
+    stamp = str(tags.value("FrameAcquisitionDateTime") or tags.value("AcquisitionDateTime") or "")
+    day, time = 0, stamp[8:] or str(tags.value("AcquisitionTime"))
+    with suppress(ValueError):
+        day = date.fromisoformat(stamp[:8] or str(tags.value("AcquisitionDate"))).toordinal()
+    # Minutes and seconds may be left out, and old files put colons between them.
+    parts = re.match(r"(\d\d)?:?(\d\d)?:?(\d\d(?:\.\d+)?)?", time)
+    hours, minutes, seconds = map(float, parts.groups("0")) if parts else (0, 0, 0)
+    return day, 3600 * hours + 60 * minutes + seconds
 
 
 def _kind(dataset: Any, tags: _Tags) -> FrameKind:
