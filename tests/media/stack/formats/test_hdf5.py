@@ -9,6 +9,7 @@ import pytest
 from streamlev.errors import InputError
 from streamlev.media.stack import list_series, open_labelled
 from streamlev.media.stack.model import Extra, Scaling
+from tests.media.stack.formats.gaps import assert_skips, found_missing
 from tests.support.formats import assert_reads, convert, samples, write_hdf5
 from tests.support.stack_readers import assert_same
 
@@ -131,3 +132,74 @@ def test_a_file_without_an_image_is_refused(tmp_path):
         open_labelled(path)
     with pytest.raises(InputError, match="only arrays of real numbers"):
         open_labelled(path, series="names")
+
+
+@pytest.mark.parametrize("loss", ["file", "dataset", "mapping"])
+@pytest.mark.parametrize("places", [np.s_[:2, 2:], np.s_[::2, 1::2]])
+def test_a_virtual_dataset_is_missing_where_it_has_no_source(tmp_path, loss, places):
+    volume, layout = samples((4, 6, 7)) + 500, h5py.VirtualLayout((4, 6, 7), "uint16")
+    for name, place in zip("ab", places, strict=True):
+        if name == "a" or loss != "file":
+            inside = "other" if (name, loss) == ("b", "dataset") else "data"
+            write_hdf5(tmp_path / f"{name}.h5", {inside: volume[place]})
+        if name == "a" or loss != "mapping":
+            layout[place] = h5py.VirtualSource(f"{name}.h5", "data", (2, 6, 7))
+    with h5py.File(path := tmp_path / "in.h5", "w") as file:
+        missing = file.create_virtual_dataset("data", layout, fillvalue=7)[...] == 7
+    assert missing[places[1]].all()
+    stack = assert_skips(path, missing, tmp_path)
+    assert "those voxels are missing, and are written as 7" in stack.warnings[0]
+
+
+def test_numbered_sources_end_at_the_first_that_is_gone(tmp_path):
+    unlimited, plist = h5py.h5s.UNLIMITED, h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    space = h5py.h5s.create_simple((0, 6, 7), (unlimited, 6, 7))
+    for start, name in enumerate("ab"):
+        space.select_hyperslab((start, 0, 0), (unlimited, 1, 1), (2, 1, 1), (1, 6, 7))
+        plist.set_virtual(space, f"{name}%b.h5".encode(), b"data", h5py.h5s.create_simple((6, 7)))
+        for number in range(3):
+            write_hdf5(tmp_path / f"{name}{number}.h5", {"data": samples((6, 7)) + 1})
+    with h5py.File(path := tmp_path / "in.h5", "w") as file:
+        h5py.h5d.create(file.id, b"data", h5py.h5t.NATIVE_UINT16, space, plist)
+    assert open_labelled(path).mask is None
+    (tmp_path / "a1.h5").unlink()
+    stack = open_labelled(path)
+    assert np.array_equal(found_missing(stack), stack.read() == 0)
+    assert "a1.h5, which cannot be found" in stack.warnings[0]
+
+
+def write_imaris(path, array, info):
+    def describe(group, attributes):
+        for name, value in attributes.items():
+            group.attrs[name] = np.frombuffer(str(value).encode(), "S1")
+
+    with h5py.File(path, "w") as file:
+        file["Thumbnail/Data"] = np.zeros((256, 1024), "uint8")
+        for t, c in np.ndindex(array.shape[:2]):
+            group = file.create_group(f"DataSet/ResolutionLevel 0/TimePoint {t}/Channel {c}")
+            group.create_dataset("Data", data=np.pad(array[t, c], (0, 3)), chunks=(4, 8, 8))
+            describe(
+                group, {f"ImageSize{a}": n for a, n in zip("ZYX", array.shape[2:], strict=True)}
+            )
+        for name, attributes in info.items():
+            describe(file.create_group(f"DataSetInfo/{name}"), attributes)
+    return path
+
+
+def test_an_imaris_file_is_its_full_resolution_without_the_padding(tmp_path):
+    array = samples((11, 2, 3, 6, 7), "float32")
+    extent = {"ExtMin0": -1, "ExtMax0": 2.5, "ExtMin1": 0, "ExtMax1": 1.5, "ExtMin2": 4}
+    info = {
+        "Image": {**extent, "ExtMax2": 10, "Unit": "nm"},
+        "TimeInfo": {f"TimePoint{n + 1}": f"2024-01-01 10:00:{3 * n:02}.500" for n in range(11)},
+        "Channel 0": {"Name": "DAPI", "Color": "0.000 0.000 1.000"},
+        "Channel 1": {"Name": "tubulin, 5 µM", "Color": "1 0.5 0"},
+    }
+    stack = assert_reads(write_imaris(tmp_path / "in.ims", array, info), array, "TCZYX")
+    assert stack.spacing == {"T": 3, "Z": 2, "Y": 0.25, "X": 0.5}
+    assert stack.units == {"T": "second", **dict.fromkeys("ZYX", "nanometer")}
+    assert stack.extras[Extra.ORIGIN] == {"X": -0.75, "Y": 0.125, "Z": 5}
+    assert stack.channel_names == ("DAPI", "tubulin, 5 µM")
+    assert (stack.channel_colors, stack.warnings) == (("0000FF", "FF8000"), ())
+    bare = write_imaris(tmp_path / "bare.ims", array[:1, :1], {})
+    assert assert_reads(bare, array[0, 0], "ZYX").spacing == {}

@@ -1,1 +1,1 @@
-"""HDF5: a dataset by name, or the views of a BigDataViewer project."""
+"""HDF5: a dataset by name, an Imaris image, or the views of a BigDataViewer project."""

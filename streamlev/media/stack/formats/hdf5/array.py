@@ -1,7 +1,7 @@
-"""The samples of an HDF5 dataset, and the files that hold them."""
+"""The samples of an HDF5 dataset."""
 
 import math
-import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 
 from streamlev.arrays import Array, Box, Shape
 from streamlev.errors import InputError
+from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.views import native
 
@@ -82,19 +83,24 @@ def _rows(shape: Shape, dtype: np.dtype[Any]) -> Shape:
     return tuple(max(room // max(math.prod(shape[a + 1 :]), 1), 1) for a in range(len(shape)))
 
 
-def files_of(dataset: Any) -> list[str]:
-    """The dataset's file, and those that it draws on. HDF5 would read a missing one as blank."""
-    own = Path(dataset.file.filename).absolute()
-    names = [source.file_name for source in dataset.virtual_sources()] if dataset.is_virtual else []
-    # A name with a % is a pattern, and "." is the dataset's own file.
-    others = [_located(name, own) for name in names if name != "." and "%" not in name]
-    others += [Path(name).absolute() for name, _, _ in dataset.external or ()]
-    if missing := next((path for path in others if not path.is_file()), None):
-        raise InputError(f"{own} has samples of {dataset.name} in {missing}, which is missing")
-    return list(map(os.fspath, dict.fromkeys([own, *others])))
+@dataclass(frozen=True)
+class Volumes(PlaneArray):
+    """A dataset for each time point and channel. Only `plane_shape` of each is the image.
 
+    Each "plane" is a whole volume, of which HDF5 reads just the chunks that are needed.
+    """
 
-def _located(name: str, own: Path) -> Path:
-    """Where HDF5 looks for a source of a virtual dataset."""
-    places = (own.parent / name, Path(name).absolute(), own.parent / Path(name).name)
-    return next((path for path in places if path.is_file()), places[0])
+    volumes: tuple[Hdf5Array, ...]
+
+    @property
+    def chunks(self) -> Shape:
+        sides = map(min, self.volumes[0].chunks, self.plane_shape)
+        return (*(1,) * len(self.outer_shape), *sides)
+
+    @property
+    def is_sequential(self) -> bool:
+        return self.volumes[0].is_sequential
+
+    def _read(self, indices: Sequence[PlaneIndex], window: Box) -> Planes:
+        for index in indices:
+            yield self.volumes[self._plane_number(index)][window].view(self.dtype)

@@ -5,7 +5,6 @@ Setups that differ only in their channel make one series. Tiles, angles and illu
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,10 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from streamlev.arrays import Box, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import choose_series
-from streamlev.media.stack.formats.hdf5.array import Hdf5Array, files_of
-from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
+from streamlev.media.stack.formats.hdf5.array import Hdf5Array, Volumes
+from streamlev.media.stack.formats.hdf5.sources import files_of
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Extra, Stack, is_spacing
 from streamlev.media.stack.units import unit_named
@@ -120,7 +118,7 @@ def _stack(name: str, file: Any, setups: list[_Setup]) -> Stack:
     if dtype == np.int16 and file[first.group].attrs.get("dataType") not in ("int16", b"int16"):
         dtype = np.dtype(np.uint16)
     outer = {a: n for a, n in {"T": len(first.times), "C": len(setups)}.items() if n > 1}
-    array = _Volumes(name, (*outer.values(), *volumes[0].shape), dtype, 3, volumes)
+    array = Volumes(name, (*outer.values(), *volumes[0].shape), dtype, 3, volumes)
     spacing = {a: size for a, size in zip("XYZ", first.steps, strict=False) if is_spacing(size)}
     files = [str(Path(file.filename).absolute()), *(f for d in datasets for f in files_of(d))]
     names = tuple(setup.channel_name for setup in setups)
@@ -134,22 +132,3 @@ def _stack(name: str, file: Any, setups: list[_Setup]) -> Stack:
         name=name,
         files=tuple(dict.fromkeys(files)),
     )
-
-
-@dataclass(frozen=True)
-class _Volumes(PlaneArray):
-    """Each "plane" is a whole volume, of which HDF5 reads just the chunks that are needed."""
-
-    volumes: tuple[Hdf5Array, ...]
-
-    @property
-    def chunks(self) -> Shape:
-        return (1,) * len(self.outer_shape) + self.volumes[0].chunks
-
-    @property
-    def is_sequential(self) -> bool:
-        return self.volumes[0].is_sequential
-
-    def _read(self, indices: Sequence[PlaneIndex], window: Box) -> Planes:
-        for index in indices:
-            yield self.volumes[self._plane_number(index)][window].view(self.dtype)

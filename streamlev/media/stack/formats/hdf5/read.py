@@ -13,15 +13,18 @@ import numpy as np
 
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import choose_series, letters_for
-from streamlev.media.stack.formats.hdf5.array import Hdf5Array, OpenDataset, files_of
+from streamlev.media.stack.formats.hdf5.array import Hdf5Array, OpenDataset
 from streamlev.media.stack.formats.hdf5.bigdataviewer import is_project, open_project
+from streamlev.media.stack.formats.hdf5.imaris import is_imaris, open_imaris
+from streamlev.media.stack.formats.hdf5.sources import with_sources
+from streamlev.media.stack.formats.netcdf_values import UNSIGNED, with_netcdf_values
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Scaling, Stack, is_spacing
 from streamlev.settings.stack_options import ALL_SERIES
 
 _DISK_DRIVERS = ("sec2", "stdio", "windows")
 _UNDERSTOOD = {"DIMENSION_LABELS", "DIMENSION_LIST", "axes", "axistags", "element_size_um"}
-_UNDERSTOOD |= {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+_UNDERSTOOD |= {"_FillValue", "missing_value", "scale_factor", "add_offset", UNSIGNED}
 
 
 def open_hdf5(path: str, series: int | str | None) -> Stack:
@@ -57,6 +60,8 @@ def _named(group: Any, series: int | str | None) -> Any:
 def _open_group(name: str, group: Any, series: int | str | None) -> Stack:
     dataset, notes = _named(group, series), list[str]()
     if dataset is None:
+        if is_imaris(group):
+            return open_imaris(name, group, series)
         images = _images(group)
         if not images:
             raise InputError(f"{name} has no dataset of numbers with two or more axes")
@@ -100,7 +105,12 @@ def _stack(name: str, dataset: Any) -> Stack:
         letters_for(names, [None] * len(names)),
         extras=_extras(attributes),
         name=name,
-        files=tuple(files_of(dataset)) if is_on_disk else (),
+    )
+    stack = with_sources(stack, dataset)
+    fill_values = [*_numbers(attributes, "_FillValue"), *_numbers(attributes, "missing_value")]
+    unsigned = "".join(map(_text, np.ravel(attributes.get(UNSIGNED, ()))))
+    stack = with_netcdf_values(
+        stack if is_on_disk else replace(stack, files=()), unsigned, fill_values
     )
     # Fiji's HDF5 plugin and ilastik give the spacing as Z, Y, X.
     steps = zip(SPACE[::-1], _numbers(attributes, "element_size_um")[::-1], strict=False)
@@ -141,10 +151,8 @@ def _numbers(attributes: Mapping[str, Any], name: str) -> list[float]:
 
 
 def _extras(attributes: Mapping[str, Any]) -> dict[Extra, Any]:
-    """The fill value and the packing, as netCDF states them."""
+    """The packing, as netCDF states it."""
     extras: dict[Extra, Any] = {}
-    if fill := _numbers(attributes, "_FillValue") or _numbers(attributes, "missing_value"):
-        extras[Extra.NO_DATA] = fill[0]
     slope, intercept = _numbers(attributes, "scale_factor"), _numbers(attributes, "add_offset")
     scaling = Scaling(slope[0] if slope else 1.0, intercept[0] if intercept else 0.0)
     if scaling.slope and scaling != Scaling():

@@ -12,6 +12,7 @@ import numpy as np
 import zarr
 
 from streamlev.arrays import Array
+from streamlev.media.stack.formats.netcdf_values import UNSIGNED, with_netcdf_values
 from streamlev.media.stack.formats.zarr.array import AnyZarr, store_at
 from streamlev.media.stack.geometry import flips
 from streamlev.media.stack.model import SPACE, Extra, Scaling, Stack, is_spacing
@@ -93,25 +94,24 @@ def as_json(attributes: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def with_attributes(stack: Stack, attributes: Mapping[str, Any], fill_value: Any = None) -> Stack:
-    """`stack` with the packing and the no-data value of a variable, and its other attributes."""
+    """`stack` with the packing and the no-data values of a variable, and its other attributes."""
     rest, extras = dict(attributes), dict(stack.extras)
     if rest.keys() & {"scale_factor", "add_offset"}:
         slope, intercept = float(rest.pop("scale_factor", 1)), float(rest.pop("add_offset", 0))
         extras[Extra.SCALING] = Scaling(slope, intercept, rest.pop("units", None))
     stated = [rest.pop("_FillValue", fill_value), *np.ravel(rest.pop("missing_value", [])).tolist()]
     numbers = (_fill_number(value) for value in stated if value is not None)
-    # NaN means "no sample" whether it is stated or not.
-    values = list(dict.fromkeys(number for number in numbers if not math.isnan(number)))
+    values = [number for number in numbers if not math.isnan(number)]
+    unsigned = str(rest.pop(UNSIGNED, ""))
     stack = replace(stack, extras=extras | ({Extra.ZARR_ATTRIBUTES: rest} if rest else {}))
-    if len(values) > 1:
-        stack = stack.warn(f"of its no-data values, {values[1]:g} is leveled like any other value")
-    return stack.with_no_data(values[0]) if values else stack
+    return with_netcdf_values(stack, unsigned, values)
 
 
 def _fill_number(value: Any) -> float:
     """In zarr v3, xarray stores a float's fill value as the base64 of a double."""
-    is_base64 = isinstance(value, str) and value.endswith("=")
-    return float(struct.unpack("<d", base64.b64decode(value))[0] if is_base64 else value)
+    if isinstance(value, str) and value.endswith("="):
+        return float(struct.unpack("<d", base64.b64decode(value))[0])
+    return int(value) if isinstance(value, int | np.integer) else float(value)
 
 
 def attributes_for(stack: Stack, zarr_format: int) -> dict[str, Any]:
@@ -122,9 +122,14 @@ def attributes_for(stack: Stack, zarr_format: int) -> dict[str, Any]:
         attributes |= {"units": scaling.unit} if scaling.unit else {}
     if (value := stack.no_data) is None:
         return attributes
-    if zarr_format == 2:
+    listed = [low for low, high in stack.extras.get(Extra.NO_DATA_RANGES, ()) if low == high]
+    if zarr_format == 2 and not value:
         # A fill_value of 0 is most writers' default, so alone it would not be believed.
-        return attributes if value else attributes | {"missing_value": value}
+        listed.insert(0, value)
+    if listed:
+        attributes["missing_value"] = listed if len(listed) > 1 else listed[0]
+    if zarr_format == 2:
+        return attributes
     is_float = stack.array.dtype.kind == "f"
     encoded = base64.b64encode(struct.pack("<d", value)).decode() if is_float else value
     return attributes | {"_FillValue": encoded}
