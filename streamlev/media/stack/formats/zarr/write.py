@@ -128,9 +128,11 @@ class ZarrWriter(_ChunkedWriter):
         # xarray finds a coordinate that is not named after a dimension through this attribute.
         if self._dataset and (others := self._dataset.coordinates.keys() - set(self._names)):
             attributes.setdefault("coordinates", " ".join(sorted(others)))
+        held = [Extra.NO_DATA, Extra.SCALING]
+        held += [Extra.DIRECTIONS, Extra.ORIGIN] if has_coordinates else []
         attributes |= record_of(
             stack,
-            [] if has_coordinates else unheld(stack, (Extra.NO_DATA, Extra.SCALING)),
+            unheld(stack, held),
             **(calibration if any(calibration.values()) else {}),
         )
         path = f"{location}/{self._dataset.name}" if self._dataset else location
@@ -233,6 +235,9 @@ class OmeZarrWriter(_ChunkedWriter):
             "multiscales": [ngff.multiscale(stack, title, list(sizes))],
             "omero": ngff.omero(stack, _joined_ranges(measured)),
         }
+        if stack.categorical and stack.array.dtype.kind in "iu":
+            # Viewers show an image with this key as labels.
+            ome["image-label"] = {}
         record = record_of(stack, self._recorded, **copied)
         attributes = stack.extras.get(Extra.ZARR_ATTRIBUTES, {}) | record
         write_group(image, self._format, attributes | ngff.as_attributes(ome, self._version))
