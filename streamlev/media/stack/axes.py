@@ -10,7 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from streamlev.errors import InputError
-from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack
+from streamlev.media.stack.geometry import renamed_placement
+from streamlev.media.stack.model import SPACE, UNLABELLED, Stack
 from streamlev.media.stack.overrides import with_shape
 from streamlev.settings.stack_options import ALL_SERIES
 
@@ -175,12 +176,10 @@ def _relabelled(stack: Stack, axes: str) -> Stack:
     kept = {old: new for old, new in pairs if old == new or {old, new} <= set(SPACE)}
     # A file may give the step along Z without saying which axis that is.
     kept |= {a: a for a in axes if a not in stack.axes and a not in kept.values()}
-    origin = {kept[a]: at for a, at in stack.extras.get(Extra.ORIGIN, {}).items() if a in kept}
-    is_world = Extra.DIRECTIONS in stack.extras  # The origin is then not along the stack's axes.
     stack = replace(
         stack,
         axes=axes,
-        extras={**stack.extras, Extra.ORIGIN: origin} if origin and not is_world else stack.extras,
+        extras=renamed_placement(stack, kept),
         spacing={kept[old]: size for old, size in stack.spacing.items() if old in kept},
         units={kept[old]: unit for old, unit in stack.units.items() if old in kept},
     )

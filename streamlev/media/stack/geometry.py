@@ -1,6 +1,8 @@
 """Where a stack lies in space, to and from the 4 × 4 affine matrix of medical formats."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +49,26 @@ def flips(letters: str) -> dict[Extra, Directions]:
     rows = (0.0 - np.eye(3)).tolist()
     vectors = {a: tuple(row) for a, row in zip(_WORLD, rows, strict=True) if a in letters}
     return {Extra.DIRECTIONS: Directions(vectors)} if vectors else {}
+
+
+def renamed_placement(stack: Stack, names: Mapping[str, str]) -> dict[Extra, Any]:
+    """The extras of `stack` once each axis in `names` has its new letter. No voxel moves."""
+    extras, flipped = dict(stack.extras), flipped_axes(stack)
+    if flipped is not None:
+        # The world is only the stack's own axes, so it is renamed with them.
+        origin = {names[a]: at for a, at in extras.get(Extra.ORIGIN, {}).items() if a in names}
+        extras.pop(Extra.DIRECTIONS, None)
+        extras |= flips("".join(names.get(letter, "") for letter in flipped))
+        return extras | ({Extra.ORIGIN: origin} if origin else {})
+    moved = {old: new for old, new in names.items() if old in _WORLD}
+    # An axis that is no longer space leaves its direction to the letter that is free.
+    free = [letter for letter in _WORLD if letter not in moved.values()]
+    moved |= zip([letter for letter in _WORLD if letter not in moved], free, strict=True)
+    directions = extras[Extra.DIRECTIONS]
+    namesakes = {a: tuple(row) for a, row in zip(_WORLD, np.eye(3).tolist(), strict=True)}
+    known = {a: namesakes[a] for a in _WORLD if moved[a] != a} | dict(directions.vectors)
+    vectors = {moved[letter]: vector for letter, vector in known.items()}
+    return extras | {Extra.DIRECTIONS: replace(directions, vectors=vectors)}
 
 
 def flipped_axes(stack: Stack) -> str | None:

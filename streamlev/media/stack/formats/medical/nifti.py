@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from nibabel import Nifti1Header, Nifti2Header
 from nibabel.nifti1 import Nifti1Extension
+from nibabel.spatialimages import HeaderDataError
 
-from streamlev.arrays import Readable
+from streamlev.arrays import Array, Readable
 from streamlev.errors import InputError
 from streamlev.media.stack.formats.medical.gzipped import HeaderAndSamples, open_gzipped
 from streamlev.media.stack.formats.medical.header import SourceHeader
@@ -133,8 +134,7 @@ def _extras(header: Any) -> dict[Extra, Any]:
 
 
 def _calibrated(stack: Stack, header: Any) -> Stack:
-    code = int(header["xyzt_units"])
-    length = next((unit for unit, bits in _LENGTH_UNITS.items() if bits == code & 0x07), None)
+    code, length = int(header["xyzt_units"]), _length_unit(header)
     time = next((unit for unit, bits in _TIME_UNITS.items() if bits == code & 0x38), None)
     # The shortest decimal that gives the header's float32, so that 0.3 stays 0.3.
     steps = zip("XYZT", (float(str(size)) for size in header["pixdim"][1:5]), strict=True)
@@ -152,6 +152,23 @@ def _calibrated(stack: Stack, header: Any) -> Stack:
     # The affine is the authority, but rotating it has blurred the last digits of the spacing.
     agreed = {a: s for a, s in spacing.items() if math.isclose(s, placed.spacing[a], rel_tol=1e-6)}
     return replace(placed, spacing={**placed.spacing, **agreed})
+
+
+def _length_unit(header: Any) -> str | None:
+    code = int(header["xyzt_units"]) & 0x07
+    return next((unit for unit, bits in _LENGTH_UNITS.items() if bits == code), None)
+
+
+def _sform_to_qform(header: Any, length: str | None) -> Array:
+    """From the space of the sform, such as a template's, to that of the qform, in `length`."""
+    # A form that is damaged or singular leads nowhere, and the other one stands for both.
+    with suppress(ValueError, HeaderDataError), np.errstate(all="ignore"):
+        between: Array = header.get_qform() @ np.linalg.inv(header.get_sform())
+        if length and (own := _length_unit(header)):
+            between[:3, 3] *= METRES[own] / METRES[length]
+        if np.isfinite(between).all():
+            return between
+    return np.eye(4)
 
 
 class NiftiWriter(HeaderAndSamples):
@@ -201,12 +218,7 @@ class NiftiWriter(HeaderAndSamples):
         length = next((u for a in SPACE[::-1] if (u := stack.units.get(a)) in METRES), None)
         if length and length not in _LENGTH_UNITS:
             length = "micrometer" if METRES[length] < METRES["millimeter"] else "millimeter"
-        affine = _FLIP_XY @ affine_of(stack, length)
-        directions = stack.extras.get(Extra.DIRECTIONS)
-        code = "scanner" if directions and directions.anatomical else "aligned"
-        header.set_sform(affine, code)
-        # A qform cannot be sheared, so it is the nearest rotation. ITK reads no file without one.
-        header.set_qform(affine, code)
+        self._set_forms(header, length)
         time, step = stack.units.get("T"), stack.spacing.get("T", 1)
         if time in SECONDS and time not in _TIME_UNITS:
             time, step = "second", step * SECONDS[time]
@@ -215,6 +227,23 @@ class NiftiWriter(HeaderAndSamples):
         if stack.categorical:
             header.set_intent("label")
         return header
+
+    def _set_forms(self, header: Any, length: str | None) -> None:
+        """A NIfTI source's forms keep their codes, and each still leads into its own space."""
+        stack = self.stack
+        affine = qform = _FLIP_XY @ affine_of(stack, length)
+        directions = stack.extras.get(Extra.DIRECTIONS)
+        sform_code = qform_code = "scanner" if directions and directions.anatomical else "aligned"
+        if isinstance(stack.layout, NiftiLayout):
+            source = stack.layout.header
+            sform_code, qform_code = (source.get_value_label(f"{f}form_code") for f in "sq")
+            if directions is None:
+                sform_code = qform_code = "unknown"
+            elif source["sform_code"] and source["qform_code"]:
+                qform = _sform_to_qform(source, length) @ affine
+        header.set_sform(affine, sform_code)
+        # A qform cannot be sheared, so it is the nearest rotation. ITK reads no file without one.
+        header.set_qform(qform, qform_code)
 
     def _sink(self, location: str) -> Writable:
         stack = self.stack

@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,14 +13,14 @@ from typing import Any, BinaryIO
 import nrrd
 import numpy as np
 
-from streamlev.arrays import Readable
+from streamlev.arrays import Array, Readable
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import distinct
 from streamlev.media.stack.formats.medical.gzipped import HeaderAndSamples, open_gzipped
 from streamlev.media.stack.formats.medical.header import SourceHeader
 from streamlev.media.stack.formats.medical.real_values import RealValueSink, with_real_values
 from streamlev.media.stack.formats.record import provenance_in
-from streamlev.media.stack.geometry import affine_of, with_affine
+from streamlev.media.stack.geometry import affine_of, flips, with_affine
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import SPACE, UNLABELLED, Extra, Stack, is_spacing
 from streamlev.media.stack.raw import RawArray
@@ -36,6 +36,8 @@ _ANATOMICAL = {
 }
 _COLOR_KINDS = {3: "RGB-color", 4: "RGBA-color"}
 _UNKNOWN_KINDS = ("???", "none")
+_MOST_AXES = 16
+_PER_AXIS = ("kinds", "labels", "spacedirections")
 _RECORD = "streamlev:="
 # Fields on how the samples are stored, which a writer always sets anew.
 _STORAGE = {"type", "endian", "encoding", "datafile", "lineskip", "byteskip", "min", "max"}
@@ -49,13 +51,15 @@ class NrrdLayout(SourceHeader):
 
 
 def open_nrrd(path: str) -> Stack:
-    with decoding(path), Path(path).open("rb") as file:
+    # Numbers that are too large become infinite or negative, and are refused as such.
+    with decoding(path), Path(path).open("rb") as file, np.errstate(all="ignore"):
         lines = _header_lines(file, path)
         # pynrrd would take a user's key, such as `type:=`, for the field of that name.
         fields = nrrd.read_header(line for line in lines if not _key(line).endswith(":="))
         header = {_key(name): value for name, value in fields.items()}
         if missing := {"type", "sizes", "encoding"} - header.keys():
             raise InputError(f"{path} has no {min(missing)!r} in its header; it may be damaged")
+        _check_axes(path, header)
         directions = _directions(header)
         axes = _axes(header, directions)
         full = Path(path).absolute()
@@ -101,6 +105,19 @@ def _key(line: str) -> str:
     return line.partition(":")[0].replace(" ", "").lower()
 
 
+def _check_axes(path: str, header: Mapping[str, Any]) -> None:
+    count = len(header["sizes"])
+    if not 0 < count <= _MOST_AXES:
+        raise InputError(f"{path} has {count} axes, and NRRD allows 16; it may be damaged")
+    lengths = {key: len(header[key]) for key in _PER_AXIS if key in header}
+    for key, length in {"dimension": header.get("dimension", count), **lengths}.items():
+        if length != count:
+            raise InputError(
+                f"{path} has {count} sizes, and its {key!r} gives another number of axes;"
+                " correct its header"
+            )
+
+
 def _directions(header: Mapping[str, Any]) -> list[Any]:
     """The step in space along each of the header's axes, or None."""
     rows = header.get("spacedirections", [None] * len(header["sizes"]))
@@ -133,6 +150,8 @@ def _array(path: str, header: Mapping[str, Any], axes: str, data: Path, start: i
         raise InputError(f"{path} holds no image: it has {shape} of {header['type']}")
     if not data.is_file():
         raise InputError(f"{path} has its samples in {data}, which is missing")
+    if not 0 <= header.get("lineskip", 0) <= data.stat().st_size:
+        raise InputError(f"{path} has a line skip that leads out of its data; correct its header")
     skip = header.get("byteskip", 0)
     if encoding != "raw" and (encoding not in ("gz", "gzip") or skip < 0):
         return InMemory(nrrd.read(path, index_order="C")[0])
@@ -163,21 +182,53 @@ def _calibrated(stack: Stack, header: Mapping[str, Any], directions: list[Any]) 
     units = {letter: unit for letter, unit in named if unit and letter in spacing}
     stack = replace(stack, spacing=spacing, units=units)
     if not vectors:
-        return stack
+        signed = {letter: steps[letter] for letter in spacing if letter in SPACE}
+        return _along_own_axes(stack, header, letters, signed)
     # A column of zeros is an axis that the file does not have.
     affine = np.zeros((4, 4))
     for column, vector in enumerate([*map(vectors.get, "XYZ"), header.get("spaceorigin")]):
         if vector is not None:
-            affine[: min(len(vector), 3), column] = np.nan_to_num(vector[:3])
+            affine[: min(len(vector), 3), column] = np.nan_to_num(vector[:3], posinf=np.inf)
+    signs = _ANATOMICAL.get(re.sub("(-time|t)$", "", header.get("space", "").lower()))
+    # ITK and 3D Slicer name no unit, and mean millimetres.
+    unit = _to_one_unit(affine, header.get("spaceunits") or ["mm" if signs else ""])
+    if not np.isfinite(np.linalg.norm(affine)):
+        raise InputError(f"{stack.name} has an infinite direction or origin; correct its header")
     if "Z" not in vectors and affine[2, :2].any():
         # A plane that is turned in space needs its normal, or the affine would be singular.
         normal = np.cross(affine[:3, 0], affine[:3, 1])
         affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
-    signs = _ANATOMICAL.get(re.sub("(-time|t)$", "", header.get("space", "").lower()))
     affine[:2] *= np.reshape(signs or (1, 1), (2, 1))
-    # ITK and 3D Slicer name no unit, and mean millimetres.
-    unit = unit_named(header.get("spaceunits", ["mm" if signs else ""])[0])
     return with_affine(stack, affine, unit, anatomical=bool(signs))
+
+
+def _along_own_axes(
+    stack: Stack, header: Mapping[str, Any], letters: str, steps: Mapping[str, float]
+) -> Stack:
+    """Placed as ITK places a file without directions: a negative spacing reverses its axis."""
+    extras = {**stack.extras, **flips("".join(a for a, step in steps.items() if step < 0))}
+    starts = dict(zip(letters, header.get("axismins", ()), strict=False))
+    centers = header.get("centers", "").split() or header.get("centerings", ())
+    nodes = {letter for letter, kind in zip(letters, centers, strict=False) if kind == "node"}
+    # An axis starts at the edge of its first cell, or at its first node.
+    origin = {
+        letter: float(starts.get(letter, math.nan)) + (0 if letter in nodes else step / 2)
+        for letter, step in steps.items()
+    }
+    if any(origin.values()) and all(map(math.isfinite, origin.values())):
+        extras[Extra.ORIGIN] = origin
+    return replace(stack, extras=extras)
+
+
+def _to_one_unit(affine: Array, names: Sequence[str]) -> str | None:
+    """Each axis of the world has a unit. Convert the rows to the largest, and return that."""
+    units = [unit_named(name) or "" for name in names[:3]]
+    largest = max((unit for unit in units if unit in METRES), key=METRES.__getitem__, default="")
+    for row, unit in zip(affine, units, strict=False):
+        if unit in METRES:
+            # Twelve digits keep a power of ten exact.
+            row /= float(f"{METRES[largest] / METRES[unit]:.12g}")
+    return largest or units[0] or None
 
 
 class NrrdWriter(HeaderAndSamples):
