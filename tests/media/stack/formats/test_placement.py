@@ -120,3 +120,10 @@ def test_an_absurd_nrrd_header_is_refused(tmp_path, old, new):
     path.write_bytes(path.read_bytes().replace(old.encode(), new.encode()))
     with pytest.raises(InputError, match=r"in\.nrrd"):
         open_labelled(path)
+
+
+@pytest.mark.parametrize("step", ["1e308", "1e-320"])
+def test_a_spacing_that_nifti_cannot_hold_is_refused(tmp_path, step):
+    stack = open_labelled(write_nrrd(tmp_path / "in.nrrd", f"spacings: 1 {step} 1"))
+    with pytest.raises(InputError, match="NIfTI cannot hold the spacing"):
+        write_stack(stack, tmp_path / "out.nii")

@@ -218,15 +218,26 @@ class NiftiWriter(HeaderAndSamples):
         length = next((u for a in SPACE[::-1] if (u := stack.units.get(a)) in METRES), None)
         if length and length not in _LENGTH_UNITS:
             length = "micrometer" if METRES[length] < METRES["millimeter"] else "millimeter"
+        try:
+            with np.errstate(over="raise", divide="raise", invalid="raise"):
+                self._set_geometry(header, length)
+        except FloatingPointError:
+            raise InputError(
+                f"{self.name}: NIfTI cannot hold the spacing or the origin of {stack.name}; give"
+                " --spacing, or write .nrrd"
+            ) from None
+        if stack.categorical:
+            header.set_intent("label")
+        return header
+
+    def _set_geometry(self, header: Any, length: str | None) -> None:
+        stack = self.stack
         self._set_forms(header, length)
         time, step = stack.units.get("T"), stack.spacing.get("T", 1)
         if time in SECONDS and time not in _TIME_UNITS:
             time, step = "second", step * SECONDS[time]
         header["pixdim"][4] = step
         header["xyzt_units"] = _LENGTH_UNITS.get(length or "", 0) | _TIME_UNITS.get(time or "", 0)
-        if stack.categorical:
-            header.set_intent("label")
-        return header
 
     def _set_forms(self, header: Any, length: str | None) -> None:
         """A NIfTI source's forms keep their codes, and each still leads into its own space."""
