@@ -79,13 +79,13 @@ def _array(path: str, image: Any, description: Any) -> tuple[str, "_LifArray"]:
     count = len(starts) // samples
     step = int(starts[samples] - starts[0]) if count > 1 else 0
     axes += [_Axis("C", count, step), _Axis("S", samples, dtype.itemsize)]
-    axes = sorted((axis for axis in axes if axis.size != 1), key=lambda axis: -axis.stride)
+    axes = sorted((axis for axis in axes if axis.size > 1), key=lambda axis: -axis.stride)
     regular = np.add.outer(np.arange(count) * step, np.arange(samples) * dtype.itemsize).ravel()
     spans = [_span(axes[n:], dtype) for n in range(len(axes) + 1)]
     if (
         not axes
         or not np.array_equal(starts - starts[0], regular)
-        or any(a.size < 1 or a.stride < span for a, span in zip(axes, spans[1:], strict=True))
+        or any(a.stride < span for a, span in zip(axes, spans[1:], strict=True))
     ):
         raise InputError(
             f"{path}: the layout of {image.path} is damaged or is not supported; export it as"
