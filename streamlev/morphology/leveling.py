@@ -137,8 +137,8 @@ class Rule:
     max_error: float = math.inf
     is_masked: bool = False
     """Whether the reference may hold NaN. Such a voxel stays NaN, and affects no neighbour."""
-    around_no_data: tuple[float, float] | None = None
-    """The values just below and above a file's no-data value, which no sample may take."""
+    around_no_data: tuple[tuple[float, float], ...] = ()
+    """The values just below and above each range of no-data values, which no sample may take."""
 
     def __post_init__(self) -> None:
         if self.connectivity not in (1, 2, 3):
@@ -182,8 +182,7 @@ class Leveler:
         The leveling lies between reference and marker, so a limit on the marker holds for it too.
         """
         f, rule = self.reference, self._rule
-        if rule.around_no_data:
-            below, above = rule.around_no_data
+        for below, above in rule.around_no_data:
             marker = np.where(f <= below, np.minimum(marker, below), np.maximum(marker, above))
         return clip_error(f, marker, rule.max_error)
 

@@ -18,6 +18,7 @@ from streamlev.jobs.stack.job import StackJob
 from streamlev.jobs.stack.masks import restored
 from streamlev.media.stack.formats import xarrays
 from streamlev.media.stack.formats.dask_arrays import as_dask
+from streamlev.media.stack.model import Extra
 from streamlev.media.stack.views import BlockInArray
 from streamlev.settings.resources import Resources
 
@@ -83,7 +84,7 @@ def like(source: Any, job: StackJob, data: Any) -> Any:
         return result
     if isinstance(source, np.ma.MaskedArray):
         return np.ma.masked_array(data, source.mask.copy(), fill_value=source.fill_value)
-    if job.stack.mask is not None:
+    if Extra.MASK in job.stack.extras:
         from dask.array import ma
 
         return ma.masked_array(data, ma.getmaskarray(source).rechunk(data.chunks))

@@ -51,9 +51,9 @@ class Gaps:
         return low if low == high else None
 
     @property
-    def around_no_data(self) -> tuple[float, float] | None:
-        """The nearest values on either side of the highest range of no-data values."""
-        return _around(*self.no_data[-1]) if self.no_data else None
+    def around_no_data(self) -> tuple[tuple[float, float], ...]:
+        """The nearest values on either side of each range of no-data values."""
+        return tuple(_around(low, high) for low, high in self.no_data)
 
     def find(self, block: Array, box: Box) -> Array:
         """True where `block`, the stack's samples in `box`, has none."""

@@ -133,24 +133,12 @@ class Signed:
         return flip_sign_bit(self.base[box])
 
 
-@dataclass(frozen=True)
 class Reinterpreted:
     """The bits of `base`, as another type of the same size."""
 
-    base: Readable
-    dtype: np.dtype[Any]
-
-    @property
-    def shape(self) -> Shape:
-        return self.base.shape
-
-    @property
-    def chunks(self) -> Shape:
-        return self.base.chunks
-
-    @property
-    def is_sequential(self) -> bool:
-        return getattr(self.base, "is_sequential", False)
+    def __init__(self, base: Readable, dtype: np.dtype[Any]) -> None:
+        self.base, self.shape, self.chunks, self.dtype = base, base.shape, base.chunks, dtype
+        self.is_sequential: bool = getattr(base, "is_sequential", False)
 
     def __getitem__(self, box: Box, /) -> Array:
         return self.base[box].view(self.dtype)

@@ -57,7 +57,7 @@ def open_xarray(source: Any) -> Stack:
     )
     is_as_opened = opened is not None and _has_metadata_of(opened, source, attributes)
     if opened and is_as_opened:
-        stack = replace(opened, warnings=())
+        stack = replace(opened, array=samples.array, warnings=())
     else:
         names = tuple(map(str, source.dims))
         axes = letters_for(names, [None] * len(names))
@@ -70,8 +70,7 @@ def open_xarray(source: Any) -> Stack:
         stack = _with_what_still_applies(stack, opened, source) if opened else stack
     return replace(
         stack,
-        array=samples.array,
-        mask=samples.mask,
+        mask=samples.mask or stack.mask,
         files=tuple(dict.fromkeys((*samples.files, *(opened.files if opened else ())))),
         opened_with=samples.opened_with if is_as_opened else None,
         provenance=samples.provenance or _provenance(source.attrs),
@@ -150,6 +149,8 @@ def _with_what_still_applies(stack: Stack, opened: Stack, source: Any) -> Stack:
         extras=extras,
         name=opened.name,
     )
+    if (stack.array.dtype, stack.no_data) == (opened.array.dtype, opened.no_data):
+        stack = stack.with_no_data_ranges(opened.extras.get(Extra.NO_DATA_RANGES, ()))
     lost = [extra for extra in opened.extras if extra not in stack.extras]
     if lost := [extra for extra in lost if extra not in (Extra.ORIGIN, Extra.ZARR_ATTRIBUTES)]:
         return stack.warn(f"not kept, as the array's layout has changed: {'; '.join(lost)}")

@@ -29,6 +29,8 @@ def assert_skips(source, missing, folder, **options):
     with warnings.catch_warnings(action="ignore"):
         lazy = streamlev.denoise(streamlev.open_stack(source, **options))
         streamlev.save_stack(lazy, folder / "saved.npy")
+        loaded = streamlev.denoise(streamlev.open_stack(source, **options).compute())
+    assert np.array_equal(loaded.values, lazy.values)
     assert np.array_equal(np.load(folder / "saved.npy"), lazy.values)
     assert np.array_equal(lazy.values[missing], masked.data[missing])
     assert streamlev.verify(source, folder / "saved.npy", **options)

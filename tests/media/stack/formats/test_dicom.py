@@ -12,6 +12,7 @@ import tifffile
 from pydicom import uid
 from pydicom.encaps import encapsulate
 
+import streamlev
 from streamlev.errors import InputError
 from streamlev.media.stack import list_series, open_labelled, write_stack
 from streamlev.media.stack.geometry import affine_of
@@ -317,3 +318,8 @@ def test_a_private_group_does_not_move_an_enhanced_file(tmp_path):
     packed = Path(nibabel.__file__).parent / "nicom/tests/data/philips_mprage.dcm.gz"
     (path := tmp_path / "in.dcm").write_bytes(gzip.decompress(packed.read_bytes()))
     assert_placed_as_by_itk(open_labelled(path), path)
+
+
+def test_a_cropped_array_keeps_its_range_of_padding(tmp_path):
+    part = streamlev.open_stack(write_padded(tmp_path / "in", VOLUME, 0, 30))[1:]
+    assert np.array_equal(found_missing(open_labelled(part)), VOLUME[1:] <= 30)

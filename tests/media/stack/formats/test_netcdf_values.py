@@ -6,6 +6,7 @@ import pytest
 import xarray
 import zarr
 
+from streamlev import Recipe, simplify_stack
 from streamlev.media.stack import open_labelled, write_stack
 from streamlev.media.stack.model import Extra, Scaling
 from tests.media.stack.formats.gaps import assert_skips, found_missing
@@ -73,3 +74,17 @@ def test_the_fill_value_of_a_wide_integer_is_exact(write):
     fill = -(2**63) + 2
     stack = open_labelled(write(samples((6, 7), "i8"), {"_FillValue": fill}))
     assert (stack.no_data, stack.revision) == (fill, 1)
+
+
+def test_an_xarray_that_is_not_decoded_has_the_sign_of_its_attribute():
+    stored = samples((6, 7), "i1") - 60
+    array = xarray.DataArray(stored, dims=("y", "x"), attrs={"_Unsigned": "true"})
+    assert_reads(array, stored.view("u1"), "YX")
+
+
+def test_no_sample_is_leveled_onto_a_fill_value(write, tmp_path):
+    array = samples((30, 30), "u1")
+    source = write(array, {"_FillValue": 62, "missing_value": [58, 200]})
+    simplify_stack(source, tmp_path / "out.npy", Recipe(sigma=1))
+    leveled = np.load(tmp_path / "out.npy")
+    assert np.array_equal(np.isin(leveled, (58, 62)), np.isin(array, (58, 62)))
