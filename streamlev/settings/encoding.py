@@ -8,6 +8,7 @@ from fractions import Fraction
 from typing import Any
 
 from streamlev.errors import unknown
+from streamlev.settings.limits import MAX_FPS, MAX_SECONDS, MIN_FPS
 from streamlev.settings.options import Options, number, option, switch
 
 # Each codec, with the other names that people know it by.
@@ -19,8 +20,6 @@ CODECS = {
     "ffv1": (),
     "prores": ("prores_ks",),
 }
-
-_MAX_FPS = 100_000
 
 
 def _codec(value: Any) -> str:
@@ -44,12 +43,16 @@ def _pairs(value: Any) -> dict[str, str]:
 def _seconds(value: Any) -> float:
     """Seconds, or a time such as `1:02:03.5`."""
     if isinstance(value, str) and (found := re.fullmatch(r"(?:(\d+):)?(\d+):(\d+\.?\d*)", value)):
-        hours, minutes, seconds = found.groups("0")
-        return int(hours) * 3600 + int(minutes) * 60 + float(seconds)
-    try:
-        return number(value)
-    except ValueError:
-        raise ValueError("seconds, or a time such as 1:30") from None
+        hours, minutes, seconds = map(float, found.groups("0"))
+        total = hours * 3600 + minutes * 60 + seconds
+    else:
+        try:
+            total = number(value)
+        except ValueError:
+            raise ValueError("seconds, or a time such as 1:30") from None
+    if total > MAX_SECONDS:
+        raise ValueError(f"at most {MAX_SECONDS:,} seconds")
+    return total
 
 
 def _length(value: Any) -> float:
@@ -59,13 +62,16 @@ def _length(value: Any) -> float:
 
 
 def _rate(value: Any) -> Fraction:
-    try:
-        rate = Fraction(str(value)).limit_denominator(1001)
-    except (ValueError, ZeroDivisionError):
-        rate = Fraction(0)
-    if not 0 < rate <= _MAX_FPS:
-        raise ValueError("a frame rate such as 25 or 30000/1001")
-    return rate
+    with suppress(ValueError, ZeroDivisionError):
+        # Fraction would work out all the digits of 1e999999999.
+        is_ordinary = "/" in str(value) or 0 < number(value) <= MAX_FPS
+        if is_ordinary and MIN_FPS <= (rate := Fraction(str(value))) <= MAX_FPS:
+            # A time-lapse is rounded by its interval, which is its round number.
+            is_slow = rate < 1
+            return (
+                1 / (1 / rate).limit_denominator(1001) if is_slow else rate.limit_denominator(1001)
+            )
+    raise ValueError(f"a frame rate such as 25 or 30000/1001, from {MIN_FPS} to {MAX_FPS}")
 
 
 def _below_100(value: Any) -> float:

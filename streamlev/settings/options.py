@@ -15,6 +15,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 from streamlev.errors import InputError, unknown
+from streamlev.settings.limits import MAX_STACK_BYTES, MAX_WHOLE_NUMBER, check_setting
 
 T = TypeVar("T")
 Kind = TypeVar("Kind", bound="Options")
@@ -33,6 +34,7 @@ def option(
 
 def checked(name: str, value: Any, parse: Parser[T]) -> T:
     """`value` as `parse` reads it, or an error that names the argument."""
+    check_setting(name, value)
     try:
         return parse(value)
     except InputError:
@@ -108,7 +110,7 @@ def _real(value: Any) -> float:
         return math.nan
     try:
         parsed = float(value)
-    except ValueError:
+    except (ValueError, OverflowError):
         return math.nan
     return int(parsed) if parsed.is_integer() else parsed
 
@@ -128,11 +130,12 @@ def bound(value: Any) -> float:
     return parsed
 
 
-def whole(least: int, most: float = math.inf) -> Parser[int]:
+def whole(least: int, most: int = MAX_WHOLE_NUMBER) -> Parser[int]:
     def parse(value: Any) -> int:
         parsed = _real(value)
         if not isinstance(parsed, int) or not least <= parsed <= most:
-            limits = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+            is_open = most == MAX_WHOLE_NUMBER and not parsed > most
+            limits = f"{least} or more" if is_open else f"from {least} to {most}"
             raise ValueError(f"a whole number, {limits}")
         return parsed
 
@@ -187,7 +190,10 @@ def byte_size(value: Any) -> int:
         raise ValueError("a size such as 2GB")
     amount, prefix, binary = found.groups()
     power = _BYTE_PREFIXES.index(prefix) + 1 if prefix else 0
-    return round(float(amount) * (1 << 10 * power if binary else 1000**power))
+    count = float(amount) * (1 << 10 * power if binary else 1000**power)
+    if count > MAX_STACK_BYTES:
+        raise ValueError(f"a size of at most {format_bytes(MAX_STACK_BYTES)}")
+    return round(count)
 
 
 def format_bytes(count: float) -> str:

@@ -12,7 +12,14 @@ from typing import Any, TypeVar
 from streamlev.errors import InputError, explain, unknown
 from streamlev.jobs.batch.keys import Files, Slurm, StackSettings, VideoSettings
 from streamlev.jobs.batch.naming import OutputPattern
-from streamlev.settings.options import Options
+from streamlev.settings.limits import (
+    MAX_JOB_FILE_BYTES,
+    MAX_WORKERS,
+    check_values,
+    nested_too_deeply,
+    too_many_digits,
+)
+from streamlev.settings.options import Options, checked, whole
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
 from streamlev.storage.locations import canonical, is_url
@@ -21,7 +28,6 @@ FORMAT_VERSION = 1
 
 Table = TypeVar("Table", bound=Options)
 
-_LARGEST_FILE = 1 << 24
 _ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u2060\u3000]")
 _TABLES: dict[type[Options], str] = {
     Files: "",
@@ -52,6 +58,12 @@ class Job:
     @property
     def folder(self) -> Path:
         return self.path.parent
+
+    @property
+    def worker_memory(self) -> int | None:
+        """The bytes that a worker may use, if the job says."""
+        limits = (self.resources.memory, self.slurm and self.slurm.memory)
+        return min((int(limit) for limit in limits if limit is not None), default=None)
 
     def using(self, flags: Resources) -> "Job":
         """This job with `flags` laid over its `[cluster]`."""
@@ -84,7 +96,11 @@ def _locate_output(folder: Path, path: str) -> str:
 
 def _parse(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
-        data = file.read(_LARGEST_FILE)
+        data = file.read(MAX_JOB_FILE_BYTES + 1)
+    if len(data) > MAX_JOB_FILE_BYTES:
+        raise InputError(
+            f"a job file may have {MAX_JOB_FILE_BYTES:,} bytes; name the inputs with patterns"
+        )
     try:
         # Like JSON, a job file begins in ASCII, which gives UTF-16 away even without a BOM.
         source = data.decode(json.detect_encoding(data))
@@ -104,9 +120,14 @@ def _parse(path: Path) -> dict[str, Any]:
                 shown = f": {line.strip()[:80]!r}" if place else ""
                 raise InputError(f"not valid TOML. {error}{shown}") from None
             lines[row] = f"{line[:column]} {line[column + 1 :]}"
+        except RecursionError:
+            raise nested_too_deeply("it") from None
+        except ValueError:
+            raise too_many_digits("it") from None
 
 
 def _job(path: Path, values: dict[str, Any]) -> Job:
+    check_values("it", values)
     _check_version(values)
     files = _table(Files, values, beside=("version", "recipe", "video", "stack", "cluster"))
     for name, example in (("inputs", '["footage/*.mp4"]'), ("output", '"output/{name}"')):
@@ -181,6 +202,7 @@ def _anchored(table: Table, key: str, job_path: Path) -> Table:
 
 
 def _check_one_cluster(resources: Resources, slurm: Slurm | None) -> None:
+    checked("workers", resources.workers or 1, whole(1, MAX_WORKERS))
     ways = {
         "workers": resources.workers,
         "scheduler": resources.scheduler,

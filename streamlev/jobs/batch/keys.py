@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamlev.settings.encoding import Encoding, Excerpt, Goal
+from streamlev.settings.limits import MAX_WORKERS
 from streamlev.settings.options import (
     Options,
     byte_size,
@@ -85,8 +86,10 @@ class StackSettings(StackOptions):
 class Slurm(Options):
     """`[cluster.slurm]`."""
 
-    jobs: int = option(whole(1), "N", "Slurm jobs to keep going, each one worker.", default=1)
-    cores: int = option(whole(1), "N", "Cores for each job.", default=1)
+    jobs: int = option(
+        whole(1, MAX_WORKERS), "N", "Slurm jobs to keep going, each one worker.", default=1
+    )
+    cores: int = option(whole(1, MAX_WORKERS), "N", "Cores for each job.", default=1)
     memory: int = option(byte_size, "SIZE", "Memory for each job.", default=4_000_000_000)
     walltime: str = option(_walltime, "TIME", "Each job's time limit.", default="04:00:00")
     queue: str | None = option(_word, "NAME", "The partition.")

@@ -20,6 +20,7 @@ from streamlev.media.stack.registry import (
 )
 from streamlev.media.stack.views import InMemory
 from streamlev.media.stack.writer import StackWriter
+from streamlev.settings.limits import check_setting, check_shape, check_values
 from streamlev.settings.options import checked
 from streamlev.settings.stack_options import (
     ALL_SERIES,
@@ -48,7 +49,7 @@ def open_labelled(
     if shape is not None:
         stack = with_shape(stack, checked("shape", shape, parse_shape))
         axes = axes or stack.axes
-    stack = labelled(stack, axes)
+    stack = _within_limits(labelled(stack, axes))
     if spacing is not None:
         stack = with_spacing(stack, checked("spacing", spacing, parse_spacing))
     return stack
@@ -68,6 +69,18 @@ def open_as_stored(
     source: Any, series: int | str | None = None, pattern: str | None = None
 ) -> Stack:
     """The stack as its source describes it, with any unlabelled axes left so."""
+    check_setting("series", series)
+    stack = _open_any(source, series, pattern)
+    check_values(stack.name, [stack.provenance, stack.spacing, *stack.extras.values()])
+    return _within_limits(stack)
+
+
+def _within_limits(stack: Stack) -> Stack:
+    check_shape(stack.name, stack.array.shape, stack.array.dtype.itemsize, stack.axes)
+    return stack
+
+
+def _open_any(source: Any, series: int | str | None, pattern: str | None) -> Stack:
     if isinstance(source, Stack):
         choose_series(source.name, [""], series)
         return source

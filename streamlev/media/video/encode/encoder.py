@@ -36,7 +36,7 @@ _X264_NAMES = {
 }
 # Below this, FFV1's version 3 cannot cut a frame into its slices.
 _SMALLEST_SLICED_SIDE = 16
-_FASTEST_RATE = Fraction(240)
+_SLOWEST_RATE, _FASTEST_RATE = Fraction(1, 1001), Fraction(240)
 _THREADS = Path("/proc/self/task")
 
 
@@ -162,7 +162,8 @@ def _open(settings: EncoderSettings, layout: PlaneLayout) -> av.VideoCodecContex
     )
     # The encoder gets frame numbers as PTS, so a segment's bits do not depend on its timestamps.
     # The real PTS go into the journal, and come back at muxing.
-    context.framerate = rate = min(settings.rate, _FASTEST_RATE).limit_denominator(1001)
+    rate = min(max(settings.rate, _SLOWEST_RATE), _FASTEST_RATE).limit_denominator(1001)
+    context.framerate = rate
     context.time_base = 1 / rate
     context.bit_rate = 0
     context.thread_type, context.thread_count = "AUTO", settings.threads

@@ -16,7 +16,8 @@ from streamlev.errors import InputError
 from streamlev.media.video.libav import has_flag, time_base_of
 from streamlev.media.video.read.clock import format_time
 from streamlev.media.video.read.decoder import Stamp, Timing, decode
-from streamlev.media.video.read.source import SIZE_LIMIT, Source
+from streamlev.media.video.read.source import Source
+from streamlev.settings.limits import FRAME_SIZE_LIMIT, MIN_FPS
 
 Stamped: TypeAlias = tuple[av.VideoFrame, Stamp]
 
@@ -54,6 +55,11 @@ class VideoReader:
             on_failure.callback(self._open_files.close)
             self._reopen()
             self.timing = Timing.of(self.source, self.input)
+            if self.timing.rate < MIN_FPS:
+                raise InputError(
+                    f"{self.source.name} has a frame rate of {self.timing.rate}, and the limit is"
+                    f" {MIN_FPS}; its header is damaged, so correct the rate"
+                )
             if self.source.fps and self.timing.has_timestamps:
                 raise InputError(
                     f"{self.source.name} has its own timestamps; --fps is for numbered images"
@@ -221,5 +227,5 @@ class VideoReader:
             return InputError(f"{self.source.name} has no frame in the excerpt from {time}")
         return InputError(
             f"{self.source.name}: no frame can be decoded; it is damaged, or too large"
-            f" ({SIZE_LIMIT})"
+            f" ({FRAME_SIZE_LIMIT})"
         )

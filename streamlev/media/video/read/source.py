@@ -23,14 +23,12 @@ from streamlev.media.video.libav import Packet, has_flag, open_input
 from streamlev.media.video.read.demux import demux
 from streamlev.media.video.read.timeline import Timeline, scan_timeline
 from streamlev.settings.encoding import Excerpt
+from streamlev.settings.limits import FRAME_SIZE_LIMIT, MAX_FRAME_PIXELS, MAX_FRAME_SIDE
 
-MAX_SIDE = 16384
-MAX_PIXELS = 8192 * 8192
-SIZE_LIMIT = f"the limit is {MAX_SIDE} a side, and as many pixels as 8192x8192"
 DEFAULT_RATE = Fraction(25)
 
 # FFmpeg's own limit on frame size. It counts the padding that decoders add, so allow for that.
-PIXEL_GUARD = {"max_pixels": str(MAX_PIXELS + 256 * MAX_SIDE)}
+PIXEL_GUARD = {"max_pixels": str(MAX_FRAME_PIXELS + 256 * MAX_FRAME_SIDE)}
 
 # FFmpeg can draw any text file as a video of a terminal.
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
@@ -218,8 +216,10 @@ class Source:
         return stream
 
     def check_size(self, width: int, height: int) -> None:
-        if max(width, height) > MAX_SIDE or width * height > MAX_PIXELS:
-            raise InputError(f"{self.name}: frames of {width}x{height} are too large; {SIZE_LIMIT}")
+        if max(width, height) > MAX_FRAME_SIDE or width * height > MAX_FRAME_PIXELS:
+            raise InputError(
+                f"{self.name}: frames of {width}x{height} are too large; {FRAME_SIZE_LIMIT}"
+            )
 
 
 def _prominence(stream: av.VideoStream) -> tuple[bool, bool]:
