@@ -24,6 +24,7 @@ from streamlev.media.stack.collection import (
 )
 from streamlev.media.stack.formats.zarr.read import ZarrLayout, remote_location
 from streamlev.media.stack.open import open_as_stored
+from streamlev.media.stack.parse_cache import ParseCache
 from streamlev.media.stack.registry import format_by_suffix
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
@@ -53,19 +54,30 @@ class Parts:
     marker_from: Any = None
 
     def __iter__(self) -> Iterator[Part]:
-        if self.options.series != ALL_SERIES:
-            yield from self._of_series("", self.options.series, None)
-            return
-        names = list_series(self.source, pattern=self.options.pattern)
-        for number, (name, key) in enumerate(zip(names, series_keys(names), strict=True)):
-            yield from self._of_series(name, key, None if key is None else number)
+        cache, marker_cache = ParseCache(), ParseCache()
+        for name, key, number in self._series(cache):
+            with cache.active():
+                options = replace(self.options, series=key)
+                stack = open_labelled(self.source, **options.for_opening())
+            yield from self._of_series(name, stack, number, marker_cache)
 
-    def _of_series(self, name: str, key: int | str | None, number: int | None) -> Iterator[Part]:
-        stack = open_labelled(self.source, **replace(self.options, series=key).for_opening())
+    def _series(self, cache: ParseCache) -> list[tuple[str, int | str | None, int | None]]:
+        """Each series' name, what to open it by, and the number of its marker."""
+        if self.options.series != ALL_SERIES:
+            return [("", self.options.series, None)]
+        with cache.active():
+            names = list_series(self.source, pattern=self.options.pattern)
+        keys = enumerate(series_keys(names))
+        return [(names[number], key, None if key is None else number) for number, key in keys]
+
+    def _of_series(
+        self, name: str, stack: Stack, number: int | None, marker_cache: ParseCache
+    ) -> Iterator[Part]:
         letters = self._split_axes(stack)
         markers: Iterator[tuple[str, Any]] = itertools.repeat(("", self.marker_from))
         if self.marker_from is not None and not isinstance(self.marker_from, Marker):
-            stored = open_as_stored(self.marker_from, number)
+            with marker_cache.active():
+                stored = open_as_stored(self.marker_from, number)
             # A marker of another shape is passed on whole, for the job to refuse.
             marker = aligned(stored, stack)
             markers = split(marker, letters) if marker else itertools.repeat(("", stored))

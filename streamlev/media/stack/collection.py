@@ -18,6 +18,7 @@ from streamlev.media.stack.formats.zarr.array import write_group
 from streamlev.media.stack.formats.zarr.read import ZarrLayout, plate_metadata
 from streamlev.media.stack.model import SPACE, Stack
 from streamlev.media.stack.open import list_series, open_as_stored
+from streamlev.media.stack.parse_cache import ParseCache
 from streamlev.media.stack.registry import format_by_suffix, source_format, target_format
 from streamlev.media.stack.views import Selected
 from streamlev.storage.locations import filesystem, is_url
@@ -68,8 +69,15 @@ def open_members(location: Any) -> tuple[int, Iterator[Stack]]:
         if files:
             files.sort(key=lambda path: int(re.findall(r"\d+", path.name)[0]))
             return len(files), map(open_as_stored, files)
-    keys = series_keys(list_series(location))
-    return len(keys), (open_as_stored(location, key) for key in keys)
+    cache = ParseCache()
+    with cache.active():
+        keys = series_keys(list_series(location))
+
+    def open_member(key: int | str | None) -> Stack:
+        with cache.active():
+            return open_as_stored(location, key)
+
+    return len(keys), map(open_member, keys)
 
 
 def series_keys(names: Sequence[str]) -> list[int | str | None]:

@@ -3,9 +3,8 @@
 import json
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import replace
-from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, SubElement, fromstring, tostring
 
 from streamlev.media.stack.formats.record import RECORD_KEY, with_record
@@ -22,6 +21,7 @@ SPACING_ATTRIBUTES = {
 _NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _PIXEL_TYPES = {"bool": "bit", "float16": "float", "float32": "float", "float64": "double"}
 _DETAILS = ("InstrumentRef", "ROIRef", "AcquisitionDate", "StageLabel")
+_NOT_XML = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _PLANE_PLACE = re.compile(r"The[CZT]|Position[XYZ](Unit)?")
 
 
@@ -49,28 +49,24 @@ def other_files(root: Element, own_name: str) -> list[str]:
     return [name for name in dict.fromkeys(names) if name != own_name]
 
 
-def missing_files(root: Element, path: Path) -> list[str]:
-    return [name for name in other_files(root, path.name) if not (path.parent / name).is_file()]
-
-
-def stored_images(root: Element, missing: Collection[str]) -> list[Element]:
+def stored_images(root: Element, missing: Set[str]) -> list[Element]:
     """The images that have some planes on disk."""
 
     def is_stored(image: Element) -> bool:
         names = {ref.attrib["FileName"] for ref in _references(image)}
-        return bool(names - set(missing)) if names else image.find(".//{*}TiffData") is not None
+        return bool(names - missing) if names else image.find(".//{*}TiffData") is not None
 
     return list(filter(is_stored, root.iterfind("{*}Image")))
 
 
-def is_renumbered(root: Element, missing: Collection[str], series: int | str) -> bool:
-    """Whether `series` would mean another image, because tifffile skips images with no files."""
-    count = int(series) + 1 if str(series).isdecimal() else 0
-    return stored_images(root, missing)[:count] != stored_images(root, ())[:count]
+def records(root: Element) -> dict[str, str]:
+    """The text of each of streamlev's own annotations, by its ID."""
+    ours = root.iterfind(f".//{{*}}CommentAnnotation[@ID][@Namespace='{RECORD_KEY}']")
+    return {each.attrib["ID"]: each.findtext("{*}Value", "") for each in ours}
 
 
-def described(stack: Stack, image: Element, root: Element) -> Stack:
-    """`stack` with the calibration, position and channels of one `Image` element of `root`."""
+def described(stack: Stack, image: Element, all_records: Mapping[str, str]) -> Stack:
+    """`stack` with the calibration, position and channels of one `Image` element."""
     pixels = image.find("{*}Pixels")
     if pixels is None:
         return stack
@@ -82,17 +78,16 @@ def described(stack: Stack, image: Element, root: Element) -> Stack:
             if unit := unit_named(pixels.get(f"{attribute}Unit", default)):
                 units[letter] = unit
     stack = with_channels(replace(stack, spacing=spacing, units=units), image)
-    references = {each.get("ID") for each in image.iterfind(".//{*}AnnotationRef")}
-    ours = root.iterfind(f".//{{*}}CommentAnnotation[@Namespace='{RECORD_KEY}']")
-    records = [each.findtext("{*}Value", "") for each in ours if each.get("ID") in references]
-    if records:
-        stack = with_record(stack, json.loads(records[0]))
+    references = dict.fromkeys(each.get("ID", "") for each in image.iterfind(".//{*}AnnotationRef"))
+    own = [all_records[reference] for reference in references if reference in all_records]
+    if own:
+        stack = with_record(stack, json.loads(own[0]))
     planes = pixels.findall("{*}Plane")
     origin, is_regular = _stage_position(stack, planes)
     extras = {**stack.extras, Extra.ORIGIN: origin} if any(origin.values()) else dict(stack.extras)
     if (
         not is_regular
-        or len(references) > len(records)
+        or len(references) > len(own)
         or any(image.find(f".//{{*}}{tag}") is not None for tag in _DETAILS)
         or not all(_PLANE_PLACE.fullmatch(name) for plane in planes for name in plane.attrib)
     ):
@@ -155,8 +150,8 @@ def as_text(root: Element) -> bytes:
 
 
 def printable(name: str) -> str:
-    """`name` without the control characters that XML forbids."""
-    return "".join(filter(str.isprintable, name))
+    """`name` without control characters, and the few others that XML forbids."""
+    return _NOT_XML.sub("", name)
 
 
 def _number(text: str | None) -> float:

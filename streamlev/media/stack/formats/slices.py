@@ -21,6 +21,7 @@ from streamlev.media.stack.formats.numbering import Numbering, by_pattern, numbe
 from streamlev.media.stack.formats.tiff.read import is_part_of_set
 from streamlev.media.stack.formats.tiff.write import TiffWriter
 from streamlev.media.stack.model import UNLABELLED, Extra, Stack
+from streamlev.media.stack.parse_cache import cached_parse
 from streamlev.media.stack.reader import open_location
 from streamlev.media.stack.registry import SLICE_FORMATS, format_by_suffix
 from streamlev.media.stack.views import Arranged, Blank
@@ -92,11 +93,11 @@ def open_slices(folder: str, series: int | str | None) -> Stack:
     path = str(Path(folder, names[0]))
     if len(names) == 1 or (format_by_suffix(path) == "tiff" and is_part_of_set(path)):
         stack = replace(open_location(path, series), name=folder)
-        used = {Path(file).name for file in stack.files}
-        others = [name for name in names if name not in used]
         # Where there are several series, the other files are theirs.
-        if others and series is None and not stack.warnings:
-            notes.append(_left_out(others, f"not in the set of {names[0]}"))
+        if series is None and not stack.warnings:
+            used = {Path(file).name for file in stack.files}
+            if others := [name for name in names if name not in used]:
+                notes = [*notes, _left_out(others, f"not in the set of {names[0]}")]
         return stack.warn(*notes)
     choose_series(folder, [""], series)
     names, strays = split_strays(names)
@@ -110,7 +111,7 @@ def open_slices(folder: str, series: int | str | None) -> Stack:
     else:
         stack = _stacked(folder, outer, first)
     if strays:
-        notes.append(_left_out(strays, f"not numbered like {names[0]}"))
+        notes = [*notes, _left_out(strays, f"not numbered like {names[0]}")]
     return stack.warn(*notes)
 
 
@@ -273,6 +274,7 @@ def _images_in(folder: str) -> dict[str, str]:
     return kinds
 
 
+@cached_parse
 def _slice_names(folder: str) -> tuple[list[str], list[str]]:
     """The files of the commonest format, and a warning about other images."""
     kinds = _images_in(folder)

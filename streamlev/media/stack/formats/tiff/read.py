@@ -1,7 +1,6 @@
 """Opening a TIFF: which of its pages make the stack."""
 
 import math
-import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -15,17 +14,15 @@ from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack.axes import choose_series, distinct, listing
 from streamlev.media.stack.formats import ome_xml
-from streamlev.media.stack.formats.tiff.file import (
-    find_metadata,
-    incomplete_set,
-    naming_damaged_file,
-    opened,
-)
+from streamlev.media.stack.formats.tiff.declared import check_declared_planes
+from streamlev.media.stack.formats.tiff.file import incomplete_set, naming_damaged_file, opened
+from streamlev.media.stack.formats.tiff.index import TiffIndex
 from streamlev.media.stack.formats.tiff.pages import Page, PageArray, key_of
 from streamlev.media.stack.formats.tiff.scanimage import with_scanimage_axes
 from streamlev.media.stack.formats.tiff.tags import described
 from streamlev.media.stack.formats.tiff.vendors import with_vendor_tags
 from streamlev.media.stack.model import UNLABELLED, Stack
+from streamlev.media.stack.parse_cache import cached_parse
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.views import reshaped
 from streamlev.settings.stack_options import ALL_SERIES
@@ -34,17 +31,20 @@ _UNLABELLED_CODES = str.maketrans("IQ", UNLABELLED * 2)
 
 
 def open_tiff(path: str, series: int | str | None = None) -> Stack:
-    stack = _parse(path, series)
-    array = _Reopenable(stack.array, str(Path(path).absolute()), series, secrets.token_hex(8))
+    file = _parsed(path)
+    stack = file.open(series)
+    array = _Reopenable(stack.array, str(Path(path).absolute()), series, file.index.token)
     return replace(stack, array=array)
 
 
+@cached_parse
 def is_part_of_set(path: str) -> bool:
     """Whether the file's own metadata tie it to others."""
     with opened(path) as tiff:
         if tiff.is_ome:
             xml = ome_xml.parse(tiff.ome_metadata)
             return bool(ome_xml.metadata_file(xml) or ome_xml.other_files(xml, Path(path).name))
+        check_declared_planes(tiff, ome_xml.parse(None), path)
         return any(series.is_multifile for series in tiff.series)
 
 
@@ -52,7 +52,7 @@ def is_part_of_set(path: str) -> bool:
 class _Reopenable:
     """Pickled as its path, since an index of pages is large. A worker parses the file once.
 
-    `opening` is unique to each `open_tiff` call, so a worker never reuses a stale index.
+    `opening` is unique to each parse in the driver, so a worker never reuses a stale index.
     """
 
     base: Readable
@@ -81,37 +81,63 @@ class _Reopenable:
 
 @lru_cache(maxsize=4)
 def _reopen(path: str, series: int | str | None, opening: str) -> _Reopenable:
-    return _Reopenable(_parse(path, series).array, path, series, opening)
+    return _Reopenable(_parsed_by_worker(path, opening).open(series).array, path, series, opening)
 
 
-def _parse(path: str, wanted: int | str | None) -> Stack:
-    main, text = find_metadata(path)
-    with opened(main, omexml=text) as tiff:
-        xml = ome_xml.parse(tiff.ome_metadata)
-        missing = ome_xml.missing_files(xml, Path(main))
-        if missing and (wanted is None or ome_xml.is_renumbered(xml, missing, wanted)):
-            raise incomplete_set(path, missing)
-        with naming_damaged_file(main, xml):
-            found = _series(tiff, path, wanted)
-            holder = next((i for i, series in enumerate(found) if _holds(series, path)), 0)
-            index, notes = choose_series(path, [series.name for series in found], wanted, holder)
-            series = found[index]
-            pages = _pages(series, path, missing)
-        files = dict.fromkeys(page.parent.filehandle.path for page in [*pages, tiff.pages.first])
-        axes = distinct(series.axes.upper().translate(_UNLABELLED_CODES))
-        stack = Stack(_array(series, pages, path), axes, name=path, files=tuple(files))
-        # Micro-Manager's positions are an axis of one series, and alike in calibration.
-        images = ome_xml.stored_images(xml, missing) if series.kind in ("ome", "mmstack") else []
-        image = images[index] if len(images) >= len(found) else None
-        stack = described(stack.warn(*notes), tiff, series, xml, image)
-        if tiff.is_scanimage and not (tiff.is_ome or tiff.is_imagej) and axes[0] == UNLABELLED:
-            stack = with_scanimage_axes(stack, tiff)
-        elif wanted is None and _are_blocks(tiff.series) and len(pages) > len(tiff.series):
-            stack = stack.doubt(
-                f"joined its {len(tiff.series)} blocks of planes into one run; if they are separate"
-                " images, give --series all, or --shape"
-            )
-        return with_vendor_tags(stack, tiff, is_first_series=index == 0)
+@lru_cache(maxsize=4)
+def _parsed_by_worker(path: str, opening: str) -> "_ParsedTiff":
+    return _ParsedTiff(path)
+
+
+@cached_parse
+def _parsed(path: str) -> "_ParsedTiff":
+    return _ParsedTiff(path)
+
+
+class _ParsedTiff:
+    """Opens any series of a file, in a time that does not grow with the number of the others."""
+
+    def __init__(self, path: str) -> None:
+        self.index = TiffIndex(path)
+        self._listings: dict[int | str | None, tuple[list[TiffPageSeries], list[str]]] = {}
+
+    def open(self, wanted: int | str | None) -> Stack:
+        index = self.index
+        path, tiff, missing = index.path, index.tiff, index.missing
+        with index.reading():
+            if missing and (wanted is None or index.is_renumbered(wanted)):
+                raise incomplete_set(path, missing)
+            with naming_damaged_file(index.main, index.xml):
+                found, names = self._listing(wanted)
+                holders = (n for n, series in enumerate(found) if _holds(series, path))
+                default = next(holders, 0) if wanted is None else 0
+                number, notes = choose_series(path, names, wanted, default)
+                series = found[number]
+                pages = _pages(series, path, missing)
+            files = [*dict.fromkeys(p.parent.filehandle.path for p in [*pages, tiff.pages.first])]
+            index.check_unchanged(files)
+            axes = distinct(series.axes.upper().translate(_UNLABELLED_CODES))
+            stack = Stack(_array(series, pages, path), axes, name=path, files=tuple(files))
+            # Micro-Manager's positions are an axis of one series, and alike in calibration.
+            images = index.images if series.kind in ("ome", "mmstack") else []
+            image = images[number] if len(images) >= len(found) else None
+            stack = described(stack.warn(*notes), tiff, series, index.records, image)
+            if tiff.is_scanimage and not (tiff.is_ome or tiff.is_imagej) and axes[0] == UNLABELLED:
+                stack = with_scanimage_axes(stack, tiff)
+            elif wanted is None and _are_blocks(tiff.series) and len(pages) > len(tiff.series):
+                stack = stack.doubt(
+                    f"joined its {len(tiff.series)} blocks of planes into one run; if they are"
+                    " separate images, give --series all, or --shape"
+                )
+            return with_vendor_tags(stack, tiff, is_first_series=number == 0)
+
+    def _listing(self, wanted: int | str | None) -> tuple[list[TiffPageSeries], list[str]]:
+        """The series to choose from, and their names. They are the same for any number or name."""
+        choice = wanted if wanted in (None, ALL_SERIES) else 0
+        if choice not in self._listings:
+            found = _series(self.index.tiff, self.index.path, choice)
+            self._listings[choice] = found, [series.name for series in found]
+        return self._listings[choice]
 
 
 def _holds(series: TiffPageSeries, path: str) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,14 +41,18 @@ class TiffLayout:
 
 
 def described(
-    stack: Stack, tiff: TiffFile, series: TiffPageSeries, xml: Element, image: Element | None
+    stack: Stack,
+    tiff: TiffFile,
+    series: TiffPageSeries,
+    records: Mapping[str, str],
+    image: Element | None,
 ) -> Stack:
     """`stack` with the metadata of its series, whose element in the OME-XML is `image`."""
     key = series.keyframe
     layout = TiffLayout(series.kind == "imagej", key.photometric, key.extrasamples)
     stack = replace(stack, layout=layout, extras=_extras(key))
     if image is not None:
-        stack = ome_xml.described(stack, image, xml)
+        stack = ome_xml.described(stack, image, records)
     elif notes := tiff.imagej_metadata:
         stack = _with_imagej_values(_from_imagej(stack, key, notes), notes)
         stack = with_record(stack, json.loads(notes.get(RECORD_KEY, "{}")))

@@ -22,6 +22,8 @@ from streamlev.media.stack.formats.zarr.array import AnyZarr, Chunking, ZarrArra
 from streamlev.media.stack.formats.zarr.dataset import DIMENSIONS_KEY, Dataset
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Extra, Stack, is_spacing
+from streamlev.media.stack.parse_cache import cached_parse
+from streamlev.settings.limits import check_shape, check_values
 from streamlev.storage.locations import filesystem, is_url
 
 ZIPPED = (".ozx", ".zarr.zip")
@@ -54,6 +56,7 @@ def open_zarr(location: str, series: int | str | None) -> Stack:
     # zarr warns of every foreign file and codec, such as the OME-XML beside an image.
     with decoding(name), warnings.catch_warnings(action="ignore", category=ZarrUserWarning):
         node = _open_node(root, name)
+        check_values(name, dict(node.attrs))
         if isinstance(node, zarr.Array):
             choose_series(name, [""], series)
             return replace(_lone_array(node, root, name), files=(root,))
@@ -64,18 +67,27 @@ def open_zarr(location: str, series: int | str | None) -> Stack:
     return stack
 
 
+@cached_parse
+def _members(root: str) -> tuple[list[str], list[str], list[Element]]:
+    """The path and the name of each image of a group, and its OME-XML if there is any."""
+    group = _open_node(root, root)
+    assert isinstance(group, zarr.Group)
+    ome, paths = ngff.ome_part(group.attrs), list(_image_paths(group))
+    # The OME-XML of bioformats2raw has the names of the images, and of their channels.
+    images = _ome_images(root) if "bioformats2raw.layout" in ome and "plate" not in ome else []
+    images = images if len(images) == len(paths) else []
+    return paths, [image.get("Name", "") for image in images] or paths, images
+
+
 def _chosen_image(group: zarr.Group, series: int | str | None, root: str, name: str) -> Stack:
     ome = ngff.ome_part(group.attrs)
     # Listing a plate opens each of its images, of which there may be thousands.
     is_field = "plate" in ome and str(series).count("/") == 2 and str(series) in group
-    paths = [str(series)] if is_field else list(_image_paths(group))
+    paths, names, images = ([str(series)], [str(series)], []) if is_field else _members(root)
     if not paths:
         raise InputError(f"{name} is a zarr group with no image in it")
     is_container = "bioformats2raw.layout" in ome
-    # The OME-XML of bioformats2raw has the names of the images, and of their channels.
-    images = _ome_images(root) if is_container and "plate" not in ome else []
-    images = images if len(images) == len(paths) else []
-    index, notes = choose_series(name, [image.get("Name", "") for image in images] or paths, series)
+    index, notes = choose_series(name, names, series)
     stack = replace(_open_member(group, paths[index], root, name), name=name).warn(*notes)
     if images and not stack.channel_names:
         stack = ome_xml.with_channels(stack, images[index])
@@ -129,11 +141,13 @@ def _open_member(group: zarr.Group, path: str, root: str, name: str) -> Stack:
     if isinstance(member, zarr.Array):
         parent = group[path.rpartition("/")[0]] if "/" in path else group
         assert isinstance(parent, zarr.Group)
+        check_values(name, dict(parent.attrs))
         return open_plain(member, name, dataset.dataset_around(member, parent))
     return _image(member, location, name)
 
 
 def _image(group: zarr.Group, location: str, name: str) -> Stack:
+    check_values(name, dict(group.attrs))
     ome = ngff.ome_part(group.attrs)
     multiscale = ome["multiscales"][0]
     if "coordinateSystems" in multiscale:
@@ -202,6 +216,8 @@ def open_plain(
     """One array, with what its own attributes and its xarray coordinates say."""
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {array.dtype}, and only real numbers can be leveled")
+    check_shape(name, array.shape, array.dtype.itemsize)
+    check_values(name, dict(array.attrs))
     if 0 in array.chunks:
         raise InputError(f"{name} has chunks of {array.chunks}; its metadata are damaged")
     record, names = _record(array), dataset.dimension_names(array)
