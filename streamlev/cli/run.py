@@ -12,7 +12,11 @@ from streamlev.settings.resources import Resources
 
 @verb("nightly.toml --dry-run", "nightly.toml --workers 8")
 @click.argument("job_file", metavar="JOB.toml")
-@flag("--dry-run", is_flag=True, help="Print the plan, and write nothing.")
+@flag(
+    "--dry-run",
+    is_flag=True,
+    help="Check each file's header against the job, print the plan, and write nothing.",
+)
 @flag(
     "--overwrite",
     is_flag=True,

@@ -1,9 +1,11 @@
 """One file of a batch: whether it needs doing, and doing it."""
 
+import os
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from streamlev.errors import InputError, StreamlevError, explain
 from streamlev.jobs.batch.job_file import Job
@@ -11,9 +13,11 @@ from streamlev.jobs.batch.listing import Pair
 from streamlev.jobs.batch.records import Record
 from streamlev.jobs.batch.report import Outcome, Status
 from streamlev.jobs.summary import Summary
+from streamlev.media.stack.parse_cache import ParseCache
 from streamlev.media.stack.registry import source_format, target_format
 from streamlev.progress import Progress
 from streamlev.settings.encoding import Encoding, Excerpt, Goal
+from streamlev.settings.limits import MAX_STACK_BYTES
 from streamlev.settings.options import inherited
 from streamlev.settings.recipe import AUTO, Recipe
 from streamlev.settings.resources import Resources
@@ -24,6 +28,9 @@ from streamlev.storage.fingerprint import fingerprint
 from streamlev.storage.identity import Json, changed_parts, job_identity
 from streamlev.storage.locations import is_url
 from streamlev.storage.remote_output import is_unfinished
+
+if TYPE_CHECKING:
+    from streamlev.jobs.stack.series import Parts
 
 # A file in any other format may name further files, as an OME-TIFF or a detached header does.
 _SELF_CONTAINED = ("npy", "mrc", "picture")
@@ -57,6 +64,15 @@ def assess(job: Job, pair: Pair, *, dry_run: bool) -> Outcome:
         return _outcome(job, pair, found)
     except Exception as error:
         return _failure(pair, error)
+
+
+def rehearse(job: Job, pair: Pair, planned: Outcome) -> Outcome:
+    """`planned`, or the failure that a run would meet before it levels any of this file."""
+    try:
+        _rehearse(job, pair)
+    except Exception as error:
+        return _failure(pair, error)
+    return planned
 
 
 def process(job: Job, pair: Pair, resources: Resources, progress: Progress) -> Outcome:
@@ -134,8 +150,9 @@ def _files_read(job: Job, pair: Pair) -> list[str]:
 
         how: Json = {"axes": job.stack.axes, "shape": job.stack.shape}
         is_all = job.stack.series == ALL_SERIES
-        chosen = range(len(list_series(pair.source))) if is_all else [job.stack.series]
-        stacks = [open_labelled(pair.source, series=series, **how) for series in chosen]
+        with ParseCache().active():
+            chosen = range(len(list_series(pair.source))) if is_all else [job.stack.series]
+            stacks = [open_labelled(pair.source, series=series, **how) for series in chosen]
         files = [*dict.fromkeys(file for stack in stacks for file in stack.files)]
     return files + ([job.stack.marker_from] if job.stack.marker_from else [])
 
@@ -167,12 +184,9 @@ def _level(
 ) -> Summary:
     """The jobs are imported here, so that a run with nothing to do is quick."""
     if pair.is_stack:
-        from streamlev.jobs.stack.series import Parts
         from streamlev.jobs.stack.simplify import level_stack
 
-        stack, options = job.stack, inherited(job.stack, StackOptions)
-        parts = Parts(pair.source, options, pair.target, stack.ome_zarr_version, stack.marker_from)
-        return level_stack(parts, destination, job.recipe, resources, progress)
+        return level_stack(_parts(job, pair), destination, job.recipe, resources, progress)
     from streamlev.jobs.video.simplify import level_video
 
     return level_video(
@@ -186,6 +200,34 @@ def _level(
         progress,
         salvage=job.video.salvage,
     )
+
+
+def _parts(job: Job, pair: Pair) -> "Parts":
+    from streamlev.jobs.stack.series import Parts
+
+    stack, options = job.stack, inherited(job.stack, StackOptions)
+    return Parts(pair.source, options, pair.target, stack.ome_zarr_version, stack.marker_from)
+
+
+def _rehearse(job: Job, pair: Pair) -> None:
+    """Plan as `_level` would, for a worker with one thread."""
+    if not is_url(pair.target):
+        folder = next(each for each in Path(pair.target).parents if each.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise InputError(f"{folder} is not a folder that you can write to; change output")
+    # Without a limit of its own, the job has another machine's memory, which is not known here.
+    unknown = MAX_STACK_BYTES if job.resources.scheduler else None
+    resources = Resources(
+        memory=job.worker_memory or unknown, chunks=job.resources.chunks, workers=1
+    )
+    if pair.is_stack:
+        from streamlev.jobs.batch.rehearse_stack import rehearse_stack
+
+        rehearse_stack(_parts(job, pair), job.recipe, resources)
+    else:
+        from streamlev.jobs.batch.rehearse_video import rehearse_video
+
+        rehearse_video(job, pair, resources)
 
 
 def _outcome(job: Job, pair: Pair, found: _Assessment) -> Outcome:

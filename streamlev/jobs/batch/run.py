@@ -6,13 +6,15 @@ import time
 from pathlib import Path
 
 from streamlev.errors import ClusterLostError, InputError, Terminated, exit_status_after, explain
-from streamlev.jobs.batch.item import assess, recipe_for
+from streamlev.jobs.batch.item import assess, recipe_for, rehearse
 from streamlev.jobs.batch.job_file import Job
 from streamlev.jobs.batch.launch import describe_cluster
 from streamlev.jobs.batch.listing import Pair, list_pairs
 from streamlev.jobs.batch.report import Outcome, Report, Status
 from streamlev.jobs.batch.slurm import check_slurm
 from streamlev.progress import Progress, silent
+from streamlev.settings.options import format_bytes
+from streamlev.settings.recipe import Recipe
 from streamlev.storage.locations import filesystem, is_url, reaching, read_json, write_json
 
 _log = logging.getLogger(__name__)
@@ -57,6 +59,12 @@ def _plan(job: Job, dry_run: bool, progress: Progress) -> tuple[list[Pair], Repo
     for pair in pairs:
         progress("checking", len(outcomes), len(pairs), "files")
         outcomes.append(_logged(assess(job, pair, dry_run=dry_run)))
+    to_do = [row for row, outcome in enumerate(outcomes) if outcome.status is Status.TO_DO]
+    if to_do:
+        _check_settings(job, recipes[0], pairs)
+    for count, row in enumerate(to_do if dry_run else ()):
+        progress("planning", count, len(to_do), "files")
+        outcomes[row] = _logged(rehearse(job, pairs[row], outcomes[row]))
     cluster = describe_cluster(job.resources, job.slurm)
     return pairs, Report(job.path, recipes[0], cluster, dry_run, outcomes, warnings)
 
@@ -93,6 +101,25 @@ def _logged(outcome: Outcome) -> Outcome:
     if outcome.status in (Status.FAILED, Status.BUSY):
         _log.error("%s: %s", outcome.status, outcome.about(str(outcome.message)))
     return outcome
+
+
+def _check_settings(job: Job, recipe: Recipe, pairs: list[Pair]) -> None:
+    """Refuse what suits no file. The imports would slow a run that has nothing to do."""
+    from streamlev.engine.memory import BASELINE
+    from streamlev.jobs.fitting import refuse_video_marker, refuse_whole_marker
+
+    try:
+        if (memory := job.worker_memory) is not None and memory <= BASELINE:
+            raise InputError(
+                f"{format_bytes(memory)} of memory is too little for a worker, which takes"
+                f' {format_bytes(BASELINE)} to start; give more, with its unit: memory = "2GB"'
+            )
+        if not job.stack.marker_from:
+            refuse_whole_marker(recipe)
+            if all(pair.is_stack for pair in pairs):
+                refuse_video_marker(recipe)
+    except InputError as error:
+        raise InputError(f"{job.path}: {error}") from None
 
 
 def _check_videos(job: Job, videos: list[Pair]) -> None:
