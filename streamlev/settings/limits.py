@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any
@@ -12,8 +13,13 @@ from streamlev.errors import InputError
 MAX_AXES = 16
 MAX_STACK_BYTES = 2 * 10**15
 MAX_AXIS_LENGTH = 1 << 32
-MAX_PLANES = 10**9
+MAX_PLANES = 10**8
 MAX_CHANNELS = 10**6
+MAX_CHUNKS = 10**10
+MAX_CHUNK_PADDING_BYTES = 1 << 33
+"""How much of a stored chunk may lie outside its array."""
+MAX_TILE_PADDING_BYTES = 1 << 27
+"""The same for a TIFF's tile."""
 MAX_MISSING_PLANES = 2_000_000
 """Planes that a TIFF's metadata declare, and its files do not hold."""
 
@@ -28,13 +34,15 @@ MAX_SECONDS = 10**9
 
 # Settings and metadata.
 MAX_JOB_FILE_BYTES = 1 << 24
+MAX_ODD_SPACES = 1000
+"""Runs of them in a job file, outside its strings."""
 MAX_WORKERS = 100_000
 MAX_WHOLE_NUMBER = 10**12
-MAX_DIGITS = 300
+MAX_DIGITS = 308
+"""As many as a float can hold."""
 MAX_NESTING = 64
 
 _LONG_NUMBER = re.compile(rf"(?<!\d)\d{{{MAX_DIGITS + 1}}}")
-_LEAST_LONG_NUMBER = 10**MAX_DIGITS
 
 
 def check_shape(name: str, shape: Sequence[int], sample_bytes: int, axes: str = "") -> None:
@@ -60,11 +68,22 @@ def check_shape(name: str, shape: Sequence[int], sample_bytes: int, axes: str = 
             )
 
 
+def check_chunks(name: str, shape: Sequence[int], chunks: Sequence[int], sample_bytes: int) -> None:
+    padding = (math.prod(chunks) - math.prod(map(min, chunks, shape))) * sample_bytes
+    if min(chunks, default=1) < 1 or padding > MAX_CHUNK_PADDING_BYTES:
+        raise InputError(f"{name} has chunks of {chunks}; its metadata are damaged")
+    if math.prod(-(-size // side) for size, side in zip(shape, chunks, strict=True)) > MAX_CHUNKS:
+        raise InputError(
+            f"{name} has chunks of {chunks}, and so more than the limit of {MAX_CHUNKS:,};"
+            " save it with larger ones"
+        )
+
+
 def check_values(name: str, value: Any) -> None:
     """Refuse settings or JSON that Python could not copy, print or convert to floats."""
     level = [value]
     for _ in range(MAX_NESTING + 1):
-        if any(isinstance(item, int) and abs(item) >= _LEAST_LONG_NUMBER for item in level):
+        if any(isinstance(item, int) and abs(item) > sys.float_info.max for item in level):
             raise too_many_digits(name)
         tables = (item.values() for item in level if isinstance(item, Mapping))
         lists = (item for item in level if isinstance(item, list | tuple))

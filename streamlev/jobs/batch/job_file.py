@@ -14,6 +14,8 @@ from streamlev.jobs.batch.keys import Files, Slurm, StackSettings, VideoSettings
 from streamlev.jobs.batch.naming import OutputPattern
 from streamlev.settings.limits import (
     MAX_JOB_FILE_BYTES,
+    MAX_NESTING,
+    MAX_ODD_SPACES,
     MAX_WORKERS,
     check_values,
     nested_too_deeply,
@@ -28,7 +30,9 @@ FORMAT_VERSION = 1
 
 Table = TypeVar("Table", bound=Options)
 
-_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u2060\u3000]")
+_ODD_SPACES = re.compile("[\u00a0\u2000-\u200b\u202f\u2060\u3000]+")
+# tomllib takes a time that grows with the square of the parts of a dotted key.
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+[\w"'-]++[ \t]*+){{{MAX_NESTING}}}""")
 _TABLES: dict[type[Options], str] = {
     Files: "",
     Recipe: "recipe",
@@ -62,7 +66,7 @@ class Job:
     @property
     def worker_memory(self) -> int | None:
         """The bytes that a worker may use, if the job says."""
-        limits = (self.resources.memory, self.slurm and self.slurm.memory)
+        limits = (self.resources.memory, self.slurm.memory if self.slurm else None)
         return min((int(limit) for limit in limits if limit is not None), default=None)
 
     def using(self, flags: Resources) -> "Job":
@@ -108,6 +112,9 @@ def _parse(path: Path) -> dict[str, Any]:
         number = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {number} is not UTF-8 text; save the file as UTF-8") from None
     lines = re.split(r"\r*\n|\r", source.replace("\ufeff", ""))
+    if _DEEP_KEY.search(source):
+        raise nested_too_deeply("it")
+    mended = 0
     while True:
         try:
             return tomllib.loads("\n".join(lines))
@@ -116,10 +123,11 @@ def _parse(path: Path) -> dict[str, Any]:
             row, column = (int(number) - 1 for number in place.groups()) if place else (-1, 0)
             line = lines[row]
             # Web pages and word processors put these where a space was typed. Strings keep theirs.
-            if not (place and _ODD_SPACE.match(line, column)):
+            spaces = place and _ODD_SPACES.match(line, column)
+            if not spaces or (mended := mended + 1) > MAX_ODD_SPACES:
                 shown = f": {line.strip()[:80]!r}" if place else ""
                 raise InputError(f"not valid TOML. {error}{shown}") from None
-            lines[row] = f"{line[:column]} {line[column + 1 :]}"
+            lines[row] = f"{line[:column]} {line[spaces.end() :]}"
         except RecursionError:
             raise nested_too_deeply("it") from None
         except ValueError:

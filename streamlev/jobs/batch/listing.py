@@ -74,7 +74,8 @@ def _expand(folder: Path, pattern: str, ignore_case: bool) -> tuple[str, list[st
         prefix = base.partition("://")[2]
         return base.rstrip("/"), sorted(n.removeprefix(prefix) for n in matches if MARK not in n)
     # Unlike `Path.glob`, this leaves out hidden files, as a shell does.
-    names = glob.glob(rest, root_dir=base, recursive=True)  # noqa: PTH207
+    with reaching(base):
+        names = glob.glob(rest, root_dir=base, recursive=True)  # noqa: PTH207
     wants_folders = rest.endswith(("/", os.sep))
     return base, sorted(name for name in names if _is_input(base, Path(name), wants_folders))
 

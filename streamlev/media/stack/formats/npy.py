@@ -1,5 +1,6 @@
 """NumPy's own format, which says nothing about axes."""
 
+from io import BytesIO
 from pathlib import Path
 
 from numpy.lib import format as npy
@@ -12,9 +13,13 @@ from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.views import Arranged
 from streamlev.media.stack.writer import StackWriter, Writable
 
+_HEADER_BYTES = 1 << 14
+
 
 def open_npy(path: str) -> Stack:
-    with decoding(path), Path(path).open("rb") as file:
+    with decoding(path), Path(path).open("rb") as whole:
+        # NumPy would make room for any length that a damaged header gives itself.
+        file = BytesIO(whole.read(_HEADER_BYTES))
         short = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if short else npy.read_array_header_2_0
         shape, is_fortran, dtype = read_header(file)

@@ -88,7 +88,7 @@ def split_strays(names: Sequence[str]) -> tuple[list[str], list[str]]:
     # With as many names as numbers, the words vary: `DAPI_1`, `GFP_1`.
     if len(strays) >= max(counts.values()):
         return list(names), []
-    return [name for name in names if name not in strays], strays
+    return [name for name, own in zip(names, skeletons, strict=True) if counts[own] > 1], strays
 
 
 def numbering(folder: str, names: Sequence[str], taken: str) -> Numbering:
@@ -116,7 +116,7 @@ def numbering(folder: str, names: Sequence[str], taken: str) -> Numbering:
 
 def by_pattern(folder: str, names: Sequence[str], pattern: Sequence[str]) -> Numbering:
     """Arrange those of `names` that match `pattern`, as `parse_pattern` gives it."""
-    texts = [".*?".join(map(re.escape, text.split("*"))) for text in pattern[::2]]
+    texts = [".*?".join(map(re.escape, re.split(r"\*+", text))) for text in pattern[::2]]
     # A number is taken whole, so that `*{Z}` does not split it. The suffix may be left out.
     value = r"((?<!\d)-?\d+(?:\.\d+)?(?!\d)|(?<![^\W\d_])[^\W_].*?)"
     strict = re.compile(value.join(texts) + r"(?:\.\w+)*")

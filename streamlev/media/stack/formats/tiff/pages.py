@@ -15,6 +15,7 @@ from streamlev.grid import cells
 from streamlev.media.stack.library_errors import decoding, muted
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.views import native
+from streamlev.settings.limits import MAX_TILE_PADDING_BYTES
 
 Page: TypeAlias = TiffPage | TiffFrame
 
@@ -89,6 +90,10 @@ def _check(page: Page, first: TiffPage) -> None:
             f"{place} is {key.shape} {key.dtype}, and the first is {first.shape} {first.dtype};"
             " the planes of a stack must be alike"
         )
+    tile = _segment(key)
+    padding = math.prod(tile) - math.prod(map(min, tile, key.shaped))
+    if padding * np.dtype(key.dtype).itemsize > MAX_TILE_PADDING_BYTES:
+        raise InputError(f"{place} is {key.shape}, with tiles of {key.tile}; its tags are damaged")
     segments = math.prod(_counts(key))
     if min(len(page.dataoffsets), len(page.databytecounts)) < segments:
         raise InputError(f"{place} lacks some of its {segments} strips or tiles; copy it again")

@@ -75,14 +75,20 @@ def _with_gdal_no_data(stack: Stack, tag: TiffTag) -> Stack:
         stack = stack.with_no_data(tag.value)
     if stack.no_data is not None:
         return stack
-    tags = [*stack.extras.get(Extra.GEOTIFF, ()), (tag.code, tag.dtype, tag.count, tag.value)]
+    tags = [*stack.extras.get(Extra.GEOTIFF, ()), _copied(tag)]
     return replace(stack, extras={**stack.extras, Extra.GEOTIFF: tags})
+
+
+def _copied(tag: TiffTag) -> tuple[Any, ...]:
+    """GDAL's text is UTF-8, which tifffile writes only if it is given as bytes."""
+    is_unicode = isinstance(tag.value, str) and not tag.value.isascii()
+    return tag.code, tag.dtype, tag.count, tag.value.encode() if is_unicode else tag.value
 
 
 def _extras(key: TiffPage) -> dict[Extra, Any]:
     tags = (key.tags.get(code) for code in _GEOTIFF_TAGS)
     found: dict[Extra, Any] = {
-        Extra.GEOTIFF: [(tag.code, tag.dtype, tag.count, tag.value) for tag in tags if tag],
+        Extra.GEOTIFF: [_copied(tag) for tag in tags if tag],
         Extra.ICC_PROFILE: key.iccprofile,
         Extra.INVERTED: key.photometric == PHOTOMETRIC.MINISWHITE,
     }

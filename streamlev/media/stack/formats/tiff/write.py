@@ -292,7 +292,7 @@ def _ome_metadata(stack: Stack) -> dict[str, Any]:
         metadata["Plane"] = planes
     channels: dict[str, list[Any]] = {}
     if stack.channel_names:
-        channels["Name"] = [printable(name) for name in stack.channel_names]
+        channels["Name"] = [printable(str(name)) for name in stack.channel_names]
     if stack.channel_colors:
         rgba = (bytes.fromhex(f"{color}FF") for color in stack.channel_colors)
         channels["Color"] = [int.from_bytes(color, signed=True) for color in rgba]

@@ -23,7 +23,7 @@ from streamlev.media.stack.formats.zarr.dataset import DIMENSIONS_KEY, Dataset
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Extra, Stack, is_spacing
 from streamlev.media.stack.parse_cache import cached_parse
-from streamlev.settings.limits import check_shape, check_values
+from streamlev.settings.limits import check_chunks, check_shape, check_values
 from streamlev.storage.locations import filesystem, is_url
 
 ZIPPED = (".ozx", ".zarr.zip")
@@ -218,8 +218,7 @@ def open_plain(
         raise InputError(f"{name} holds {array.dtype}, and only real numbers can be leveled")
     check_shape(name, array.shape, array.dtype.itemsize)
     check_values(name, dict(array.attrs))
-    if 0 in array.chunks:
-        raise InputError(f"{name} has chunks of {array.chunks}; its metadata are damaged")
+    check_chunks(name, array.shape, array.chunks, array.dtype.itemsize)
     record, names = _record(array), dataset.dimension_names(array)
     axes = letters_for(names, [None] * array.ndim)
     chunking, zarr_format = Chunking(array.chunks, array.shards), array.metadata.zarr_format
