@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 from streamlev.errors import InputError, unknown
-from streamlev.settings.limits import MAX_STACK_BYTES, MAX_WHOLE_NUMBER, check_setting
+from streamlev.settings.limits import MAX_WHOLE_NUMBER, check_setting
 
 T = TypeVar("T")
 Kind = TypeVar("Kind", bound="Options")
@@ -191,8 +191,8 @@ def byte_size(value: Any) -> int:
     amount, prefix, binary = found.groups()
     power = _BYTE_PREFIXES.index(prefix) + 1 if prefix else 0
     count = float(amount) * (1 << 10 * power if binary else 1000**power)
-    if count > MAX_STACK_BYTES:
-        raise ValueError(f"a size of at most {format_bytes(MAX_STACK_BYTES)}")
+    if math.isinf(count):
+        raise ValueError("a size such as 2GB")
     return round(count)
 
 
