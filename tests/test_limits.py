@@ -93,6 +93,19 @@ def test_micro_manager_may_plan_any_number_of_frames_but_not_index_them(tmp_path
     assert_refused(lambda: open_labelled(write(1)), r"declares 1e\+08 planes")
 
 
+def test_a_micro_manager_summary_longer_than_its_file(tmp_path):
+    data = micro_manager_file(PLANE, {}, [(0, 0, 0, 0)])
+    (path := tmp_path / "a_MMStack.tif").write_bytes(data[:36] + b"\xff" * 4 + data[40:])
+    assert_refused(lambda: open_labelled(path), "damaged in Micro-Manager's metadata")
+
+
+def test_an_orientation_that_means_nothing_is_left_out(tmp_path):
+    source = write_tiff(tmp_path / "a.tif", PLANE, extratags=[(274, "I", 1, 1 << 20, True)])
+    write_stack(open_labelled(source), tmp_path / "b.tif")
+    with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
+        assert 274 not in tiff.pages.first.tags
+
+
 def test_tiles_far_larger_than_their_page(tmp_path):
     path = write_tiff(tmp_path / "a.tif", PLANE, tile=(16, 16), compression="zlib")
     with tifffile.TiffFile(path, mode="r+b") as tiff:

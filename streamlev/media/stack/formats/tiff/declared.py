@@ -4,6 +4,7 @@ tifffile makes a list with a place for each declared plane, before it looks for 
 """
 
 import math
+import struct
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -18,11 +19,15 @@ from streamlev.settings.limits import MAX_MISSING_PLANES
 
 # Less than the tags that a page must have.
 _LEAST_PAGE_BYTES = 64
+# The marks that begin the summary, index, display settings and comments, and the bytes of an entry.
+_MICRO_MANAGER_BLOCKS = {2355492: 1, 3453623: 20, 347834724: 1, 84720485: 1}
 _MICRO_MANAGER_AXES = ("Channels", "Slices", "Frames", "Positions")
 
 
 def check_declared_planes(tiff: TiffFile, xml: Element, path: str) -> None:
     own = Path(tiff.filehandle.path)
+    if tiff.is_micromanager:
+        _check_micro_manager_blocks(tiff, path)
     if tiff.is_mmstack:
         prefix = own.name.partition("_MMStack")[0] + "_MMStack"
         others = [file for file in own.parent.iterdir() if file.name.startswith(prefix)]
@@ -78,6 +83,19 @@ def _modulo_steps(along: Element) -> float:
     """The length of an axis, such as lifetime, that is folded into Z, C or T."""
     span = abs(float(along.attrib["End"]) - float(along.attrib["Start"]))
     return _amount(span / (_amount(along.get("Step")) or 1))
+
+
+def _check_micro_manager_blocks(tiff: TiffFile, path: str) -> None:
+    """tifffile makes room for each block of metadata, at whatever length the block states."""
+    file, pair = tiff.filehandle, struct.Struct(f"{tiff.byteorder}2I")
+    file.seek(8)
+    offsets = [offset for _, offset in pair.iter_unpack(file.read(3 * pair.size))]
+    for offset in (file.tell(), *offsets):
+        if offset + pair.size <= file.size:
+            file.seek(offset)
+            mark, count = pair.unpack(file.read(pair.size))
+            if count * _MICRO_MANAGER_BLOCKS.get(mark, 0) > file.size:
+                raise InputError(f"{path} is damaged in Micro-Manager's metadata; copy it again")
 
 
 def _micro_manager_planes(tiff: TiffFile, *, is_set: bool) -> float:

@@ -97,7 +97,7 @@ def _extras(key: TiffPage) -> dict[Extra, Any]:
     )
     if is_ycbcr or key.photometric in (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB):
         found[Extra.COLOR_MODEL] = key.photometric
-    if (orientation := key.tags.valueof(ORIENTATION_TAG, 1)) != 1:
+    if (orientation := key.tags.valueof(ORIENTATION_TAG, 1)) in range(2, 9):
         found[Extra.ORIENTATION] = int(orientation)
     return {name: value for name, value in found.items() if value}
 
