@@ -12,7 +12,16 @@ from typing import Any, TypeVar
 from streamlev.errors import InputError, explain, unknown
 from streamlev.jobs.batch.keys import Files, Slurm, StackSettings, VideoSettings
 from streamlev.jobs.batch.naming import OutputPattern
-from streamlev.settings.options import Options
+from streamlev.settings.limits import (
+    MAX_JOB_FILE_BYTES,
+    MAX_NESTING,
+    MAX_ODD_SPACES,
+    MAX_WORKERS,
+    check_values,
+    nested_too_deeply,
+    too_many_digits,
+)
+from streamlev.settings.options import Options, checked, whole
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
 from streamlev.storage.locations import canonical, is_url
@@ -21,8 +30,9 @@ FORMAT_VERSION = 1
 
 Table = TypeVar("Table", bound=Options)
 
-_LARGEST_FILE = 1 << 24
-_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u2060\u3000]")
+_ODD_SPACES = re.compile("[\u00a0\u2000-\u200b\u202f\u2060\u3000]+")
+# tomllib takes a time that grows with the square of the parts of a dotted key.
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+[\w"'-]++[ \t]*+){{{MAX_NESTING}}}""")
 _TABLES: dict[type[Options], str] = {
     Files: "",
     Recipe: "recipe",
@@ -52,6 +62,12 @@ class Job:
     @property
     def folder(self) -> Path:
         return self.path.parent
+
+    @property
+    def worker_memory(self) -> int | None:
+        """The bytes that a worker may use, if the job says."""
+        limits = (self.resources.memory, self.slurm.memory if self.slurm else None)
+        return min((int(limit) for limit in limits if limit is not None), default=None)
 
     def using(self, flags: Resources) -> "Job":
         """This job with `flags` laid over its `[cluster]`."""
@@ -84,7 +100,11 @@ def _locate_output(folder: Path, path: str) -> str:
 
 def _parse(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
-        data = file.read(_LARGEST_FILE)
+        data = file.read(MAX_JOB_FILE_BYTES + 1)
+    if len(data) > MAX_JOB_FILE_BYTES:
+        raise InputError(
+            f"a job file may have {MAX_JOB_FILE_BYTES:,} bytes; name the inputs with patterns"
+        )
     try:
         # Like JSON, a job file begins in ASCII, which gives UTF-16 away even without a BOM.
         source = data.decode(json.detect_encoding(data))
@@ -92,6 +112,9 @@ def _parse(path: Path) -> dict[str, Any]:
         number = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {number} is not UTF-8 text; save the file as UTF-8") from None
     lines = re.split(r"\r*\n|\r", source.replace("\ufeff", ""))
+    if _DEEP_KEY.search(source):
+        raise nested_too_deeply("it")
+    mended = 0
     while True:
         try:
             return tomllib.loads("\n".join(lines))
@@ -100,13 +123,19 @@ def _parse(path: Path) -> dict[str, Any]:
             row, column = (int(number) - 1 for number in place.groups()) if place else (-1, 0)
             line = lines[row]
             # Web pages and word processors put these where a space was typed. Strings keep theirs.
-            if not (place and _ODD_SPACE.match(line, column)):
+            spaces = place and _ODD_SPACES.match(line, column)
+            if not spaces or (mended := mended + 1) > MAX_ODD_SPACES:
                 shown = f": {line.strip()[:80]!r}" if place else ""
                 raise InputError(f"not valid TOML. {error}{shown}") from None
-            lines[row] = f"{line[:column]} {line[column + 1 :]}"
+            lines[row] = f"{line[:column]} {line[spaces.end() :]}"
+        except RecursionError:
+            raise nested_too_deeply("it") from None
+        except ValueError:
+            raise too_many_digits("it") from None
 
 
 def _job(path: Path, values: dict[str, Any]) -> Job:
+    check_values("it", values)
     _check_version(values)
     files = _table(Files, values, beside=("version", "recipe", "video", "stack", "cluster"))
     for name, example in (("inputs", '["footage/*.mp4"]'), ("output", '"output/{name}"')):
@@ -181,6 +210,7 @@ def _anchored(table: Table, key: str, job_path: Path) -> Table:
 
 
 def _check_one_cluster(resources: Resources, slurm: Slurm | None) -> None:
+    checked("workers", resources.workers or 1, whole(1, MAX_WORKERS))
     ways = {
         "workers": resources.workers,
         "scheduler": resources.scheduler,

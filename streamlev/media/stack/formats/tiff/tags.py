@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,14 +41,18 @@ class TiffLayout:
 
 
 def described(
-    stack: Stack, tiff: TiffFile, series: TiffPageSeries, xml: Element, image: Element | None
+    stack: Stack,
+    tiff: TiffFile,
+    series: TiffPageSeries,
+    records: Mapping[str, str],
+    image: Element | None,
 ) -> Stack:
     """`stack` with the metadata of its series, whose element in the OME-XML is `image`."""
     key = series.keyframe
     layout = TiffLayout(series.kind == "imagej", key.photometric, key.extrasamples)
     stack = replace(stack, layout=layout, extras=_extras(key))
     if image is not None:
-        stack = ome_xml.described(stack, image, xml)
+        stack = ome_xml.described(stack, image, records)
     elif notes := tiff.imagej_metadata:
         stack = _with_imagej_values(_from_imagej(stack, key, notes), notes)
         stack = with_record(stack, json.loads(notes.get(RECORD_KEY, "{}")))
@@ -70,14 +75,20 @@ def _with_gdal_no_data(stack: Stack, tag: TiffTag) -> Stack:
         stack = stack.with_no_data(tag.value)
     if stack.no_data is not None:
         return stack
-    tags = [*stack.extras.get(Extra.GEOTIFF, ()), (tag.code, tag.dtype, tag.count, tag.value)]
+    tags = [*stack.extras.get(Extra.GEOTIFF, ()), _copied(tag)]
     return replace(stack, extras={**stack.extras, Extra.GEOTIFF: tags})
+
+
+def _copied(tag: TiffTag) -> tuple[Any, ...]:
+    """GDAL's text is UTF-8, which tifffile writes only if it is given as bytes."""
+    is_unicode = isinstance(tag.value, str) and not tag.value.isascii()
+    return tag.code, tag.dtype, tag.count, tag.value.encode() if is_unicode else tag.value
 
 
 def _extras(key: TiffPage) -> dict[Extra, Any]:
     tags = (key.tags.get(code) for code in _GEOTIFF_TAGS)
     found: dict[Extra, Any] = {
-        Extra.GEOTIFF: [(tag.code, tag.dtype, tag.count, tag.value) for tag in tags if tag],
+        Extra.GEOTIFF: [_copied(tag) for tag in tags if tag],
         Extra.ICC_PROFILE: key.iccprofile,
         Extra.INVERTED: key.photometric == PHOTOMETRIC.MINISWHITE,
     }
@@ -86,7 +97,7 @@ def _extras(key: TiffPage) -> dict[Extra, Any]:
     )
     if is_ycbcr or key.photometric in (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB):
         found[Extra.COLOR_MODEL] = key.photometric
-    if (orientation := key.tags.valueof(ORIENTATION_TAG, 1)) != 1:
+    if (orientation := key.tags.valueof(ORIENTATION_TAG, 1)) in range(2, 9):
         found[Extra.ORIENTATION] = int(orientation)
     return {name: value for name, value in found.items() if value}
 
