@@ -37,6 +37,7 @@ from streamlev.media.stack.views import Blank
 from streamlev.morphology.leveling import Rule
 from streamlev.morphology.markers.fitted import StoredMarker
 from streamlev.progress import silent
+from streamlev.storage.checksums import Written
 from streamlev.storage.workspace import open_workspace
 
 CLIP = "speed/bikes.mp4"
@@ -139,7 +140,12 @@ def driver_seconds(runner, folder, counts, most_items):
     # Defined here, so that workers get it by value.
     class Trivial(ChunkedLeveling):
         def level_chunk(self, order):
-            return VisitResult(1 + secrets.randbits(63), [], True, [(0, 0.0, 4095.0)])
+            return VisitResult(
+                1 + secrets.randbits(63),
+                secrets.randbits(32),
+                [],
+                Written(secrets.randbits(32), [(0, 0.0, 4095.0)]),
+            )
 
     blank = Blank(counts, np.dtype(np.uint16))
     volume = Volume(blank, StoredMarker(blank), Rule((0, 1, 2)))

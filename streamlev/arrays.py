@@ -41,3 +41,8 @@ def whole(shape: Shape) -> Box:
 
 def extent(box: Box) -> Shape:
     return tuple(side.stop - side.start for side in box)
+
+
+def bytes_of(array: Array) -> memoryview:
+    """An array's bytes in C order. For a contiguous array, that is its own memory."""
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data

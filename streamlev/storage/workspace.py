@@ -87,7 +87,7 @@ class Workspace:
         """Whether the same command could go on from this work, once the cause is dealt with."""
         # A refusal, such as of too little --memory, must not cost an earlier run's work.
         is_refusal = self.resumed and isinstance(error, InputError)
-        return self.resumable and (is_refusal or _is_interruption(error))
+        return self.resumable and (is_refusal or is_interruption(error))
 
     def finish(self) -> None:
         """Give up resuming, as the output is in place. The contents may then be deleted."""
@@ -161,7 +161,7 @@ def report_kept(what: str, location: str) -> None:
     )
 
 
-def _is_interruption(error: BaseException | None) -> bool:
+def is_interruption(error: BaseException | None) -> bool:
     """Whether the error, or one of its causes, lies outside the job and its data."""
     while error is not None:
         # Decoders raise OSErrors without a number, and a missing file would be missing again.

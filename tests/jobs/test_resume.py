@@ -120,7 +120,7 @@ def test_a_stack_stopped_while_writing_goes_on_without_its_copy(stack, tmp_path,
         workspace.save("leveling", state)
     stages = set()
     run_stack(stack.path, target, progress=lambda stage, *_: stages.add(stage))
-    assert (stages == {"writing"}) == fits
+    assert (stages == {"checking earlier work", "writing"}) == fits
     np.testing.assert_array_equal(read_stack(target), stack.expected)
 
 

@@ -44,14 +44,19 @@ class Records:
     def block(self, number: int) -> Box:
         return grow(self.grid.box(number), self.halo, self.grid.shape)
 
-    def write(self, number: int, reference: Array, leveled: Array, *, is_final: bool) -> int:
-        """Store a record, given the chunk's two blocks. Returns its version, which is never 0."""
+    def write(
+        self, number: int, reference: Array, leveled: Array, *, is_final: bool
+    ) -> tuple[int, int]:
+        """Store a record of the two blocks. Returns its version, which is never 0, and checksum."""
         inner = within(self.grid.box(number), self.block(number))
         faces = [layer(axis, end) for axis, end in self._faces]
         borders = [np.stack([reference[inner][face], leveled[inner][face]]) for face in faces]
         version = 1 + secrets.randbits(63)
-        self._packs.write(number, borders + ([] if is_final else self._parts(leveled)), version)
-        return version
+        arrays = borders + ([] if is_final else self._parts(leveled))
+        return version, self._packs.write(number, arrays, version)
+
+    def checksum(self, number: int, version: int) -> int:
+        return self._packs.checksum(number, version)
 
     def border(self, number: int, version: int, near: Box) -> Border:
         """The samples of a chunk inside `near`, a box that meets just one layer of a face."""
@@ -86,6 +91,9 @@ class Records:
         reference = np.empty(extent(self.block(number)), self.dtype)
         self._packs.read(number, dict(enumerate(self._parts(reference))))
         return reference
+
+    def forget_reference(self, number: int) -> None:
+        self._packs.delete(number, 0)
 
     def delete(self, number: int, version: int) -> None:
         self._packs.delete(number, version)

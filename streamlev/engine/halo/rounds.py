@@ -12,6 +12,7 @@ import numpy as np
 from streamlev.arrays import Array
 from streamlev.engine.halo.tasks import ChunkedLeveling, Visit, VisitResult
 from streamlev.engine.runners.runner import Runner
+from streamlev.storage.checksums import UNKNOWN, Written
 
 
 class Ledger:
@@ -21,6 +22,7 @@ class Ledger:
         self.versions = np.zeros(chunks, np.uint64)
         self.is_due = np.ones(chunks, bool)
         self.is_written = np.zeros(chunks, bool)
+        self.record_checksums, self.output_checksums = np.full((2, chunks), UNKNOWN, np.uint32)
         self.measured: dict[int, Any] = {}
         self.rounds = self.solves = 0
         # A replaced record is deleted once no running visit and no checkpoint names it. The count
@@ -48,15 +50,20 @@ class Ledger:
         self.solves += 1
         if old := int(self.versions[number]):
             self._replaced.append((self.solves, (number, old)))
-        self.versions[number] = result.version
+        self.versions[number], self.record_checksums[number] = result.version, result.checksum
         self.is_due[result.woken] = ~self.is_written[result.woken]
-        if result.is_written:
-            self.mark_written(number, result.measured)
+        if result.written:
+            self.mark_written(number, result.written)
 
-    def mark_written(self, number: int, measured: Any) -> None:
+    def mark_written(self, number: int, written: Written) -> None:
         self.is_written[number], self.is_due[number] = True, False
-        if measured is not None:
-            self.measured[number] = measured
+        self.output_checksums[number] = written.checksum
+        if written.measured is not None:
+            self.measured[number] = written.measured
+
+    def forget(self, number: int) -> None:
+        """Level a chunk again from its marker. What its neighbours took from it still holds."""
+        self.versions[number], self.is_written[number], self.is_due[number] = 0, False, True
 
     def checkpoint(self) -> dict[str, Any]:
         """The ledger as JSON. The caller must store it before handing out another visit."""
@@ -67,6 +74,7 @@ class Ledger:
             "versions": to_text(self.versions),
             "is_due": to_text(is_due),
             "is_written": to_text(self.is_written),
+            "checksums": to_text(np.stack([self.record_checksums, self.output_checksums])),
             "measured": list(self.measured.items()),
             "rounds": self.rounds,
             "solves": self.solves,
@@ -74,8 +82,11 @@ class Ledger:
 
     @classmethod
     def from_checkpoint(cls, saved: dict[str, Any]) -> Self:
-        ledger = cls(0)
-        ledger.versions = from_text(saved["versions"], np.uint64)
+        ledger = cls(len(versions := from_text(saved["versions"], np.uint64)))
+        ledger.versions = versions
+        if "checksums" in saved:
+            both = from_text(saved["checksums"], np.uint32).reshape(2, -1)
+            ledger.record_checksums, ledger.output_checksums = both
         ledger.is_due = from_text(saved["is_due"], bool)
         ledger.is_written = from_text(saved["is_written"], bool)
         ledger.measured = dict(saved["measured"])
@@ -119,8 +130,8 @@ def deliver_rest(
     yield "writing", chunks - len(held), chunks
     records = list(zip(held.tolist(), ledger.versions[held].tolist(), strict=True))
     delivered = runner.map(leveling.write_chunk, records)
-    for done, ((number, _), measured) in enumerate(delivered, chunks - len(held) + 1):
-        ledger.mark_written(number, measured)
+    for done, ((number, _), written) in enumerate(delivered, chunks - len(held) + 1):
+        ledger.mark_written(number, written)
         yield "writing", done, chunks
 
 

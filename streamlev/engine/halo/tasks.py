@@ -6,7 +6,7 @@ runs twice, or long after it was given up, changes nothing. `docs/engine.md` has
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from streamlev.engine.halo.records import Border, Records
 from streamlev.engine.halo.volume import Volume
 from streamlev.grid import along, grow, overlap, within
 from streamlev.morphology.leveling import Leveler
+from streamlev.storage.checksums import UNKNOWN, Written
 
 NARROW_HALO = 4
 """Enough where the marker is close to the reference, as in video."""
 
-Sink: TypeAlias = Callable[[Box, Array], Any]
-"""Takes a chunk's final values, perhaps twice. It may keep the array, and return a measurement."""
+Sink: TypeAlias = Callable[[Box, Array], Written | None]
+"""Takes a chunk's final values, perhaps twice. It may keep the array."""
 
 
 class Visit(NamedTuple):
@@ -35,10 +36,12 @@ class Visit(NamedTuple):
 
 class VisitResult(NamedTuple):
     version: int
+    checksum: int
+    """Of the new record."""
     woken: list[int]
     """The neighbours that the new record may move."""
-    is_written: bool
-    measured: Any
+    written: Written | None
+    """None unless the chunk was final, and went to the sink."""
 
 
 def halo_of(chunks: Shape, axes: tuple[int, ...], widest: int = NARROW_HALO) -> Shape:
@@ -97,19 +100,21 @@ class ChunkedLeveling:
         # Without a slope, the rest of the volume can nearly always move the chunk.
         may_be_final = self.sink is not None and (self.volume.has_slope or block == chunk)
         is_final = may_be_final and self.volume.is_final(chunk, block, leveler, leveled)
+        version, checksum = 0, UNKNOWN
         if neighbours or not is_final:
-            version = self.records.write(number, reference, leveled, is_final=is_final)
+            version, checksum = self.records.write(number, reference, leveled, is_final=is_final)
         del reference, leveler
-        measured = None
-        if self.sink is not None and is_final:
-            measured = self.sink(chunk, leveled[within(chunk, block)])
-        return VisitResult(version or 0, woken, is_final, measured)
+        written = self._send(chunk, leveled[within(chunk, block)]) if is_final else None
+        return VisitResult(version, checksum, woken, written)
 
-    def write_chunk(self, record: tuple[int, int]) -> Any:
+    def write_chunk(self, record: tuple[int, int]) -> Written:
         """Send a chunk from its last record to the sink, once no chunk would move another."""
-        assert self.sink is not None
         chunk = self.grid.box(record[0])
-        return self.sink(chunk, self.records.leveled(*record, chunk))
+        return self._send(chunk, self.records.leveled(*record, chunk))
+
+    def _send(self, chunk: Box, values: Array) -> Written:
+        assert self.sink is not None
+        return self.sink(chunk, values) or Written(UNKNOWN)
 
     def _begin(self, number: int) -> tuple[Array, Array]:
         """The reference in a chunk's block, and the marker after its simultaneous step."""

@@ -16,6 +16,7 @@ from numcodecs import Blosc
 
 from streamlev.arrays import Array
 from streamlev.engine.scratch.disk import explaining_errors
+from streamlev.storage.checksums import checksum_of
 from streamlev.storage.drafts import drafted
 from streamlev.storage.locations import filesystem, is_url
 
@@ -42,15 +43,24 @@ class Packs:
                 for first in range(0, chunks, _CHUNKS_A_FOLDER):
                     Path(self._file(first, 0)).parent.mkdir(parents=True, exist_ok=True)
 
-    def write(self, number: int, arrays: Sequence[Array], version: int = 0) -> None:
+    def write(self, number: int, arrays: Sequence[Array], version: int = 0) -> int:
+        """Returns the pack's `checksum`."""
         file = self._file(number, version)
         with explaining_errors(self._location):
             if is_url(file):
-                _pack(arrays, buffer := io.BytesIO())
+                checksum = _pack(arrays, buffer := io.BytesIO())
                 filesystem(file).pipe_file(file, buffer.getvalue())
             else:
                 with drafted(Path(file)) as draft, draft.open("wb") as opened:
-                    _pack(arrays, opened)
+                    checksum = _pack(arrays, opened)
+        return checksum
+
+    def checksum(self, number: int, version: int = 0) -> int:
+        """Of the frames and then the offsets, which is the order in which they are written."""
+        file = self._file(number, version)
+        data = memoryview(filesystem(file).cat_file(file))
+        first_frame = int.from_bytes(data[: _OFFSET.itemsize], "little")
+        return checksum_of([data[first_frame:], data[:first_frame]])
 
     def read(self, number: int, targets: Mapping[int, Array], version: int = 0) -> None:
         """Fill each contiguous target with the array that has its key as index."""
@@ -62,12 +72,8 @@ class Packs:
             offsets = np.frombuffer(table, _OFFSET).tolist()
             spans = [(offsets[index - first], offsets[index - first + 1]) for index in targets]
             for frame, target in zip(_ranges(file, spans), targets.values(), strict=True):
-                if len(frame) < _LENGTHS.size or _LENGTHS.unpack_from(frame) != (
-                    target.nbytes,
-                    len(frame),
-                ):
+                if not _is_decoded(frame, target):
                     raise OSError(f"{file} is damaged")
-                _CODEC.decode(frame, target)
 
     def exists(self, number: int) -> bool:
         with explaining_errors(self._location):
@@ -82,12 +88,24 @@ class Packs:
         return f"{self._location}/{number // _CHUNKS_A_FOLDER}/{number}-{version:x}"
 
 
-def _pack(arrays: Sequence[Array], file: BinaryIO) -> None:
-    offsets = [file.seek(_OFFSET.itemsize * (len(arrays) + 1))]
+def _pack(arrays: Sequence[Array], file: BinaryIO) -> int:
+    offsets, checksum = [file.seek(_OFFSET.itemsize * (len(arrays) + 1))], 0
     for array in arrays:
-        offsets.append(offsets[-1] + file.write(_CODEC.encode(np.ascontiguousarray(array))))
+        frame = _CODEC.encode(np.ascontiguousarray(array))
+        offsets.append(offsets[-1] + file.write(frame))
+        checksum = checksum_of([frame], checksum)
     file.seek(0)
-    file.write(np.array(offsets, _OFFSET).tobytes())
+    file.write(table := np.array(offsets, _OFFSET).tobytes())
+    return checksum_of([table], checksum)
+
+
+def _is_decoded(frame: bytes, target: Array) -> bool:
+    """Blosc trusts the lengths in a frame's header, so they are checked first."""
+    if len(frame) >= _LENGTHS.size and _LENGTHS.unpack_from(frame) == (target.nbytes, len(frame)):
+        with suppress(RuntimeError):
+            _CODEC.decode(frame, target)
+            return True
+    return False
 
 
 def _ranges(file: str, spans: Sequence[tuple[int, int]]) -> Iterator[bytes]:

@@ -1,14 +1,14 @@
 """Leveling a stack of any size, exactly, in a way that a later run can resume."""
 
+import logging
 import secrets
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
-from functools import partial
 
 import numpy as np
 
-from streamlev.arrays import Array, Readable
+from streamlev.arrays import Array, Box, Readable
 from streamlev.engine.halo.records import RecordedArray, Records
 from streamlev.engine.halo.rounds import Ledger, deliver_rest, from_text, run_rounds, to_text
 from streamlev.engine.halo.tasks import ChunkedLeveling, Sink, halo_of
@@ -16,7 +16,6 @@ from streamlev.engine.halo.volume import Volume
 from streamlev.engine.runners.retry import with_retries
 from streamlev.engine.runners.runner import Runner
 from streamlev.engine.scratch.clear import clear
-from streamlev.engine.scratch.disk import ScratchArray
 from streamlev.engine.stack.budget import (
     HALO,
     InputPlan,
@@ -25,10 +24,13 @@ from streamlev.engine.stack.budget import (
     is_sequential,
     read_widths,
 )
+from streamlev.engine.stack.damage import damaged_boxes, damaged_chunks
+from streamlev.engine.stack.input_copy import InputCopy
 from streamlev.engine.stack.margins import WithMargins
 from streamlev.grid import Grid
 from streamlev.morphology.markers.fitted import StoredMarker
 from streamlev.progress import Progress
+from streamlev.storage.checksums import UNKNOWN
 from streamlev.storage.locations import remove_tree
 from streamlev.storage.workspace import Workspace
 
@@ -36,6 +38,8 @@ _NAME = "leveling"
 _SAVE_EVERY_SECONDS = 0.2
 # The ledger of a huge stack is slow to save, and gets at most this share of the driver's time.
 _SAVING_SHARE = 0.05
+
+_log = logging.getLogger(__name__)
 
 
 class StackLeveling:
@@ -58,13 +62,29 @@ class StackLeveling:
         self.ledger = Ledger.from_checkpoint(saved["ledger"])
         self._layout: str = saved["layout"]
         self._stored = {name: from_text(text, bool) for name, text in saved["stored"].items()}
+        checksums = saved.get("checksums", {}).items()
+        self._checksums = {name: from_text(text, np.uint32) for name, text in checksums}
+        if "checksums" not in saved:
+            _log.warning("release 0.3.0 kept no checksums of its work; verify the output")
 
     def start_afresh(self) -> None:
         self._workspace.save(_NAME, None)
         remove_tree(f"{self._workspace.location}/{_NAME}")
         # A new folder: tasks of an earlier run may still be storing chunks of another shape.
-        self._layout, self._stored = secrets.token_hex(4), {}
+        self._layout, self._stored, self._checksums = secrets.token_hex(4), {}, {}
         self.ledger = Ledger(len(self._grid))
+
+    def forget_damaged(
+        self, output_checksum: Callable[[Box], int], runner: Runner, progress: Progress
+    ) -> None:
+        """Before a resumed `run`: leave it every chunk that is no longer as it was stored."""
+        damaged = damaged_chunks(self.ledger, self._records, output_checksum, runner, progress)
+        for number in damaged:
+            self.ledger.forget(number)
+        if damaged:
+            _log.warning(
+                "%d chunk(s) of the unfinished work are damaged; redoing them", len(damaged)
+            )
 
     @property
     def result(self) -> Readable:
@@ -86,20 +106,26 @@ class StackLeveling:
 
     def run(self, runner: Runner, progress: Progress, sink: Sink | None = None) -> None:
         """Level every chunk, and send it to `sink`."""
-        volume, plans, ledger = self._volume, self.plan.inputs, self.ledger
+        ledger = self.ledger
+        volume = self._prepared_volume(runner, progress) if ledger.is_due.any() else self._volume
+        leveling = ChunkedLeveling(volume, self._records, sink)
+        self._follow(run_rounds(leveling, ledger, runner), progress)
+        if self._stored:
+            # What was stored of the inputs has served, and the output can use its room.
+            self._stored, self._checksums = {}, {}
+            self._save()
+            clear(f"{self._folder}/inputs", runner)
+        if sink is not None:
+            self._follow(deliver_rest(leveling, ledger, runner), progress)
+
+    def _prepared_volume(self, runner: Runner, progress: Progress) -> Volume:
+        volume, plans = self._volume, self.plan.inputs
         reference = self._prepared("stack", volume.reference, plans[0], runner, progress)
         marker = volume.marker
         if stored := marker.as_input(reference):
             marker = StoredMarker(self._prepared("marker", stored, plans[1], runner, progress))
         is_slow = plans[0].reading != Reading.FROM_COPY
-        volume = Volume(reference, marker, volume.rule, is_slow_to_read=is_slow)
-        leveling = ChunkedLeveling(volume, self._records, sink)
-        self._follow(run_rounds(leveling, ledger, runner), progress)
-        if self._stored:
-            # What was stored of the inputs has served, and the output can use its room.
-            clear(f"{self._folder}/inputs", runner)
-        if sink is not None:
-            self._follow(deliver_rest(leveling, ledger, runner), progress)
+        return Volume(reference, marker, volume.rule, is_slow_to_read=is_slow)
 
     def _prepared(
         self, name: str, array: Readable, plan: InputPlan, runner: Runner, progress: Progress
@@ -109,24 +135,28 @@ class StackLeveling:
             return array
         folder, grid = f"{self._folder}/inputs/{name}", self._grid
         prepared: Readable
-        store: Callable[[int], None]
+        kept: WithMargins | InputCopy
         if plan.reading == Reading.WITH_MARGINS:
-            widths = read_widths(grid.chunks, self._volume)
-            prepared = WithMargins(array, grid, widths, folder)
-            store = prepared.store_margins
+            prepared = kept = WithMargins(
+                array, grid, read_widths(grid.chunks, self._volume), folder
+            )
         else:
             grid = Grid(array.shape, plan.batches)
-            prepared = ScratchArray(folder, array.shape, plan.tiles, array.dtype, nested=True)
-            store = partial(_copy_input, array, prepared, grid)
+            kept = InputCopy(array, grid, plan.tiles, folder)
+            prepared = kept.array
         is_stored = self._stored.setdefault(name, np.zeros(len(grid), bool))
+        checksums = self._checksums.setdefault(name, np.full(len(grid), UNKNOWN, np.uint32))
+        if damaged := damaged_boxes(is_stored, checksums, kept.checksum, runner, progress):
+            _log.warning("scratch's copy of the %s is damaged; reading that part again", name)
+            is_stored[damaged] = False
         waiting = np.flatnonzero(~is_stored).tolist()
-        results: Iterator[tuple[int, None]]
+        results: Iterator[tuple[int, int]]
         if is_sequential(array):
-            results = ((number, with_retries(store, number)) for number in waiting)
+            results = ((number, with_retries(kept.store, number)) for number in waiting)
         else:
-            results = runner.map(store, waiting)
+            results = runner.map(kept.store, waiting)
         if waiting:
-            self._follow(_tick_off(f"reading the {name}", results, is_stored), progress)
+            self._follow(_tick_off(f"reading the {name}", results, is_stored, checksums), progress)
         return prepared
 
     def _follow(self, steps: Iterator[tuple[str, int, int]], progress: Progress) -> None:
@@ -144,21 +174,17 @@ class StackLeveling:
             "plan": asdict(self.plan),
             "layout": self._layout,
             "stored": {name: to_text(is_stored) for name, is_stored in self._stored.items()},
+            "checksums": {name: to_text(values) for name, values in self._checksums.items()},
             "ledger": self.ledger.checkpoint(),
         }
         self._workspace.save(_NAME, state)
 
 
-def _copy_input(source: Readable, copy: ScratchArray, grid: Grid, number: int) -> None:
-    box = grid.box(number)
-    copy[box] = source[box]
-
-
 def _tick_off(
-    stage: str, results: Iterator[tuple[int, None]], is_done: Array
+    stage: str, results: Iterator[tuple[int, int]], is_done: Array, checksums: Array
 ) -> Iterator[tuple[str, int, int]]:
     before = int(is_done.sum())
     yield stage, before, len(is_done)
-    for done, (number, _) in enumerate(results, before + 1):
-        is_done[number] = True
+    for done, (number, checksum) in enumerate(results, before + 1):
+        is_done[number], checksums[number] = True, checksum
         yield stage, done, len(is_done)

@@ -24,10 +24,14 @@ class WithMargins:
         self.shape, self.chunks = source.shape, source.chunks
         self.dtype: np.dtype[Any] = source.dtype
 
-    def store_margins(self, number: int) -> None:
+    def store(self, number: int) -> int:
+        """Store a chunk's margins, and return their `checksum`."""
         chunk = self._grid.box(number)
         values, (_, margins) = self._source[chunk], self._split(chunk)
-        self._packs.write(number, [values[within(margin, chunk)] for margin in margins])
+        return self._packs.write(number, [values[within(margin, chunk)] for margin in margins])
+
+    def checksum(self, number: int) -> int:
+        return self._packs.checksum(number)
 
     def __getitem__(self, box: Box, /) -> Array:
         values = np.empty(extent(box), self.dtype)

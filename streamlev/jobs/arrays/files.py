@@ -121,9 +121,11 @@ def save_stack(
         with outputs.opened() as remaining:
             for part, output in remaining:
                 if isinstance(leveled := part.stack.array, LeveledArray):
-                    outputs.done(part, run_job(leveled.job, output, progress, like=part.stack))
+                    outputs.done(
+                        part, output, run_job(leveled.job, output, progress, like=part.stack)
+                    )
                 else:
-                    outputs.done(part, _copy(part.stack, output, progress))
+                    outputs.done(part, output, _copy(part.stack, output, progress))
     summary = outputs.summary()
     warn(summary.warnings)
     return summary

@@ -10,7 +10,7 @@ from streamlev.jobs.batch.listing import Pair
 from streamlev.jobs.fitting import frame_marker
 from streamlev.jobs.video.choice import Chooser
 from streamlev.jobs.video.job import VideoJob
-from streamlev.jobs.video.simplify import _check_goal
+from streamlev.jobs.video.simplify import check_goal
 from streamlev.jobs.video.strength import recipe_for_encoder
 from streamlev.media.video.codecs import container_for
 from streamlev.media.video.encode.splitter import Splitter
@@ -29,13 +29,13 @@ def rehearse_video(job: Job, pair: Pair, resources: Resources) -> None:
     encoding, goal = inherited(job.video, Encoding), inherited(job.video, Goal)
     source = Source.find(pair.source, inherited(job.video, Excerpt))
     container = container_for(pair.target)
-    _check_goal(goal, encoding, source, pair.target)
+    check_goal(goal, encoding, source, pair.target)
     if source.is_pipe:
         return  # Reading would take its data from the run.
     with VideoReader(source) as reader:
         output = VideoWriter(reader, container, encoding)
         settings, recipe = output.settings, job.recipe
-        Chooser(source, settings, recipe, encoding, goal, resources, silent)._needs_trials()
+        Chooser(source, settings, recipe, encoding, goal, resources, silent).needs_trials()
         if recipe.preset == AUTO:
             return  # The memory that it needs depends on the preset that the trials choose.
         planes, _ = Splitter(output.picture, settings).split(reader.first_frame, reader.first_stamp)

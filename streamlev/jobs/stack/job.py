@@ -1,7 +1,7 @@
 """What a stack job levels, with every choice made and checked."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
@@ -156,6 +156,7 @@ class StackJob:
         if_given = {
             "marker": marker or self.volume.marker.identity(),
             "noise": self.known_noise and digest(self.known_noise.to_json()),
+            **reader_identity(self.inputs),
         }
         return job_identity(
             self.files,
@@ -183,6 +184,12 @@ class StackJob:
         if not (gaps := Gaps.of(self.stack)).are_possible:
             return rule
         return replace(rule.masked(gaps.stored), around_no_data=gaps.around_no_data)
+
+
+def reader_identity(inputs: Iterable[Stack]) -> Json:
+    """What keeps work on misread samples from being resumed. Most files were never misread."""
+    revision = max(stack.revision for stack in inputs)
+    return {"reader": revision} if revision > 1 else {}
 
 
 def is_read_from_files(stack: Stack) -> bool:

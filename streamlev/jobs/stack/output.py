@@ -52,9 +52,11 @@ class BoxCopier:
     budget: int
     progress: Progress
 
-    def complete(self, writer: StackWriter, location: str, measured: list[Any]) -> None:
+    def complete(
+        self, writer: StackWriter, location: str, measured: list[Any], *, is_resumed: bool = False
+    ) -> None:
         """All that follows once an output has its samples."""
-        for copy in writer.later_copies(location):
+        for copy in writer.later_copies(location, is_resumed=is_resumed):
             self.run(copy)
         writer.finish(location, measured)
 

@@ -4,7 +4,6 @@ import logging
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from streamlev.arrays import Array, Box
 from streamlev.engine.memory import task_budget, task_limit
@@ -23,6 +22,7 @@ from streamlev.media.stack.views import BlockInArray
 from streamlev.media.stack.writer import BoxWriter, StackWriter
 from streamlev.progress import Progress
 from streamlev.settings.resources import Resources
+from streamlev.storage.checksums import Written
 from streamlev.storage.locations import is_url
 from streamlev.storage.workspace import open_workspace
 
@@ -66,6 +66,8 @@ def run_job(
         ):
             _log.warning("starting afresh: the unfinished output is gone, or has another size")
             leveling.start_afresh()
+        elif scratch.resumed:
+            leveling.forget_damaged(target.checksum, runner, progress)
         copier = BoxCopier(runner, task_budget(resources, runner), progress)
         if leveling.plan.writes_chunks:
             leveling.run(runner, progress, _ChunkWriter(job.stack, target))
@@ -73,7 +75,7 @@ def run_job(
         else:
             leveling.run(runner, progress)
             measured = copier.samples(restored(leveling.result, job.stack), writer, target)
-        copier.complete(writer, location, measured)
+        copier.complete(writer, location, measured, is_resumed=has_earlier_output)
 
         publishing.close()
         with suppress(ClusterLostError, OSError):
@@ -106,6 +108,6 @@ class _ChunkWriter:
     stack: Stack
     target: BoxWriter
 
-    def __call__(self, box: Box, values: Array) -> Any:
+    def __call__(self, box: Box, values: Array) -> Written:
         leveled = BlockInArray(self.stack.array.shape, box, values)
         return self.target(box, restored(leveled, self.stack)[box])

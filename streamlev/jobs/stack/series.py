@@ -1,16 +1,18 @@
 """Leveling several images into one output: every series of a file, or every stage position."""
 
 import itertools
+import logging
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from streamlev.jobs.fitting import revision_of
 from streamlev.jobs.stack.function_marker import Marker
 from streamlev.jobs.stack.inputs import aligned
-from streamlev.jobs.stack.job import resolved
+from streamlev.jobs.stack.job import reader_identity, resolved
 from streamlev.jobs.stack.output import Output
 from streamlev.jobs.summary import Summary
 from streamlev.media.stack import Stack, list_series, open_labelled
@@ -29,10 +31,13 @@ from streamlev.media.stack.registry import format_by_suffix
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
 from streamlev.settings.stack_options import ALL_SERIES, StackOptions
+from streamlev.storage.checksums import UNKNOWN, checksum_of_output, is_intact
 from streamlev.storage.destination import Destination
 from streamlev.storage.identity import Json, job_identity
-from streamlev.storage.locations import filesystem
+from streamlev.storage.locations import filesystem, remove_tree
 from streamlev.storage.workspace import Workspace, open_workspace
+
+_log = logging.getLogger(__name__)
 
 
 class Part(NamedTuple):
@@ -107,9 +112,10 @@ class Outputs:
         self._began, self._parts, self._resources = time.perf_counter(), parts, resources
         self._summaries: list[Summary] = []
         # Opening them all first finds a damaged series before hours are spent on the others.
-        count, files = 0, dict[str, None]()
+        count, files, self._reader = 0, dict[str, None](), Json()
         for count, part in enumerate(parts, 1):
             files |= dict.fromkeys(file for stack in _inputs(part) for file in stack.files)
+            self._reader |= reader_identity(_inputs(part))
             if count == 1:
                 self._first = part
         remote = filter(None, map(remote_location, (parts.source, parts.marker_from)))
@@ -139,10 +145,15 @@ class Outputs:
             yield self._remaining(writer, staged.location, workspace)
             writer.finish(staged.location)
 
-    def done(self, part: Part, summary: Summary) -> None:
-        if self._workspace:
-            saved = [summary.recipe.given(), summary.warnings, summary.details]
+    def done(self, part: Part, output: Output, summary: Summary) -> None:
+        if self._workspace and self._workspace.resumable:
+            checksum = checksum_of_output(output.destination.name)
+            saved = [summary.recipe.given(), summary.warnings, summary.details, checksum]
             self._workspace.save(f"series{len(self._summaries)}", saved)
+        self._count(part, summary)
+
+    def _count(self, part: Part, summary: Summary) -> None:
+        if self._workspace:
             summary = replace(summary, details={"name": part.name, **summary.details})
         self._summaries.append(summary)
 
@@ -158,10 +169,8 @@ class Outputs:
         resources = replace(self._resources, scratch=workspace.location)
         for number, part in enumerate(self._parts):
             location, name = writer.place(staged, number, part.name, part.stack)
-            saved = workspace.load(f"series{number}")
-            if saved is not None and filesystem(location).exists(location):
-                recipe, warnings, details = saved
-                self.done(part, Summary(Recipe(**recipe), 0, tuple(warnings), details))
+            if summary := _finished_earlier(workspace, f"series{number}", location):
+                self._count(part, summary)
             else:
                 # A kill may have come after this image was written, and before that was noted.
                 inside = Destination(location, overwrite=True)
@@ -178,7 +187,24 @@ class Outputs:
             self._recipe.given(),
             algorithm=revision_of(resolved(self._recipe, parts.marker_from)),
             options=[options, parts.ome_zarr_version],
+            **self._reader,
         )
+
+
+def _finished_earlier(workspace: Workspace, name: str, location: str) -> Summary | None:
+    """The summary that a stopped run saved, if its image is still intact."""
+    if (saved := workspace.load(name)) is None:
+        return None
+    recipe, warnings, details, *rest = saved
+    files, checksum = filesystem(location), rest[0] if rest else UNKNOWN
+    if files.exists(location) and is_intact(partial(checksum_of_output, location), checksum):
+        return Summary(Recipe(**recipe), 0, tuple(warnings), details)
+    _log.warning("a finished image of the unfinished output is damaged; redoing it")
+    # A damaged store can no longer show that all its files are ours, and would not be replaced.
+    if files.isdir(location):
+        remove_tree(location)
+    workspace.save(name, None)
+    return None
 
 
 def _inputs(part: Part) -> list[Stack]:

@@ -79,5 +79,5 @@ def level_stack(
     with outputs.opened() as remaining:
         for part, output in remaining:
             job = StackJob.of(part.stack, parts.options, recipe, part.marker, resources.chunks)
-            outputs.done(part, run_job(job, output, progress))
+            outputs.done(part, output, run_job(job, output, progress))
     return outputs.summary()

@@ -69,7 +69,7 @@ class Chooser:
     @contextmanager
     def chosen(self, target: str | os.PathLike[str]) -> Iterator[Choice | None]:
         """The choice, if there is one to make. It is kept for a rerun if the block is killed."""
-        if not self._needs_trials():
+        if not self.needs_trials():
             yield None
             return
         output = Path(os.path.realpath(target))
@@ -81,7 +81,7 @@ class Chooser:
                 kept.save("choice", asdict(choice))
             yield choice
 
-    def _needs_trials(self) -> bool:
+    def needs_trials(self) -> bool:
         codec, options = self.settings.codec, self.encoding.encoder_option or {}
         obstacle = None
         if self.source.is_pipe:

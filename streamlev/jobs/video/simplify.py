@@ -111,7 +111,7 @@ def level_video(
     began, origin, target = time.monotonic(), Source.find(source, excerpt), destination.name
     container = container_for(target)
     check_encoding(container, encoding)
-    _check_goal(goal, encoding, origin, target)
+    check_goal(goal, encoding, origin, target)
     warnings = _recipe_warnings(recipe)
     if resources.scheduler and (recipe.exact or origin.is_pipe or container.is_direct):
         warnings.append("--scheduler is not used: --exact, pipes, Y4M and GIF have no segments")
@@ -178,7 +178,7 @@ def _transcode(
     return resumed
 
 
-def _check_goal(goal: Goal, encoding: Encoding, source: Source, target: object) -> None:
+def check_goal(goal: Goal, encoding: Encoding, source: Source, target: object) -> None:
     if goal.min_vmaf is not None and encoding.crf is not None:
         raise InputError("--min-vmaf chooses the CRF; give it or --crf, not both")
     if (goal.min_saving is not None or goal.keep_mtime) and (source.is_pipe or target == "-"):

@@ -9,6 +9,9 @@ from streamlev.errors import InputError, StreamlevError, explain
 
 _diverted: ContextVar[list[logging.LogRecord] | None] = ContextVar("diverted", default=None)
 
+# A library may quote the damaged data in its message.
+_LONGEST_CAUSE = 200
+
 
 @contextmanager
 def decoding(place: str) -> Iterator[None]:
@@ -19,7 +22,9 @@ def decoding(place: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = error.strerror if isinstance(error, OSError) and error.strerror else explain(error)
-        raise InputError(f"{place} cannot be read: {cause.splitlines()[0]}") from error
+        raise InputError(
+            f"{place} cannot be read: {cause.splitlines()[0][:_LONGEST_CAUSE]}"
+        ) from error
 
 
 @contextmanager

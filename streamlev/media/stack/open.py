@@ -125,8 +125,8 @@ def write_stack(stack: Stack, path: PathLike, *, name: PathLike | None = None) -
     If `path` is a temporary place, `name` is the final one.
     """
     writer, location = plan_writer(stack, name or path), os.fspath(path)
-    measured = writer.create(location)(whole(stack.array.shape), stack.read())
+    written = writer.create(location)(whole(stack.array.shape), stack.read())
     for copy in writer.later_copies(location):
         copy.copy_box(whole(copy.source.shape))
-    writer.finish(location, [measured])
+    writer.finish(location, [written.measured])
     return writer.warnings

@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Shape, extent
+from streamlev.arrays import Array, Box, Shape, bytes_of, extent
 from streamlev.errors import InputError
 from streamlev.grid import contiguous_run
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.views import native
+from streamlev.storage.checksums import (
+    checksum_of,
+)
 
 # Less than this is not worth a system call of its own.
 _LEAST_RUN_BYTES = 1 << 14
@@ -66,14 +69,19 @@ class RawArray:
                     raise self._truncated(position + count)
         return block if self.stored.isnative else block.byteswap(inplace=True).view(self.dtype)
 
-    def __setitem__(self, box: Box, block: Array, /) -> None:
+    def write(self, box: Box, block: Array, /) -> int:
+        block = np.ascontiguousarray(block, self.stored)
         with Path(self.path).open("r+b") as file:
-            for position, run in self._runs(box, np.ascontiguousarray(block, self.stored)):
+            for position, run in self._runs(box, block):
                 file.seek(position)
                 file.write(run)
-            # A resumed job does not write this box again, even after a power cut.
+            # A disk that is full may say so only now.
             file.flush()
             os.fsync(file.fileno())
+        return checksum_of([bytes_of(block)])
+
+    def checksum(self, box: Box, /) -> int:
+        return checksum_of([bytes_of(self[box].astype(self.stored, copy=False))])
 
     def _runs(self, box: Box, block: Array) -> Iterator[tuple[int, memoryview]]:
         """The stretches of `block` that are unbroken in the file, each with its position."""
@@ -86,7 +94,7 @@ class RawArray:
         ]
         first = self.offset + sum(s.start * stride for s, stride in zip(box, strides, strict=True))
         steps = [range(0, block.shape[a] * strides[a], strides[a]) for a in range(outer)]
-        data = block.reshape(-1).view(np.uint8).data
+        data = bytes_of(block)
         length = len(data) // math.prod(block.shape[:outer])
         for number, offsets in enumerate(itertools.product(*steps)):
             yield first + sum(offsets), data[number * length : (number + 1) * length]

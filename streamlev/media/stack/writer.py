@@ -1,9 +1,9 @@
 """Writing a stack. A job calls `create`, writes the boxes, runs `later_copies`, then `finish`."""
 
 import math
+import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -11,16 +11,43 @@ from typing import Any, Protocol
 from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.errors import InputError
 from streamlev.media.stack.model import Extra, Stack
-from streamlev.media.stack.raw import run_shape
+from streamlev.media.stack.raw import RawArray, run_shape
 from streamlev.media.stack.views import Blank, arranged_block
-from streamlev.storage.drafts import new_draft, publish
+from streamlev.storage.checksums import (
+    Bytes,
+    Written,
+    checksum_of,
+    contents,
+)
+from streamlev.storage.drafts import drafted, publish
 from streamlev.storage.names import MARK
 
 
 class Writable(Protocol):
     """An array written a box at a time, by any worker. It can be pickled."""
 
-    def __setitem__(self, box: Box, block: Array, /) -> None: ...
+    def write(self, box: Box, block: Array, /) -> int:
+        """Store the box durably, and return its `checksum`."""
+
+    def checksum(self, box: Box, /) -> int:
+        """Of the bytes that the box has in storage now."""
+
+
+@dataclass(frozen=True)
+class WholeFile:
+    """A format that one task writes at once. `encode` gives the file's bytes, in parts."""
+
+    path: str
+    encode: Callable[[Array], Sequence[Bytes]]
+
+    def write(self, box: Box, block: Array, /) -> int:
+        parts = self.encode(block)
+        with drafted(Path(self.path), durable=True) as draft, draft.open("wb") as file:
+            file.writelines(parts)
+        return checksum_of(parts)
+
+    def checksum(self, box: Box, /) -> int:
+        return checksum_of(contents([self.path]))
 
 
 @dataclass(frozen=True)
@@ -32,14 +59,16 @@ class BoxWriter:
     order: tuple[int | None, ...] = ()
     """For each axis of the output, the box's axis, or None for a new one. Empty if they agree."""
     measure: Callable[[Box, Array], Any] = lambda box, block: None
-    """What the output's metadata need to know of a box, as JSON."""
 
-    def __call__(self, box: Box, block: Array) -> Any:
-        if self.order:
-            box = tuple(slice(0, 1) if axis is None else box[axis] for axis in self.order)
-            block = arranged_block(block, self.order)
-        self.sink[box] = block
-        return self.measure(box, block)
+    def __call__(self, box: Box, block: Array) -> Written:
+        box, block = self._stored(box), arranged_block(block, self.order) if self.order else block
+        return Written(self.sink.write(box, block), self.measure(box, block))
+
+    def checksum(self, box: Box) -> int:
+        return self.sink.checksum(self._stored(box))
+
+    def _stored(self, box: Box) -> Box:
+        return tuple(slice(0, 1) if axis is None else box[axis] for axis in self.order) or box
 
 
 @dataclass(frozen=True)
@@ -51,7 +80,7 @@ class Copy:
     target: BoxWriter
 
     def copy_box(self, box: Box) -> Any:
-        return self.target(box, self.source[box])
+        return self.target(box, self.source[box]).measured
 
 
 class StackWriter(ABC):
@@ -98,12 +127,15 @@ class StackWriter(ABC):
         )
         return BoxWriter(self._sink(location), self.input_unit, order, self._measure())
 
-    def later_copies(self, location: str) -> Iterator[Copy]:
-        """What follows the samples, such as a pyramid. Run each before asking for the next."""
+    def later_copies(self, location: str, *, is_resumed: bool = False) -> Iterator[Copy]:
+        """What follows the samples, such as a pyramid. Run each before asking for the next.
+
+        These have no checksums, so nothing of them is taken over from a stopped run.
+        """
         return iter(())
 
     def finish(self, location: str, measured: list[Any]) -> None:  # noqa: B027 (it is optional)
-        """Complete the output, given what the `BoxWriter` returned for each box."""
+        """Complete the output, given what the `BoxWriter` measured in each box."""
 
     @abstractmethod
     def _sink(self, location: str) -> Writable:
@@ -112,23 +144,26 @@ class StackWriter(ABC):
     def _measure(self) -> Callable[[Box, Array], Any]:
         return BoxWriter.measure
 
-    @contextmanager
-    def _empty_file(self, location: str) -> Iterator[Path]:
-        """A file in which to leave room for the samples. A stopped run's file is kept in its place.
+    def _place(self, draft: Path, samples: RawArray) -> RawArray:
+        """Put an empty file in place, around the `samples` of a stopped run if there are any.
 
         That needs an equal size: another release may have put the samples at another offset.
         """
-        file = Path(location)
+        file = Path(samples.path)
         # Release 0.3.0 moved a partly written file aside while it laid out an empty one.
         if (aside := file.with_name(f"{MARK}-resumed")).exists():
             publish(aside, file, repeatable=False)
-        yield (draft := new_draft(file.parent))
         is_alike = file.exists() and file.stat().st_size == draft.stat().st_size
         self.keeps_earlier_boxes = is_alike and not self.rewrites_samples
-        if self.keeps_earlier_boxes:
-            draft.unlink()
-        else:
+        if not self.keeps_earlier_boxes:
             publish(draft, file, repeatable=False)
+            return samples
+        with draft.open("rb") as new, file.open("r+b") as old:
+            old.write(new.read(samples.offset))
+            old.seek(new.seek(samples.end))
+            shutil.copyfileobj(new, old)
+        draft.unlink()
+        return samples
 
     def _arrange(self, axes: str) -> None:
         """Store the axes in this order, and say so if that moves any samples."""

@@ -22,6 +22,7 @@ from streamlev.media.stack.model import Extra, Stack, is_spacing
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.units import METRES
 from streamlev.media.stack.writer import StackWriter, Writable
+from streamlev.storage.drafts import new_draft
 
 _MODES = (0, 1, 2, 6, 12)
 _IMAGE_STACK_SUFFIXES = (".mrcs", ".st", ".ali")
@@ -173,19 +174,18 @@ class MrcWriter(StackWriter):
         return self.stack.spacing.get(letter, 0) * (metres / METRES["angstrom"])
 
     def _sink(self, location: str) -> Writable:
-        array = self.stack.array
-        with self._empty_file(location) as path:
-            if self._layout is None:
-                header, self._extended = self._new_header(str(path)), b""
-            else:
-                header, self._extended = self._kept_header(self._layout), self._layout.extended
-                if array.dtype != _stored_type(header).newbyteorder("="):
-                    header.mode = utils.mode_from_dtype(array.dtype)
-            self._header, offset = header, header.nbytes + len(self._extended)
-            sink = RawArray(location, offset, array.shape, _stored_type(header))
-            with path.open("wb") as file:
-                file.truncate(sink.end)
-        return sink
+        array, draft = self.stack.array, new_draft(Path(location).parent)
+        if self._layout is None:
+            header, self._extended = self._new_header(str(draft)), b""
+        else:
+            header, self._extended = self._kept_header(self._layout), self._layout.extended
+            if array.dtype != _stored_type(header).newbyteorder("="):
+                header.mode = utils.mode_from_dtype(array.dtype)
+        self._header, offset = header, header.nbytes + len(self._extended)
+        sink = RawArray(location, offset, array.shape, _stored_type(header))
+        with draft.open("wb") as file:
+            file.truncate(sink.end)
+        return self._place(draft, sink)
 
     def _measure(self) -> Callable[[Box, Array], Any]:
         return _statistics

@@ -12,6 +12,7 @@ from streamlev.media.stack.model import UNLABELLED, Stack
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.views import Arranged
 from streamlev.media.stack.writer import StackWriter, Writable
+from streamlev.storage.drafts import new_draft
 
 _HEADER_BYTES = 1 << 14
 
@@ -42,8 +43,8 @@ class NpyWriter(StackWriter):
     def _sink(self, location: str) -> Writable:
         shape, dtype = tuple(map(int, self.stack.array.shape)), self.stack.array.dtype
         header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-        with self._empty_file(location) as path, path.open("wb") as file:
+        with (draft := new_draft(Path(location).parent)).open("wb") as file:
             npy.write_array_header_1_0(file, header)
             sink = RawArray(location, file.tell(), shape, dtype)
             file.truncate(sink.end)
-        return sink
+        return self._place(draft, sink)

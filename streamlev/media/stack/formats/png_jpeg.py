@@ -5,6 +5,7 @@ import json
 import struct
 import zlib
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,8 @@ from streamlev.media.stack.formats.record import (
 from streamlev.media.stack.library_errors import decoding, muted
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.units import METRES, PLACEHOLDER_RESOLUTIONS
-from streamlev.media.stack.writer import StackWriter, Writable
-from streamlev.storage.drafts import drafted
+from streamlev.media.stack.writer import StackWriter, WholeFile, Writable
+from streamlev.storage.checksums import Bytes
 
 _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _BIT_DEPTH_AT, _COLOR_TYPE_AT, _HEADER_END = 24, 25, 33
@@ -118,19 +119,13 @@ def _is_grey(image: ImageFile.ImageFile) -> bool:
     return colors[0::size] == colors[1::size] == colors[2::size]
 
 
-@dataclass(frozen=True)
-class _PngFile:
-    path: str
-    metadata: bytes
-
-    def __setitem__(self, box: Box, block: Array, /) -> None:
-        if block.dtype.kind == "b":
-            Image.fromarray(block).save(buffer := io.BytesIO(), "PNG")
-            encoded = buffer.getbuffer()
-        else:
-            encoded = memoryview(imagecodecs.png_encode(np.ascontiguousarray(block), level=3))
-        with drafted(Path(self.path), durable=True) as draft, draft.open("wb") as file:
-            file.writelines([encoded[:_HEADER_END], self.metadata, encoded[_HEADER_END:]])
+def _encode_png(metadata: bytes, block: Array) -> list[Bytes]:
+    if block.dtype.kind == "b":
+        Image.fromarray(block).save(buffer := io.BytesIO(), "PNG")
+        encoded = buffer.getbuffer()
+    else:
+        encoded = memoryview(imagecodecs.png_encode(np.ascontiguousarray(block), level=3))
+    return [encoded[:_HEADER_END], metadata, encoded[_HEADER_END:]]
 
 
 class PngWriter(StackWriter):
@@ -168,7 +163,7 @@ class PngWriter(StackWriter):
         for key, record in record_of(stack, unheld(stack, ())).items():
             chunks[b"tEXt"] = f"{key}\0{json.dumps(record)}".encode()
         metadata = b"".join(_png_chunk(kind, data) for kind, data in chunks.items() if data)
-        return _PngFile(location, metadata)
+        return WholeFile(location, partial(_encode_png, metadata))
 
     def _density(self) -> bytes:
         """Pixels a metre along X and Y, if PNG's integers can say it."""

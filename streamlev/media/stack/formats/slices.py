@@ -26,6 +26,7 @@ from streamlev.media.stack.reader import open_location
 from streamlev.media.stack.registry import SLICE_FORMATS, format_by_suffix
 from streamlev.media.stack.views import Arranged, Blank
 from streamlev.media.stack.writer import StackWriter, Writable
+from streamlev.storage.checksums import checksum_of, contents
 from streamlev.storage.drafts import drafted, new_draft
 from streamlev.storage.replaceable import SLICES_MARK
 
@@ -298,14 +299,23 @@ class _SliceFiles:
     count: int
     writer: TiffWriter
 
-    def __setitem__(self, box: Box, block: Array, /) -> None:
-        digits = max(len(str(self.count - 1)), 4)
-        for number, plane in enumerate(block, box[0].start):
-            name = f"{self.letter.lower()}{number:0{digits}}.tif"
+    def write(self, box: Box, block: Array, /) -> int:
+        checksum = 0
+        for path, plane in zip(self._paths(box), block, strict=True):
+            parts = self.writer.encode(plane)
             # The draft lies outside the folder, so that a killed task leaves nothing in it.
-            draft = new_draft(Path(self.folder).parent, ".tif")
-            with drafted(Path(self.folder, name), draft, durable=True):
-                self.writer.write_file(str(draft), plane)
+            draft = new_draft(Path(self.folder).parent)
+            with drafted(Path(path), draft, durable=True), draft.open("wb") as file:
+                file.writelines(parts)
+            checksum = checksum_of(parts, checksum)
+        return checksum
+
+    def checksum(self, box: Box, /) -> int:
+        return checksum_of(contents(self._paths(box)))
+
+    def _paths(self, box: Box) -> list[str]:
+        digits, numbers = max(len(str(self.count - 1)), 4), range(box[0].start, box[0].stop)
+        return [f"{self.folder}/{self.letter.lower()}{number:0{digits}}.tif" for number in numbers]
 
 
 class SlicesWriter(StackWriter):

@@ -18,6 +18,7 @@ from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.views import native
 from streamlev.media.stack.writer import StackWriter
+from streamlev.storage.drafts import new_draft
 
 _GZIP_FORMAT = zlib.MAX_WBITS | 16
 _BEST_DEFLATE_RATIO = 1032
@@ -166,11 +167,11 @@ class HeaderAndSamples(StackWriter):
             # Data that do not compress grow a little, and must not overtake those still to be read.
             offset += (offset + self.certain_bytes) // 512 + _READ_BYTES
         sink = RawArray(location, offset, self.stack.array.shape, stored)
-        with self._empty_file(location) as path, path.open("wb") as file:
+        with (draft := new_draft(Path(location).parent)).open("wb") as file:
             file.write(plain + zipped)
             file.truncate(sink.end)
         self._layout = len(plain), zipped, offset
-        return sink
+        return self._place(draft, sink)
 
     def finish(self, location: str, measured: list[Any]) -> None:
         if not self.rewrites_samples:

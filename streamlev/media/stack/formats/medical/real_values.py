@@ -34,9 +34,12 @@ class RealValueSink:
     scaling: Scaling
     dtype: np.dtype[Any]
 
-    def __setitem__(self, box: Box, block: Array, /) -> None:
+    def write(self, box: Box, block: Array, /) -> int:
         real = _Rescaled(InMemory(block), self.dtype, self.scaling, Scaling(), "the result")
-        self.base[box] = real[whole(block.shape)]
+        return self.base.write(box, real[whole(block.shape)])
+
+    def checksum(self, box: Box, /) -> int:
+        return self.base.checksum(box)
 
 
 def stored_like(other: Stack, stack: Stack) -> Stack:

@@ -1,5 +1,6 @@
 """Writing TIFF: tifffile lays out an empty, uncompressed file, and workers fill it in."""
 
+import io
 import json
 import math
 import re
@@ -28,8 +29,11 @@ from streamlev.media.stack.model import SPACE, Extra, Stack
 from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.units import METRES, SYMBOLS
 from streamlev.media.stack.views import flip_sign_bit
-from streamlev.media.stack.writer import StackWriter, Writable
-from streamlev.storage.drafts import drafted
+from streamlev.media.stack.writer import StackWriter, WholeFile, Writable
+from streamlev.storage.checksums import (
+    Bytes,
+)
+from streamlev.storage.drafts import new_draft
 
 OME_AXES = "TCZYXS"
 
@@ -125,25 +129,26 @@ class TiffWriter(StackWriter):
     def _sink(self, location: str) -> Writable:
         shape, dtype = self.stack.array.shape, self.stack.array.dtype
         if dtype.kind == "b":
-            return _WholeFile(self, location)
-        with self._empty_file(location) as path:
-            offset = self.write_file(str(path))
-        if self._is_offset:
-            return _OffsetSink(RawArray(location, offset, shape, np.dtype(np.uint16)))
-        return RawArray(location, offset, shape, dtype)
+            return WholeFile(location, self.encode)
+        draft = new_draft(Path(location).parent)
+        with self._opened(draft) as tiff:
+            offset = self.add_series(tiff, None)
+        stored = np.dtype(np.uint16) if self._is_offset else dtype
+        sink = self._place(draft, RawArray(location, offset, shape, stored))
+        return _OffsetSink(sink) if self._is_offset else sink
 
-    def write_file(self, path: str, samples: Array | None = None) -> int:
-        """Write the file, or without `samples` only leave room for them. Returns their offset."""
+    def encode(self, samples: Array) -> list[Bytes]:
+        """The whole file. On a full disk, tifffile's own write would fail without saying why."""
+        with self._opened(buffer := io.BytesIO()) as tiff:
+            self.add_series(tiff, flip_sign_bit(samples) if self._is_offset else samples)
+        return [buffer.getbuffer()]
+
+    def _opened(self, file: Path | io.BytesIO) -> tifffile.TiffWriter:
         is_imagej, is_ome = self._flavor == "imagej", self._flavor == "ome"
-        if samples is not None and self._is_offset:
-            samples = flip_sign_bit(samples)
-        with tifffile.TiffWriter(
-            path, bigtiff=self._is_big(), imagej=is_imagej, ome=is_ome
-        ) as tiff:
-            return self.add_series(tiff, samples)
+        return tifffile.TiffWriter(file, bigtiff=self._is_big(), imagej=is_imagej, ome=is_ome)
 
     def add_series(self, tiff: tifffile.TiffWriter, samples: Array | None, **metadata: str) -> int:
-        """Like `write_file`, in a file that is open."""
+        """Write the image, or without `samples` only leave room for them. Returns their offset."""
         stack, is_imagej = self.stack, self._flavor == "imagej"
         shape, dtype = stack.array.shape, stack.array.dtype
         row_bytes = math.prod(shape[stack.axes.index("X") :]) * dtype.itemsize
@@ -179,18 +184,11 @@ class _OffsetSink:
 
     base: Writable
 
-    def __setitem__(self, box: Box, block: Array, /) -> None:
-        self.base[box] = flip_sign_bit(block)
+    def write(self, box: Box, block: Array, /) -> int:
+        return self.base.write(box, flip_sign_bit(block))
 
-
-@dataclass(frozen=True)
-class _WholeFile:
-    writer: TiffWriter
-    path: str
-
-    def __setitem__(self, box: Box, block: Array, /) -> None:
-        with drafted(Path(self.path), durable=True) as draft:
-            self.writer.write_file(str(draft), block)
+    def checksum(self, box: Box, /) -> int:
+        return self.base.checksum(box)
 
 
 def join_ome_tiffs(images: Sequence[tuple[str, Stack]], path: str) -> None:
@@ -208,7 +206,7 @@ def join_ome_tiffs(images: Sequence[tuple[str, Stack]], path: str) -> None:
         y = writer.stack.axes.index("Y")
         rows = max(_STRIP_BYTES // (math.prod(source.shape[y + 1 :]) * source.dtype.itemsize), 1)
         for box, _ in pieces(whole(source.shape), (*[1] * y, rows, *source.shape[y + 1 :])):
-            sink[box] = source[box]
+            sink.write(box, source[box])
 
 
 def _planes_last(stack: Stack) -> str:

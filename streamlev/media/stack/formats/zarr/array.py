@@ -21,6 +21,7 @@ from streamlev.errors import InputError
 from streamlev.grid import cells, pieces
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.views import native
+from streamlev.storage.checksums import checksum_of, contents
 from streamlev.storage.claims import discard
 from streamlev.storage.drafts import flush, new_draft, publish
 from streamlev.storage.locations import filesystem, for_each, is_url
@@ -129,7 +130,7 @@ class ZarrArray:
             raise
 
     def _read_files(self, box: Box, codec: str) -> Array:
-        """Decode the chunks here. zarr takes twice as long, for its copies and its event loop."""
+        """Decode the chunks here: zarr takes 1.2 to 2 times the CPU time, and zarrs 1.1 to 1.5."""
         array, block = self._array, np.empty(extent(box), self.dtype)
         chunk = np.empty(array.chunks, self.dtype)
         for index, in_chunk, in_box in cells(box, array.chunks):
@@ -213,15 +214,19 @@ class NewArray:
         self._array = _rehomed(blank, store, write_empty_chunks=True)
         self.chunks: Shape = blank.shards or blank.chunks
 
-    def __setitem__(self, box: Box, block: Array, /) -> None:
+    def write(self, box: Box, block: Array, /) -> int:
         """`box` is made of whole files. Each appears only once it is whole and on the disk."""
-        if self._drafts is None:
-            self._array[box] = block
-            return
-        drafts = {}
+        checksum, objects, drafts = 0, {}, {}
         for piece, in_box in pieces(box, self.chunks):
-            drafts[self._key(piece)] = draft = new_draft(self._drafts)
-            draft.write_bytes(self._encode(piece, block[in_box]))
+            data, key = self._encode(piece, block[in_box]), self._key(piece)
+            checksum = checksum_of([data], checksum)
+            if self._drafts is None:
+                objects[f"{self.location}/{key}"] = data
+            else:
+                drafts[key] = draft = new_draft(self._drafts)
+                draft.write_bytes(data)
+        if objects:
+            filesystem(self.location).pipe(objects)
         # A disk commits many waiting files at once.
         for_each(flush, drafts.values())
         for key, draft in drafts.items():
@@ -229,6 +234,11 @@ class NewArray:
             for folder in reversed(Path(key).parents[:-1]):
                 Path(self.location, folder).mkdir(exist_ok=True)
             publish(draft, Path(self.location, key))
+        return checksum
+
+    def checksum(self, box: Box, /) -> int:
+        keys = (self._key(piece) for piece, _ in pieces(box, self.chunks))
+        return checksum_of(contents(f"{self.location}/{key}" for key in keys))
 
     def holds(self, piece: Box) -> bool:
         """Whether the file with this box has been written."""
@@ -245,15 +255,15 @@ class NewArray:
     def _key(self, piece: Box) -> str:
         return _key_of(self._array, piece)
 
-    def _encode(self, piece: Box, values: Array) -> Any:
+    def _encode(self, piece: Box, values: Array) -> bytes:
         """The bytes of one file."""
         if self._array.shards is None and values.shape == self.chunks and sys.byteorder == "little":
-            return _BLOSC.encode(np.ascontiguousarray(values, self._array.dtype))
+            return bytes(_BLOSC.encode(np.ascontiguousarray(values, self._array.dtype)))
         files: dict[str, Buffer] = {}
         _rehomed(self._array, StorePath(MemoryStore(files)), write_empty_chunks=True)[piece] = (
             values
         )
-        return files[self._key(piece)].as_numpy_array()
+        return files[self._key(piece)].to_bytes()
 
 
 def _key_of(array: AnyZarr, piece: Box) -> str:

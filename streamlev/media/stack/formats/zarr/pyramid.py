@@ -108,17 +108,17 @@ class Pyramid:
     categorical: bool
     no_data: float | None
 
-    def missing_files(self) -> Iterator[Copy]:
+    def coarser_levels(self, *, is_resumed: bool) -> Iterator[Copy]:
         """Once the finest level is written, the copies that complete the others."""
-        finer = self.arrays[0].finish()
+        finer, copy = self.arrays[0].finish(), Copy if is_resumed else _CopyMissing
         for number, (array, level) in enumerate(zip(self.arrays[1:], self.levels, strict=True), 1):
             shrunk = Shrunk(finer, level, self.categorical, self.no_data)
-            yield _CopyMissing(f"pyramid level {number}", shrunk, BoxWriter(array, array.chunks))
+            yield copy(f"pyramid level {number}", shrunk, BoxWriter(array, array.chunks))
             finer = array.finish()
 
-    def __setitem__(self, box: Box, block: Array, /) -> None:
+    def write(self, box: Box, block: Array, /) -> int:
         """Write a box of the finest level, and every file of a coarser one that lies inside it."""
-        self.arrays[0][box] = block
+        checksum = self.arrays[0].write(box, block)
         for (finer, array), level in zip(itertools.pairwise(self.arrays), self.levels, strict=True):
             held = BlockInArray(finer.shape, box, block)
             shrunk = Shrunk(held, level, self.categorical, self.no_data)
@@ -126,8 +126,12 @@ class Pyramid:
                 map(_files_inside, box, finer.shape, level.factors, array.chunks, array.shape)
             )
             if min(extent(box)) <= 0:
-                return
-            array[box] = block = shrunk[box]
+                break
+            array.write(box, block := shrunk[box])
+        return checksum
+
+    def checksum(self, box: Box, /) -> int:
+        return self.arrays[0].checksum(box)
 
 
 def _files_inside(side: slice, finer_size: int, factor: int, file: int, size: int) -> slice:
@@ -138,13 +142,13 @@ def _files_inside(side: slice, finer_size: int, factor: int, file: int, size: in
 
 @dataclass(frozen=True)
 class _CopyMissing(Copy):
-    """Writes only the files that are missing. A file that exists is whole and final."""
+    """Writes only the missing files. One that this run has written is whole and final."""
 
     def copy_box(self, box: Box) -> None:
         array = cast(NewArray, self.target.sink)
         for piece, _ in pieces(box, array.chunks):
             if not array.holds(piece):
-                array[piece] = self.source[piece]
+                array.write(piece, self.source[piece])
 
 
 def _means_of_samples(block: Array, factors: Shape, no_data: float | None) -> Array:

@@ -216,8 +216,8 @@ class OmeZarrWriter(_ChunkedWriter):
         axis = next((i for i, letter in enumerate(self.stack.axes) if letter in "CS"), None)
         return partial(_channel_ranges, axis)
 
-    def later_copies(self, location: str) -> Iterator[Copy]:
-        yield from self._pyramid.missing_files()
+    def later_copies(self, location: str, *, is_resumed: bool = False) -> Iterator[Copy]:
+        yield from self._pyramid.coarser_levels(is_resumed=is_resumed)
         if self._labelled_image:
             yield from carry_labels(self._labelled_image, self._image, self._version)
 
