@@ -5,18 +5,23 @@ import pytest
 # They start many processes, a browser or an object store, or encode a lot of video.
 SLOW = (
     "tests/cli/test_video.py",
-    "tests/engine/runners/test_faults.py",
+    "tests/engine/runners/",
+    "tests/jobs/arrays/test_lazy.py::test_a_client",
     "tests/jobs/batch/test_batch.py::test_three_broken_files_in_two_hundred",
     "tests/jobs/batch/test_batch.py::test_after_sigterm",
     "tests/jobs/compare/test_stack.py::test_the_page_in_a_browser",
     "tests/jobs/compare/test_stack.py::test_an_image_is_a_stack_unless",
     "tests/jobs/compare/test_video.py",
+    "tests/jobs/test_damaged_resume.py::test_a_damaged",
+    "tests/jobs/test_damaged_resume.py::test_damaged",
     "tests/jobs/test_s3.py",
     "tests/jobs/test_same_result.py",
     "tests/jobs/video/test_choice.py",
     "tests/jobs/video/test_grain.py",
+    "tests/jobs/video/test_segments.py",
     "tests/kernels/test_cache.py",
     "tests/media/stack/test_corpus.py",
+    "tests/media/test_fuzz.py",
     "tests/media/video/test_corpus.py",
     "tests/media/video/test_jumps.py",
     "tests/media/video/test_sound.py",
@@ -25,13 +30,19 @@ SLOW = (
 # The quick tier takes only the first case of each test here. In the mathematics, each further
 # dtype compiles the kernels once more.
 FIRST_CASE_IS_QUICK = (
+    "tests/denoising/test_video.py",
+    "tests/engine/stack/test_level.py::test_chunked_equals_whole",
     "tests/engine/video/",
     "tests/jobs/analysis/",
     "tests/jobs/arrays/test_files.py::test_and_so_they_do_on_real_files",
+    "tests/jobs/stack/test_masks.py",
+    "tests/jobs/stack/test_memory.py",
+    "tests/jobs/stack/test_simplify.py::test_small_boxes",
     "tests/jobs/test_resume.py",
     "tests/jobs/video/",
     "tests/media/video/",
     "tests/morphology/markers/",
+    "tests/morphology/test_leveling.py",
     "tests/morphology/toolbox/",
 )
 

@@ -124,7 +124,8 @@ def source(tmp_path_factory):
 @pytest.mark.parametrize("name", OUTPUTS)
 @USES_MRCFILE
 def test_a_damaged_output_is_written_again(source, tmp_path, name):
-    run = partial(run_stack, source, f"{tmp_path}/out/{name}", FLAT)
+    # Chunks of whole planes go straight into any format, so a resume keeps what they wrote.
+    run = partial(run_stack, source, f"{tmp_path}/out/{name}", FLAT, (4, *SHAPE[1:]))
     assert_survives_damage(run, tmp_path / "out", "writing", 1)
 
 

@@ -52,7 +52,7 @@ def test_an_unfinished_stack_resumes(name):
     summary = made.run_stack(name, target.parent, progress=lambda *step: first.append(step))
     made.run_stack(name, ".", progress=lambda *step: fresh.append(step))
     assert summary.details["resumed"]
-    assert len(first) < len(fresh)
+    assert len([step for step in first if step[0] != "checking earlier work"]) < len(fresh)
     for series in range(len(summary.details.get("series", "1"))):
         resumed, expected = (open_stack(path, series=series) for path in (target, name))
         np.testing.assert_array_equal(resumed, expected)

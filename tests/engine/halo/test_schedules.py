@@ -1,4 +1,4 @@
-"""Tasks repeated, delayed and reordered at random, in jobs that are killed and resumed.
+"""Tasks repeated, delayed and reordered at random, in jobs that are killed, damaged and resumed.
 
 STREAMLEV_SCHEDULES=10000 runs that many.
 """
@@ -15,6 +15,7 @@ from streamlev import Resources, StreamlevError
 from streamlev.engine.halo.volume import Volume
 from streamlev.engine.stack import level
 from streamlev.engine.stack.budget import plan_stack
+from streamlev.grid import Grid
 from streamlev.morphology.leveling import Rule
 from streamlev.morphology.markers.fitted import StoredMarker
 from streamlev.progress import silent
@@ -96,9 +97,13 @@ def run_schedule(seed, folder, monkeypatch):
         assert np.array_equal(values, expected[box]), f"seed {seed}"
         is_written[box] = True
 
+    grid = Grid(shape, plan.chunks)
     sink = write if rng.random() < 0.8 else None
     while True:
         leveling = level.StackLeveling(volume, plan, Workspace(str(folder)), task_limit=np.inf)
+        for damaged in np.flatnonzero(rng.random(len(grid)) < rng.choice([0, 0.3])):
+            leveling.ledger.forget(damaged)
+            is_written[grid.box(damaged)] = False
         with suppress(KilledError):
             leveling.run(runner, silent, sink)
             break

@@ -13,9 +13,9 @@ def test_only_labels_are_written_as_a_label_image(tmp_path, version, models, cat
     array, location = samples((6, 7)), str(tmp_path / "out.ome.zarr")
     stack = open_labelled(array).derived(array, categorical=categorical)
     writer = plan_writer(stack, location, ome_zarr_version=version)
-    measured = writer.create(location)(np.s_[0:6, 0:7], array)
+    written = writer.create(location)(np.s_[0:6, 0:7], array)
     assert not list(writer.later_copies(location))
-    writer.finish(location, [measured])
+    writer.finish(location, [written.measured])
     group = zarr.open_group(location, mode="r")
     assert ("image-label" in group.attrs.get("ome", group.attrs)) == categorical
     (models.ImageLabel if categorical else models.Image).from_zarr(group)
