@@ -142,7 +142,7 @@ def test_damaged_scratch_is_made_again(source, tmp_path, recipe, moment, chunks)
 def test_a_damaged_copy_of_the_input_is_read_again(stack, tmp_path):
     run = partial(run_stack, stack.path, tmp_path / "out/o.npy", FLAT, (12, 16, 20))
     assert_survives_damage(run, tmp_path / "out", "round 1", 1)
-    assert any((tmp_path / "killed").glob("*/*/leveling/*/inputs/stack/c"))
+    assert any((tmp_path / "killed").glob("*/*/leveling/*/inputs-*/stack/c"))
 
 
 @pytest.mark.parametrize(("name", "dtype"), [("o.png", "u1"), ("o.tif", bool)])

@@ -110,7 +110,7 @@ def test_a_stack_stopped_while_writing_goes_on_without_its_copy(stack, tmp_path,
     target = tmp_path / "out.zarr"
     terminate(run_stack, stack.path, target, "writing", 0)
     assert not [
-        path for path in tmp_path.glob(".*/*/leveling/*/inputs/**/c/**/*") if path.is_file()
+        path for path in tmp_path.glob(".*/*/leveling/*/inputs-*/**/c/**/*") if path.is_file()
     ]
     [saved] = tmp_path.glob(".*/*/leveling.json")
     if not fits:

@@ -61,6 +61,7 @@ class StackLeveling:
         self.plan = StackPlan.from_json(saved["plan"])
         self.ledger = Ledger.from_checkpoint(saved["ledger"])
         self._layout: str = saved["layout"]
+        self._inputs: str = saved.get("inputs", "inputs")
         self._stored = {name: from_text(text, bool) for name, text in saved["stored"].items()}
         checksums = saved.get("checksums", {}).items()
         self._checksums = {name: from_text(text, np.uint32) for name, text in checksums}
@@ -71,7 +72,8 @@ class StackLeveling:
         self._workspace.save(_NAME, None)
         remove_tree(f"{self._workspace.location}/{_NAME}")
         # A new folder: tasks of an earlier run may still be storing chunks of another shape.
-        self._layout, self._stored, self._checksums = secrets.token_hex(4), {}, {}
+        self._layout = secrets.token_hex(4)
+        self._forget_inputs()
         self.ledger = Ledger(len(self._grid))
 
     def forget_damaged(
@@ -112,11 +114,16 @@ class StackLeveling:
         self._follow(run_rounds(leveling, ledger, runner), progress)
         if self._stored:
             # What was stored of the inputs has served, and the output can use its room.
-            self._stored, self._checksums = {}, {}
+            served = f"{self._folder}/{self._inputs}"
+            self._forget_inputs()
             self._save()
-            clear(f"{self._folder}/inputs", runner)
+            clear(served, runner)
         if sink is not None:
             self._follow(deliver_rest(leveling, ledger, runner), progress)
+
+    def _forget_inputs(self) -> None:
+        """Should they be needed again, they get a folder that no late task is deleting."""
+        self._inputs, self._stored, self._checksums = f"inputs-{secrets.token_hex(4)}", {}, {}
 
     def _prepared_volume(self, runner: Runner, progress: Progress) -> Volume:
         volume, plans = self._volume, self.plan.inputs
@@ -133,7 +140,7 @@ class StackLeveling:
         """An input as tasks will read it, once whatever that needs is in scratch."""
         if plan.reading == Reading.IN_PLACE:
             return array
-        folder, grid = f"{self._folder}/inputs/{name}", self._grid
+        folder, grid = f"{self._folder}/{self._inputs}/{name}", self._grid
         prepared: Readable
         kept: WithMargins | InputCopy
         if plan.reading == Reading.WITH_MARGINS:
@@ -173,6 +180,7 @@ class StackLeveling:
         state = {
             "plan": asdict(self.plan),
             "layout": self._layout,
+            "inputs": self._inputs,
             "stored": {name: to_text(is_stored) for name, is_stored in self._stored.items()},
             "checksums": {name: to_text(values) for name, values in self._checksums.items()},
             "ledger": self.ledger.checkpoint(),

@@ -70,7 +70,7 @@ class Job:
         return min((int(limit) for limit in limits if limit is not None), default=None)
 
     def using(self, flags: Resources) -> "Job":
-        """This job with `flags` laid over its `[cluster]`."""
+        """This job with `flags` in place of the same keys of its `[cluster]`."""
         _check_one_cluster(flags, None)
         if flags.workers is None and flags.scheduler is None:
             return replace(self, resources=replace(self.resources, **flags.given()))

@@ -139,7 +139,7 @@ def _check_videos(job: Job, videos: list[Pair]) -> None:
 
 
 def _check_report(location: str) -> None:
-    """A report replaces nothing but a report."""
+    """Refuse to write the report over any file that is not an earlier report."""
     files = filesystem(location)
     with reaching(location):
         if not files.exists(location):
