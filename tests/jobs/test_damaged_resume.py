@@ -19,7 +19,16 @@ import pytest
 import tifffile
 import zarr
 
-from streamlev import Recipe, Resources, StreamlevError, simplify, simplify_stack, simplify_video
+from streamlev import (
+    Marker,
+    Recipe,
+    Resources,
+    StreamlevError,
+    simplify,
+    simplify_stack,
+    simplify_video,
+    verify,
+)
 from streamlev.engine.scratch.packs import Packs
 from tests.support.jobs import VIDEO_RECIPE, make_stack, names_in, read_stack
 from tests.support.stack_readers import USES_MRCFILE
@@ -181,6 +190,26 @@ def test_only_the_damaged_chunk_is_redone(tmp_path, name, caplog):
     assert run().details["solves"] == solves + 1
     assert "1 chunk(s) of the unfinished work are damaged" in caplog.text
     np.testing.assert_array_equal(read_stack(tmp_path / name), simplify(samples, SLOPED))
+
+
+def other_noise_each_time(block):
+    return block + np.random.default_rng().normal(0, 3000, block.shape)
+
+
+@pytest.mark.parametrize(
+    ("stage", "lost"),
+    [("round 1", "*/*/leveling/*/inputs-*/marker/c/0/0/0"), ("writing", "*/*/o.zarr/c/0/0/0")],
+)
+def test_a_marker_that_comes_out_differently_is_not_mixed_with_the_old(
+    source, tmp_path, stage, lost
+):
+    marker, recipe = Marker(other_noise_each_time, reach=0), Recipe(slope=300)
+    run = partial(run_stack, source, tmp_path / "o.zarr", recipe, marker_from=marker)
+    kill(run, stage, 1)
+    [file] = tmp_path.glob(lost)
+    file.unlink()
+    assert run().details["resumed"]
+    assert verify(source, tmp_path / "o.zarr")
 
 
 def test_a_record_that_is_zeroed_during_a_run_gives_a_clear_error(tmp_path):

@@ -61,9 +61,9 @@ class Ledger:
         if written.measured is not None:
             self.measured[number] = written.measured
 
-    def forget(self, number: int) -> None:
-        """Level a chunk again from its marker. What its neighbours took from it still holds."""
-        self.versions[number], self.is_written[number], self.is_due[number] = 0, False, True
+    def forget(self, chunks: list[int] | slice) -> None:
+        """Level chunks again from the marker. What their neighbours took from them still holds."""
+        self.versions[chunks], self.is_written[chunks], self.is_due[chunks] = 0, False, True
 
     def checkpoint(self) -> dict[str, Any]:
         """The ledger as JSON. The caller must store it before handing out another visit."""

@@ -81,9 +81,8 @@ class StackLeveling:
     ) -> None:
         """Before a resumed `run`: leave it every chunk that is no longer as it was stored."""
         damaged = damaged_chunks(self.ledger, self._records, output_checksum, runner, progress)
-        for number in damaged:
-            self.ledger.forget(number)
         if damaged:
+            self.ledger.forget(damaged)
             _log.warning(
                 "%d chunk(s) of the unfinished work are damaged; redoing them", len(damaged)
             )
@@ -157,6 +156,9 @@ class StackLeveling:
             _log.warning("scratch's copy of the %s is damaged; reading that part again", name)
             is_stored[damaged] = False
         waiting = np.flatnonzero(~is_stored).tolist()
+        if waiting and name == "marker" and plan.reading == Reading.FROM_COPY:
+            # A user's function may give other values this time, which earlier chunks would not fit.
+            self.ledger.forget(slice(None))
         results: Iterator[tuple[int, int]]
         if is_sequential(array):
             results = ((number, with_retries(kept.store, number)) for number in waiting)

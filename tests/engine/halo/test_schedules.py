@@ -102,7 +102,7 @@ def run_schedule(seed, folder, monkeypatch):
     while True:
         leveling = level.StackLeveling(volume, plan, Workspace(str(folder)), task_limit=np.inf)
         for damaged in np.flatnonzero(rng.random(len(grid)) < rng.choice([0, 0.3])):
-            leveling.ledger.forget(damaged)
+            leveling.ledger.forget([damaged])
             is_written[grid.box(damaged)] = False
         with suppress(KilledError):
             leveling.run(runner, silent, sink)
