@@ -78,6 +78,29 @@ def test_a_terminated_run_resumes_from_scratch_in_the_store(bucket, stack):
     assert filesystem(bucket).ls(f"{bucket}/resumed", detail=False) == ["bucket/resumed/a.zarr"]
 
 
+def test_objects_that_were_lost_before_a_resume_are_made_again(bucket, stack, caplog):
+    files, folder = filesystem(bucket), f"{bucket}/damaged"
+
+    def run(**options):
+        pair = f"{bucket}/in/a.zarr", f"{folder}/a.zarr"
+        return simplify_stack(
+            *pair, STACK_RECIPE, resources=Resources(chunks=(12, 48, 60)), **options
+        )
+
+    def stop_when_written(stage, done, total, unit):
+        if stage == "writing" and done == total:
+            raise Terminated
+
+    with pytest.raises(Terminated):
+        run(progress=stop_when_written)
+    files.rm_file(f"{folder}/a.zarr/c/0/0/0")
+    for record in files.glob(f"{folder}/**/records/0/1-*"):
+        files.pipe_file(record, bytes(files.size(record)))
+    assert run().details["resumed"]
+    assert "2 chunk(s) of the unfinished work are damaged" in caplog.text
+    np.testing.assert_array_equal(read_stack(f"{folder}/a.zarr"), stack.expected)
+
+
 def test_scratch_in_a_missing_bucket_is_refused(bucket, stack, tmp_path):
     with pytest.raises(InputError, match="s3://missing"):
         simplify_stack(stack.path, tmp_path / "a.zarr", resources=Resources(scratch="s3://missing"))

@@ -14,11 +14,17 @@ from streamlev.jobs.stack.series import Parts
 from streamlev.media.stack import open_labelled
 from streamlev.media.stack.collection import open_members
 from streamlev.settings.stack_options import StackOptions
+from tests.support.formats import write_czi, write_dicom
 from tests.support.jobs import run_job, verify_stack, write_job
 from tests.support.stack_makers import noise, write_tiff
 from tests.support.stack_readers import assert_same
 
-PARSERS = {"XML": "parses of XML", "_series_ome": "listings of pages"}
+PARSERS = {
+    "XML": "parses of XML",
+    "_series_ome": "listings of pages",
+    "_scenes": "listings of scenes",
+    "read_frames": "DICOM headers",
+}
 
 
 def write_series(path, count, seed=0):
@@ -120,3 +126,18 @@ def test_a_member_of_a_set_that_changes_is_refused(tmp_path):
     os.utime(tmp_path / "1.ome.tif", (1, 1))
     with pytest.raises(InputError, match=r"1\.ome\.tif changed"):
         next(parts)
+
+
+def test_a_czi_is_listed_once_for_all_its_scenes(tmp_path):
+    path = write_czi(tmp_path / "in.czi", [noise((1, 1, 1, 6, 7), "uint16")] * 5)
+    with counting_parses() as counts:
+        assert len(list(parts_of(path))) == 5
+    assert counts["listings of scenes"] == 1
+
+
+def test_a_dicom_file_is_read_once_for_all_series(tmp_path):
+    for n in range(5):
+        write_dicom(tmp_path / f"{n}.dcm", noise((6, 7), "uint16"), SeriesInstanceUID=f"1.2.{n}")
+    with counting_parses() as counts:
+        assert len(list(parts_of(tmp_path))) == 5
+    assert counts["DICOM headers"] == 5

@@ -20,6 +20,7 @@ from streamlev.media.stack.formats.coverage import Unrecorded, regions
 from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import SPACE, Extra, Stack, is_spacing
+from streamlev.media.stack.parse_cache import cached_parse
 
 # Block, view, illumination, rotation and phase keep CZI's letters, and are never leveled across.
 _DIMENSIONS = "BVIRHTCZ"
@@ -44,11 +45,10 @@ def open_czi(path: str, series: int | str | None) -> Stack:
     with decoding(path), Path(path).open("rb") as file:
         if file.read(10) != b"ZISRAWFILE":
             raise InputError(f"{path} does not start with a CZI header; it may be damaged")
-    with decoding(path), _opened(full) as file:
-        scenes = _scenes(file)
+    with decoding(path):
+        scenes, metadata = _index(full)
         if not scenes:
             raise InputError(f"{path} holds no image at full resolution; export it from ZEN")
-        metadata = ElementTree.fromstring(file.raw_metadata or "<ImageDocument/>")
         titles = {e.get("Index"): e.get("Name", "") for e in metadata.iterfind(".//Scenes/Scene")}
         index, notes = choose_series(path, [titles.get(str(n), "") for n in scenes], series)
         scene, blocks = list(scenes.items())[index]
@@ -57,6 +57,12 @@ def open_czi(path: str, series: int | str | None) -> Stack:
         stack = Stack(array, axes, extras={Extra.ACQUISITION: None}, name=path, files=(full,))
         stack = _described(stack, metadata, sorted({b.plane.get("C", 0) for b in blocks}))
         return _with_gaps(stack.warn(*notes), array, blocks)
+
+
+@cached_parse
+def _index(path: str) -> tuple[dict[int | None, list[_Subblock]], ElementTree.Element]:
+    with _opened(path) as file:
+        return _scenes(file), ElementTree.fromstring(file.raw_metadata or "<ImageDocument/>")
 
 
 @contextmanager

@@ -26,6 +26,7 @@ from streamlev.media.stack.formats.planes import PlaneArray, PlaneIndex, Planes
 from streamlev.media.stack.geometry import with_affine
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.model import Extra, Scaling, Stack
+from streamlev.media.stack.parse_cache import cached_parse
 from streamlev.media.stack.registry import DICOM_INDEX, is_dicom_file
 
 Frames: TypeAlias = list[DicomFrame]
@@ -39,8 +40,7 @@ _NO_TILT_DEGREES, _NO_TILT_PIXELS = 0.1, 0.1
 
 
 def open_dicom(path: str, series: int | str | None) -> Stack:
-    files = _files(Path(path).absolute())
-    groups = _series([frame for file in files for frame in read_frames(file)])
+    files, groups = _index(path)
     if not groups:
         raise InputError(f"{path} holds DICOM data, but no image")
     largest = groups.index(max(groups, key=len))
@@ -48,6 +48,13 @@ def open_dicom(path: str, series: int | str | None) -> Stack:
     with decoding(path):
         stack = _stack(path, groups[index])
     return replace(stack, files=tuple(files)).warn(*notes)
+
+
+@cached_parse
+def _index(path: str) -> tuple[list[str], list[Frames]]:
+    """The files, and the frames of each series."""
+    files = _files(Path(path).absolute())
+    return files, _series([frame for file in files for frame in read_frames(file)])
 
 
 def _files(path: Path) -> list[str]:
