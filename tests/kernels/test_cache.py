@@ -98,7 +98,11 @@ def test_the_digest_follows_every_form_of_import(tmp_path, statement):
 
 def test_numbas_own_cache_serves_if_its_private_names_go(tmp_path):
     (tmp_path / "example.py").write_text(KERNEL)
-    code = "import numba.core.caching; del numba.core.caching.FunctionCache\n" + CALLER
+    # numba's own users of the name come first, as they would be renamed with it.
+    code = (
+        "import numba.core.ccallback, numba.np.ufunc; del numba.core.caching.FunctionCache\n"
+        + CALLER
+    )
     command = [sys.executable, "-c", code, "alone", "int16"]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     runs = [subprocess.check_output(command, cwd=tmp_path, env=environment) for _ in range(2)]
