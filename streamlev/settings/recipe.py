@@ -7,6 +7,7 @@ from typing import Any
 
 from streamlev.errors import InputError
 from streamlev.settings.catalog import ELEMENTS, MARKER_SETTINGS, MARKERS, Scope
+from streamlev.settings.limits import MAX_WHOLE_NUMBER
 from streamlev.settings.options import (
     Options,
     bound,
@@ -17,8 +18,6 @@ from streamlev.settings.options import (
     switch,
     whole,
 )
-
-_MOST_FRAMES = 10**12
 
 _LEVELING_DEFAULTS = {"marker": "gaussian", "slope": 0, "max_error": math.inf, "connectivity": 1}
 _WINDOW_DEFAULTS = {"window": 16, "lookahead": 4, "horizon": "open", "exact": False, "segment": 480}
@@ -113,9 +112,11 @@ class Recipe(Options):
     connectivity: int | None = option(
         whole(1, 3), "1|2|3", "Neighbours share a face (1), an edge (2) or a corner (3)."
     )
-    window: int | None = option(whole(1, _MOST_FRAMES), "N", "Frames leveled and output at a time.")
+    window: int | None = option(
+        whole(1, MAX_WHOLE_NUMBER), "N", "Frames leveled and output at a time."
+    )
     lookahead: int | None = option(
-        whole(0, _MOST_FRAMES), "N", "Frames past the window that are leveled with it."
+        whole(0, MAX_WHOLE_NUMBER), "N", "Frames past the window that are leveled with it."
     )
     horizon: str | None = option(
         choice("horizon", ("open", "closed")),
@@ -126,7 +127,7 @@ class Recipe(Options):
         switch, "", "Store the whole video in scratch, and level it as one volume."
     )
     segment: int | None = option(
-        whole(1, _MOST_FRAMES),
+        whole(1, MAX_WHOLE_NUMBER),
         "N",
         "Frames in a segment, the unit that is resumed or sent to a worker.",
     )

@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -47,3 +47,11 @@ def flush(file: Path) -> None:
     """Wait until `file` is on the disk."""
     with file.open("r+b") as opened:
         os.fsync(opened.fileno())
+
+
+def write_durably(
+    file: Path, parts: Iterable[bytes | memoryview], draft: Path | None = None
+) -> None:
+    """Write a whole file, which appears only once it is on the disk."""
+    with drafted(file, draft, durable=True) as written, written.open("wb") as opened:
+        opened.writelines(parts)

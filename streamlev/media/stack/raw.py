@@ -15,9 +15,7 @@ from streamlev.errors import InputError
 from streamlev.grid import contiguous_run
 from streamlev.media.stack.library_errors import decoding
 from streamlev.media.stack.views import native
-from streamlev.storage.checksums import (
-    checksum_of,
-)
+from streamlev.storage.checksums import checksum_of
 
 # Less than this is not worth a system call of its own.
 _LEAST_RUN_BYTES = 1 << 14

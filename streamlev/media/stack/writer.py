@@ -13,13 +13,8 @@ from streamlev.errors import InputError
 from streamlev.media.stack.model import Extra, Stack
 from streamlev.media.stack.raw import RawArray, run_shape
 from streamlev.media.stack.views import Blank, arranged_block
-from streamlev.storage.checksums import (
-    Bytes,
-    Written,
-    checksum_of,
-    contents,
-)
-from streamlev.storage.drafts import drafted, publish
+from streamlev.storage.checksums import Bytes, Written, checksum_of, contents
+from streamlev.storage.drafts import publish, write_durably
 from streamlev.storage.names import MARK
 
 
@@ -42,8 +37,7 @@ class WholeFile:
 
     def write(self, box: Box, block: Array, /) -> int:
         parts = self.encode(block)
-        with drafted(Path(self.path), durable=True) as draft, draft.open("wb") as file:
-            file.writelines(parts)
+        write_durably(Path(self.path), parts)
         return checksum_of(parts)
 
     def checksum(self, box: Box, /) -> int:

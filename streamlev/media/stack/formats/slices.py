@@ -27,7 +27,7 @@ from streamlev.media.stack.registry import SLICE_FORMATS, format_by_suffix
 from streamlev.media.stack.views import Arranged, Blank
 from streamlev.media.stack.writer import StackWriter, Writable
 from streamlev.storage.checksums import checksum_of, contents
-from streamlev.storage.drafts import drafted, new_draft
+from streamlev.storage.drafts import new_draft, write_durably
 from streamlev.storage.replaceable import SLICES_MARK
 
 # Words in the names of files of many pages: each file is a volume, or a part of something longer.
@@ -304,9 +304,7 @@ class _SliceFiles:
         for path, plane in zip(self._paths(box), block, strict=True):
             parts = self.writer.encode(plane)
             # The draft lies outside the folder, so that a killed task leaves nothing in it.
-            draft = new_draft(Path(self.folder).parent)
-            with drafted(Path(path), draft, durable=True), draft.open("wb") as file:
-                file.writelines(parts)
+            write_durably(Path(path), parts, new_draft(Path(self.folder).parent))
             checksum = checksum_of(parts, checksum)
         return checksum
 

@@ -30,9 +30,7 @@ from streamlev.media.stack.raw import RawArray
 from streamlev.media.stack.units import METRES, SYMBOLS
 from streamlev.media.stack.views import flip_sign_bit
 from streamlev.media.stack.writer import StackWriter, WholeFile, Writable
-from streamlev.storage.checksums import (
-    Bytes,
-)
+from streamlev.storage.checksums import Bytes
 from streamlev.storage.drafts import new_draft
 
 OME_AXES = "TCZYXS"
