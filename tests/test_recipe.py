@@ -11,7 +11,7 @@ from streamlev.settings.recipe import PRESETS
 def test_video_starts_from_clean_and_stacks_from_a_flat_gaussian():
     assert Recipe().for_video().given().items() >= PRESETS["clean"].items()
     assert Recipe().for_stack() == Recipe(
-        marker="gaussian", sigma=2, slope=0, max_error=math.inf, connectivity=1
+        marker="gaussian", sigma=2, slope=0, tolerance=0, max_error=math.inf, connectivity=1
     )
 
 
@@ -27,8 +27,8 @@ def test_sigma_alone_means_gaussian_and_drops_the_presets_sizes():
 
 
 @pytest.mark.parametrize("preset", PRESETS)
-def test_a_resolved_recipe_survives_json_and_resolving_again(preset):
-    resolve = Recipe.for_stack if preset == "denoise" else Recipe.for_video
+@pytest.mark.parametrize("resolve", [Recipe.for_stack, Recipe.for_video])
+def test_a_resolved_recipe_survives_json_and_resolving_again(preset, resolve):
     recipe = resolve(Recipe(preset=preset))
     assert resolve(recipe) == recipe
     assert resolve(Recipe.from_mapping(recipe.as_dict())) == recipe
@@ -54,7 +54,7 @@ def test_a_recipe_is_frozen():
         ({"connectivity": 4}, "from 1 to 3"),
         ({"marker": "gausian"}, "Did you mean 'gaussian'"),
         ({"slop": 1}, "Did you mean 'slope'"),
-        ({"preset": "denoise"}, "for stacks"),
+        ({"preset": "denoise", "sigma": 1}, "leave the preset out"),
         ({"marker": "denoised"}, "for stacks"),
         ({"exact": "yes"}, "true or false"),
         ({"marker": "median", "sigma": 2}, "takes radius, not sigma"),

@@ -22,7 +22,9 @@ from streamlev.settings.resources import Resources
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
 @flags_for("options", ScaleOptions)
-@recipe_flags(Scope.LOCAL, Scope.MEASURED, Scope.WHOLE, without=("preset", "max_error"))
+@recipe_flags(
+    Scope.LOCAL, Scope.MEASURED, Scope.WHOLE, without=("preset", "tolerance", "max_error")
+)
 @flag("--sheet", metavar="PNG", help="The contact sheet; by default OUT.sheet.png.")
 @one_image_flags
 @flags_for("resources", Resources, only=["memory"])

@@ -18,7 +18,7 @@ from streamlev.settings.stack_options import StackOptions
 if TYPE_CHECKING:
     from streamlev.jobs.verify.verdict import Verdict, Violations
 
-_RULE = ("slope", "max_error", "connectivity")
+_RULE = ("slope", "tolerance", "max_error", "connectivity")
 
 
 @verb("cells.tif clean.ome.zarr", "in.mp4 lossless.mkv --preset strong")
@@ -72,7 +72,8 @@ def verify(
         "recipe": {name: recipe.as_dict()[name] for name in _RULE},
         "seconds": round(time.monotonic() - began, 3),
     }
-    slope = listed(slopes) + ", as it records" * (verdict.recorded is not None)
+    slope = listed(slopes) + (f" and tolerance {recipe.tolerance:g}" if recipe.tolerance else "")
+    slope += ", as it records" * (verdict.recorded is not None)
     max_error = math.inf if recipe.max_error is None else recipe.max_error
     console.report(summary, _describe(verdict, source, result, slope, max_error))
     return 0 if verdict.passed else 1

@@ -82,4 +82,5 @@ def rule_of(recipe: Recipe, axes: tuple[int, ...], depth: int = 8) -> Rule:
     """For video, whose recipe counts 8-bit levels, `depth` is the bits in a sample."""
     scale = level_scale(depth)
     max_error = math.inf if recipe.max_error is None else recipe.max_error
-    return Rule(axes, recipe.connectivity or 1, (recipe.slope or 0) * scale, max_error * scale)
+    slope, tolerance = (recipe.slope or 0) * scale, (recipe.tolerance or 0) * scale
+    return Rule(axes, recipe.connectivity or 1, slope, max_error * scale, tolerance)

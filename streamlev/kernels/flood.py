@@ -1,19 +1,19 @@
 """Finishing a leveling with a priority queue: slower than sweeps, but O(n log n) on any input."""
 
 import heapq
-from typing import Any
 
 from streamlev.arrays import Array
 from streamlev.kernels.jit import kernel
 
 
 @kernel
-def flood(reference: Array, g: Array, slope: Any, neighbours: Array, lowering: bool) -> None:
+def flood(reference: Array, g: Array, slopes: Array, neighbours: Array, lowering: bool) -> None:
     """Settle the samples above the reference (`lowering`), or those below it, in place.
 
     After one simultaneous step the two sets no longer affect each other. Values spread from the
     lowest sample first, or the highest, so the first value that reaches a sample is its last.
-    `neighbours` has one (dz, dy, dx) a row. `slope` is int64 for integers, so sums cannot wrap.
+    `neighbours` has one (dz, dy, dx) a row. `slopes` has one for each plane, and is int64 for
+    integers, so that sums cannot wrap.
     """
     planes, rows, width = g.shape
     targets, values = reference.reshape(-1), g.reshape(-1)
@@ -25,7 +25,6 @@ def flood(reference: Array, g: Array, slope: Any, neighbours: Array, lowering: b
         scanning = scanned < values.size
         index = scanned if scanning else heapq.heappop(queue)[1]
         scanned += scanning
-        offer = values[index] + slope if lowering else values[index] - slope
         row, x = divmod(index, width)
         z, y = divmod(row, rows)
         for n in range(len(neighbours)):
@@ -33,6 +32,7 @@ def flood(reference: Array, g: Array, slope: Any, neighbours: Array, lowering: b
             if not (0 <= z + dz < planes and 0 <= y + dy < rows and 0 <= x + dx < width):
                 continue
             other = index + (dz * rows + dy) * width + dx
+            offer = values[index] + slopes[z + dz] if lowering else values[index] - slopes[z + dz]
             reaches_target = offer <= targets[other] if lowering else offer >= targets[other]
             # Adding zero turns -0.0 into 0.0, as the vector kernel does.
             new = targets[other] if reaches_target else offer + 0.0

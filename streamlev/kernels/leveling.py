@@ -2,7 +2,7 @@
 
 Arrays are C-contiguous (z, y, x) with rows at least one vector long. A row's last piece overlaps
 the one before it, and a missing neighbour is replaced by a nearer one, so nothing is padded.
-`z_reach` is 1, or 0 when the planes are independent images.
+`z_reach` is 1, or 0 when the planes are independent images. `slopes` has one for each plane.
 """
 
 from typing import Any, TypeAlias
@@ -88,12 +88,13 @@ def _extremes_of_other_rows(
 
 @lean_kernel
 def step_all(
-    reference: Array, g: Array, out: Array, slope: Any, connectivity: int, z_reach: int
+    reference: Array, g: Array, out: Array, slopes: Array, connectivity: int, z_reach: int
 ) -> None:
     """Write `step(g)` to `out`, at every sample at once."""
     planes, rows, width = g.shape
-    lanes, slopes = lanes_of(g), splat(g, slope)
+    lanes = lanes_of(g)
     for z in range(planes):
+        slope = splat(g, slopes[z])
         for y in range(rows):
             row, around = (z * rows + y) * width, _rows_around(g, z, y, z_reach)
             for start in range(0, width, lanes):
@@ -103,7 +104,7 @@ def step_all(
                 left, right = left_neighbours(before, piece), right_neighbours(piece, after)
                 low, high = _extremes_of_other_rows(g, row, x, around, connectivity)
                 low, high = minimum(low, minimum(left, right)), maximum(high, maximum(left, right))
-                store(out, row + x, _step(load(reference, row + x), piece, low, high, slopes))
+                store(out, row + x, _step(load(reference, row + x), piece, low, high, slope))
 
 
 @inline
@@ -142,13 +143,13 @@ def _sweep_tile(
     dirty: Array,
     corner: tuple[int, int, int],
     sweep: int,
-    slope: Any,
+    slopes: Array,
     connectivity: int,
     z_reach: int,
 ) -> int:
     """Step each dirty piece of a tile in place, and mark what it may move. Returns the count."""
     planes, rows, width = g.shape
-    lanes, slopes = lanes_of(g), splat(g, slope)
+    lanes = lanes_of(g)
     z0, y0, column = corner
     z1, y1 = min(z0 + _TILE_PLANES, planes), min(y0 + _TILE_ROWS, rows)
     first_x = column * _TILE_PIECES * lanes
@@ -157,6 +158,9 @@ def _sweep_tile(
     # Four sweeps run along the four diagonals of the (z, y) plane.
     for i in range(z1 - z0):
         z = z1 - 1 - i if sweep & 1 else z0 + i
+        slope = splat(g, slopes[z])
+        in_front = splat(g, slopes[max(z - z_reach, 0)])
+        behind = splat(g, slopes[min(z + z_reach, planes - 1)])
         for j in range(y1 - y0):
             y = y1 - 1 - j if (sweep + (sweep >> 1)) & 1 else y0 + j
             word = (z * rows + y) * dirty.shape[2] + column
@@ -173,21 +177,21 @@ def _sweep_tile(
                 target, old = load(reference, row + x), load(g, row + x)
                 before, after = _flanks(g, row, x)
                 low, high = _extremes_of_other_rows(g, row, x, around, connectivity)
-                new = last = _step(target, old, low, high, slopes)
+                new = last = _step(target, old, low, high, slope)
                 for _ in range(2):
                     last = new
                     left, right = left_neighbours(before, last), right_neighbours(last, after)
-                    new = _step(target, last, minimum(left, right), maximum(left, right), slopes)
+                    new = _step(target, last, minimum(left, right), maximum(left, right), slope)
                 store(g, row + x, new)
                 changed = unequal_lanes(new, old)
                 moved |= (changed != 0) << bit + 1
                 unsettled = unequal_lanes(new, last) != 0
                 again |= (changed & 1 | unsettled << 1 | (changed >> lanes - 1 & 1) << 2) << bit
                 # Testing the neighbouring rows costs less than the visits that it saves.
-                front |= _would_move(reference, g, row + x + around[0], new, slopes) << bit
-                back |= _would_move(reference, g, row + x + around[1], new, slopes) << bit
-                up |= _would_move(reference, g, row + x + around[2], new, slopes) << bit
-                down |= _would_move(reference, g, row + x + around[3], new, slopes) << bit
+                front |= _would_move(reference, g, row + x + around[0], new, in_front) << bit
+                back |= _would_move(reference, g, row + x + around[1], new, behind) << bit
+                up |= _would_move(reference, g, row + x + around[2], new, slope) << bit
+                down |= _would_move(reference, g, row + x + around[3], new, slope) << bit
             dirty.flat[np.uintp(word)] = 0
             if moved:
                 _mark(dirty, word, column, again)
@@ -210,7 +214,7 @@ def settle_by_sweeps(
     reference: Array,
     g: Array,
     dirty: Array,
-    slope: Any,
+    slopes: Array,
     connectivity: int,
     z_reach: int,
     budget: int,
@@ -233,7 +237,7 @@ def settle_by_sweeps(
             sweep, visits = 0, 1
             while visits:
                 visits = _sweep_tile(
-                    reference, g, dirty, corner, sweep, slope, connectivity, z_reach
+                    reference, g, dirty, corner, sweep, slopes, connectivity, z_reach
                 )
                 busy |= visits > 0
                 sweep += 1

@@ -14,8 +14,16 @@ from streamlev.morphology.support.layout import read_only
 _BLOCK_BYTES = 1 << 18
 
 
-def clip_error(reference: Array, marker: Array, max_error: float) -> Array:
-    """`marker` within `max_error` of `reference`; in place where its layout allows."""
+def clip_error(reference: Array, marker: Array, max_error: float | Array) -> Array:
+    """`marker` within `max_error` of `reference`; in place where its layout allows.
+
+    An array has one bound for each index along the first axis.
+    """
+    if isinstance(max_error, np.ndarray):
+        clipped = np.require(marker, requirements=["C", "W"])
+        for plane in zip(reference, clipped, max_error.ravel().tolist(), strict=True):
+            clip_error(*plane)
+        return clipped
     if max_error == math.inf:
         return marker
     clipped = np.require(marker, requirements=["C", "W"])
@@ -29,8 +37,10 @@ def clip_error(reference: Array, marker: Array, max_error: float) -> Array:
     return clipped
 
 
-def exceeds_error(reference: Array, result: Array, max_error: float) -> Array:
+def exceeds_error(reference: Array, result: Array, max_error: float | Array) -> Array:
     """True where `result` is farther than `max_error` from `reference`."""
+    if isinstance(max_error, np.ndarray):
+        return np.stack([*map(exceeds_error, reference, result, max_error.ravel().tolist())])
     outside = np.zeros(reference.shape, bool)
     if max_error < math.inf:
         common = np.result_type(reference, result)

@@ -6,12 +6,15 @@ With `δg` and `εg` the greatest and least of a sample's neighbours, and `f` th
 
 The leveling is the limit of `step`, applied to all samples at once, starting from the marker.
 After the first step the order of work no longer matters, so the rest *settles* in place.
+
+A *tolerance* says that each sample of `f` is known only to within that much. The marker is then
+leveled against `clip(marker, f − tolerance, f + tolerance)` in place of `f`.
 """
 
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,22 +40,25 @@ def level(
     *,
     connectivity: int = 1,
     slope: float = 0,
+    tolerance: float = 0,
     axes: Sequence[int] | None = None,
 ) -> Array:
     """Move `marker` toward `reference` until each of its edges is an edge of the reference.
 
     Wherever two neighbours of the result differ by more than `slope`, the reference differs there
-    in the same direction and at least as much. Every sample ends between marker and reference.
+    in the same direction and at least as much, less twice the `tolerance`. Every sample ends
+    between marker and reference.
 
-    Only the result is allocated, unless the data must be reordered or converted. The method is
-    from Meyer and Maragos, "Nonlinear scale-space representation with morphological levelings",
-    2000.
+    Only the result is allocated, unless there is a tolerance, or the data must be reordered or
+    converted. The method is from Meyer and Maragos, "Nonlinear scale-space representation with
+    morphological levelings", 2000.
 
     Args:
         reference: The data: bool, integers of up to 32 bits, float32 or float64, without NaN.
         marker: A simplified copy of it. A float marker for integer data is rounded.
         connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
         slope: The largest step between neighbours that need not be an edge of the reference.
+        tolerance: How far noise may have moved each sample of the reference.
         axes: The 1 to 3 axes to level over, by default all.
 
     Returns:
@@ -66,7 +72,8 @@ def level(
     original = np.asarray(reference)
     f = as_samples(original, "the reference")
     m = cast_marker(_same_shape(f, marker, "the marker"), f.dtype)
-    leveler = Leveler(f, Rule(leveled_axes(f.ndim, axes), connectivity, slope))
+    rule = Rule(leveled_axes(f.ndim, axes), connectivity, slope, tolerance=tolerance)
+    leveler = Leveler(rule.tolerant(f, m), rule)
     return leveler.settle(leveler.step(m)).astype(original.dtype, copy=False)
 
 
@@ -76,6 +83,7 @@ def is_leveling(
     *,
     connectivity: int = 1,
     slope: float = 0,
+    tolerance: float = 0,
     axes: Sequence[int] | None = None,
 ) -> bool:
     """Whether every edge of `result` above `slope` is an edge of `reference`.
@@ -85,6 +93,7 @@ def is_leveling(
         result: The array to check, of the same shape.
         connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
         slope: The largest step between neighbours that need not be an edge of the reference.
+        tolerance: How far noise may have moved each sample of the reference.
         axes: The 1 to 3 axes along which samples are neighbours, by default all.
 
     Returns:
@@ -95,29 +104,23 @@ def is_leveling(
     >>> is_leveling(np.uint8([1, 1, 8, 8]), np.uint8([1, 3, 6, 8]))
     False
     """
-    return not violations(
-        reference, result, connectivity=connectivity, slope=slope, axes=axes
-    ).any()
+    f = as_samples(reference, "the reference")
+    rule = Rule(leveled_axes(f.ndim, axes), connectivity, slope, tolerance=tolerance)
+    return not violations(f, result, rule).any()
 
 
 def violations(
-    reference: ArrayLike,
-    result: ArrayLike,
-    *,
-    connectivity: int = 1,
-    slope: float | Array = 0,
-    axes: Sequence[int] | None = None,
-    missing: Array | None = None,
+    reference: Array, result: ArrayLike, rule: "Rule", missing: Array | None = None
 ) -> Array:
     """True where `step` would move a sample of `result`. `missing` voxels are left out."""
-    f = as_samples(reference, "the reference")
-    g = _same_shape(f, result, "the result")
+    g = _same_shape(reference, result, "the result")
     # Rounding the result to the reference's dtype could hide a violation.
-    common = np.result_type(f.dtype, g.dtype)
+    common = np.result_type(reference.dtype, g.dtype)
     if common.itemsize > 4 or common == np.float16:
         common = np.dtype(np.float64)
-    f, g = f.astype(common, copy=False), cast_marker(g, common, "the result")
-    rule = Rule(leveled_axes(f.ndim, axes), connectivity, slope)
+    f, g = reference.astype(common, copy=False), cast_marker(g, common, "the result")
+    # No marker is needed: of all references within the tolerance, this one suits the result best.
+    f = rule.tolerant(f, g)
     if missing is None:
         moved: Array = Leveler(f, rule).step(g) != g
         return moved
@@ -126,15 +129,23 @@ def violations(
     return np.where(missing, False, Leveler(f, rule.masked(common)).step(g) != g)
 
 
+LIMITS = ("slope", "tolerance", "max_error")
+"""The fields of a rule, and of a recipe, that are in the data's units."""
+
+
 @dataclass(frozen=True)
 class Rule:
-    """What a result must obey, in the data's own units."""
+    """What a result must obey, in the data's own units.
+
+    Each of the `LIMITS` is one number, or an array that broadcasts against the data. For video,
+    it has one value for each frame. A slope may instead have one for each channel.
+    """
 
     axes: tuple[int, ...]
     connectivity: int = 1
     slope: float | Array = 0
-    """One number, or an array that broadcasts against the data and has length 1 along `axes`."""
-    max_error: float = math.inf
+    max_error: float | Array = math.inf
+    tolerance: float | Array = 0
     is_masked: bool = False
     """Whether the reference may hold NaN. Such a voxel stays NaN, and affects no neighbour."""
     around_no_data: tuple[tuple[float, float], ...] = ()
@@ -143,48 +154,68 @@ class Rule:
     def __post_init__(self) -> None:
         if self.connectivity not in (1, 2, 3):
             raise InputError(f"connectivity must be 1, 2 or 3, not {self.connectivity!r}")
-        if not isinstance(self.slope, numbers.Real | np.ndarray) or not np.all(self.slope >= 0):
-            raise InputError(f"slope must be a number, 0 or more, not {self.slope!r}")
+        for name, limit in self._limits().items():
+            is_number = isinstance(limit, numbers.Real | np.ndarray)
+            if not (is_number and np.all(limit >= 0)):
+                raise InputError(f"{name} must be a number, 0 or more, not {limit!r}")
 
     def masked(self, samples: np.dtype[Any]) -> "Rule":
         """The same rule for `samples` that are held as floats, with NaN where one is missing."""
         if samples.kind == "f":
             return replace(self, is_masked=True)
         # Whole steps keep the result whole.
-        slope, max_error = np.floor(self.slope), float(np.floor(self.max_error))
-        return replace(self, slope=slope, max_error=max_error, is_masked=True)
+        whole = {name: np.floor(limit) for name, limit in self._limits().items()}
+        return replace(self, **whole, is_masked=True)
 
     def within(self, box: Box) -> "Rule":
         """The rule for the block at `box` of the data."""
-        if not isinstance(self.slope, np.ndarray):
-            return self
-        sides = zip(box, self.slope.shape, strict=True)
-        return replace(self, slope=self.slope[tuple(s if n > 1 else slice(1) for s, n in sides)])
+        parts = {
+            name: limit[tuple(s if n > 1 else slice(1) for s, n in zip(box, shape, strict=True))]
+            for name, limit in self._limits().items()
+            if (shape := np.shape(limit))
+        }
+        return replace(self, **parts) if parts else self
+
+    def bounded(self, reference: Array, marker: Array) -> Array:
+        """The marker within `max_error` of the reference. It may overwrite `marker`.
+
+        The leveling lies between reference and marker, so a limit on the marker holds for it too.
+        """
+        for below, above in self.around_no_data:
+            is_below = reference <= below
+            marker = np.where(is_below, np.minimum(marker, below), np.maximum(marker, above))
+        return clip_error(reference, marker, self.max_error)
+
+    def tolerant(self, reference: Array, marker: Array) -> Array:
+        """What to level against: the reference, moved toward the marker by up to the tolerance."""
+        if not self.has_tolerance:
+            return reference
+        return clip_error(reference, marker.copy(), self.tolerance)
+
+    @property
+    def has_tolerance(self) -> bool:
+        return bool(np.any(self.tolerance))
 
     @property
     def extra_copies(self) -> int:
-        """How many more block-sized arrays a `Leveler` may hold because of missing voxels."""
-        return 3 * self.is_masked
+        """How many more block-sized arrays are held because of missing voxels or a tolerance."""
+        return 3 * self.is_masked + self.has_tolerance
+
+    def _limits(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in LIMITS}
 
 
 class Leveler:
-    """The stages of a leveling, for arrays already checked to match the reference."""
+    """The stages of a leveling, for arrays already checked to match the reference.
+
+    That is the reference as `Rule.tolerant` gives it.
+    """
 
     def __init__(self, reference: Array, rule: Rule) -> None:
         self.reference, self._rule = reference, rule
         has_gaps = rule.is_masked and find_nan(reference) is not None
         self._missing = np.isnan(reference) if has_gaps else None
         self._dense = None if has_gaps else _DenseLeveler(reference, rule)
-
-    def bound(self, marker: Array) -> Array:
-        """The marker within `max_error` of the reference. It may overwrite `marker`.
-
-        The leveling lies between reference and marker, so a limit on the marker holds for it too.
-        """
-        f, rule = self.reference, self._rule
-        for below, above in rule.around_no_data:
-            marker = np.where(f <= below, np.minimum(marker, below), np.maximum(marker, above))
-        return clip_error(f, marker, rule.max_error)
 
     def step(self, g: Array) -> Array:
         """One simultaneous step, as a new array."""
@@ -214,22 +245,21 @@ class _DenseLeveler:
     """Hands the kernels one volume at a time of a reference that has no missing voxel."""
 
     def __init__(self, reference: Array, rule: Rule) -> None:
-        slopes = np.asarray(rule.slope)
-        self._layout = VolumeLayout(reference.shape, reference.dtype, rule.axes, slopes.size > 1)
-        self._volumes = read_only(self._layout.pack(reference) if reference.size else reference)
-        self._neighbourhood = int(rule.connectivity), self._layout.z_reach
-        if slopes.size > 1:
-            counts = [1 if axis in rule.axes else n for axis, n in enumerate(reference.shape)]
-            slopes = np.broadcast_to(slopes, counts)
-        self._slopes = [_typed_slope(slope, reference.dtype) for slope in slopes.flat]
+        slope = _typed_slope(rule.slope, reference.dtype)
+        self._layout = layout = VolumeLayout(
+            reference.shape, reference.dtype, rule.axes, slope.shape
+        )
+        self._neighbourhood = int(rule.connectivity), layout.z_reach
+        if reference.size:
+            self._volumes, self._slopes = read_only(layout.pack(reference)), layout.per_plane(slope)
 
     def step(self, g: Array) -> Array:
         if not g.size:
             return g.copy()
         volumes = read_only(self._layout.pack(g))
         stepped = aligned_like(volumes)
-        for (f, slope), before, after in zip(self._with_slopes(), volumes, stepped, strict=True):
-            step_all(f, before, after, slope, *self._neighbourhood)
+        for arrays in zip(self._volumes, volumes, stepped, self._slopes, strict=True):
+            step_all(*arrays, *self._neighbourhood)
         return self._layout.unpack(stepped)
 
     def settle(self, g: Array) -> Array:
@@ -237,15 +267,12 @@ class _DenseLeveler:
             return g
         volumes = np.require(self._layout.pack(g), requirements="W")
         near = self._neighbourhood
-        for (f, slope), volume in zip(self._with_slopes(), volumes, strict=True):
+        for f, volume, slopes in zip(self._volumes, volumes, self._slopes, strict=True):
             budget = int(_VISITS_PER_PIECE * volume.nbytes / VECTOR_BYTES)
-            if not settle_by_sweeps(f, volume, all_dirty(volume), slope, *near, budget):
+            if not settle_by_sweeps(f, volume, all_dirty(volume), slopes, *near, budget):
                 for lowering in (True, False):
-                    flood(f, volume, slope, _neighbours(*near), lowering)
+                    flood(f, volume, slopes, _neighbours(*near), lowering)
         return self._layout.unpack(volumes)
-
-    def _with_slopes(self) -> Iterator[tuple[Array, Any]]:
-        return zip(self._volumes, itertools.cycle(self._slopes))
 
 
 def _same_shape(reference: Array, other: ArrayLike, name: str) -> Array:
@@ -255,11 +282,11 @@ def _same_shape(reference: Array, other: ArrayLike, name: str) -> Array:
     return array
 
 
-def _typed_slope(slope: float, dtype: np.dtype[Any]) -> Any:
-    if dtype.kind == "f":
-        return dtype.type(min(float(slope), float(np.finfo(dtype).max)))
-    # Integers that differ by more than 2.5 differ by more than 2.
-    return math.floor(min(float(slope), 256**dtype.itemsize - 1))
+def _typed_slope(slope: float | Array, dtype: np.dtype[Any]) -> Array:
+    most = float(np.finfo(dtype).max if dtype.kind == "f" else 256**dtype.itemsize - 1)
+    # This rounds down for integers: those that differ by more than 2.5 differ by more than 2.
+    limited = np.minimum(np.asarray(slope, np.float64), most)
+    return np.asarray(limited, dtype if dtype.kind == "f" else np.int64)
 
 
 def _neighbours(connectivity: int, z_reach: int) -> Array:

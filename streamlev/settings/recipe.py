@@ -19,9 +19,15 @@ from streamlev.settings.options import (
     whole,
 )
 
-_LEVELING_DEFAULTS = {"marker": "gaussian", "slope": 0, "max_error": math.inf, "connectivity": 1}
+_LEVELING_DEFAULTS = {
+    "marker": "gaussian",
+    "slope": 0,
+    "tolerance": 0,
+    "max_error": math.inf,
+    "connectivity": 1,
+}
 _WINDOW_DEFAULTS = {"window": 16, "lookahead": 4, "horizon": "open", "exact": False, "segment": 480}
-# For video, slope and `max_error` count 8-bit levels.
+# For video, slope, tolerance and `max_error` count 8-bit levels.
 _CLEAN = {"marker": "motion", "radius": 5, "strength": 1, "slope": 8, "max_error": 16}
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -34,6 +40,9 @@ PRESETS: dict[str, dict[str, Any]] = {
     # No sample may move, so the cheapest marker will do.
     "none": {"marker": "lowered", "height": 0, "slope": 0, "max_error": 0},
 }
+# For video, the job takes each of these from the noise that it measures in every frame.
+_MEASURED_IN_VIDEO = ("radius", "slope", "tolerance", "max_error")
+_VIDEO_PRESETS = PRESETS | {"denoise": _CLEAN | dict.fromkeys(_MEASURED_IN_VIDEO)}
 AUTO = "auto"
 """In place of a preset: a video job tries several on samples, and takes the best."""
 
@@ -43,8 +52,8 @@ class Recipe(Options):
     """How to simplify. A field left out comes from the preset, then from the defaults.
 
     Video starts from the `clean` preset. Arrays and stacks start from a Gaussian marker, slope 0
-    and no error bound. `slope`, `max_error` and `height` count 8-bit levels for video of any
-    depth, and the data's own units otherwise.
+    and no error bound. `slope`, `tolerance`, `max_error` and `height` count 8-bit levels for video
+    of any depth, and the data's own units otherwise.
 
     Args:
         preset: A named recipe, which the other fields override.
@@ -57,7 +66,9 @@ class Recipe(Options):
         height: The contrast that the `lowered`, `raised` and `dynamics` markers remove.
         size: The least area or volume that the markers of those names keep.
         slope: Steps above this in the output are edges of the input. The `denoise` preset
-            measures it for each channel.
+            measures it for each channel of a stack, and for each frame of a video.
+        tolerance: How far noise may have moved each sample of the input. Without one, a leveling
+            puts the noise back on every steep edge. Keep it to half the slope or less.
         max_error: The most that a sample may move, or `"none"`.
         connectivity: Neighbours share a face (1), an edge (2) or a corner (3).
         window: How many video frames are leveled and output at a time.
@@ -108,6 +119,9 @@ class Recipe(Options):
         "N",
         "Steps above this in the output are real edges of the input.",
     )
+    tolerance: float | None = option(
+        number, "N", "How far noise may have moved a sample; at most half the slope is best."
+    )
     max_error: float | None = option(bound, "N|none", "No sample moves by more than this.")
     connectivity: int | None = option(
         whole(1, 3), "1|2|3", "Neighbours share a face (1), an edge (2) or a corner (3)."
@@ -133,12 +147,20 @@ class Recipe(Options):
     )
 
     def for_video(self) -> "Recipe":
-        """This recipe with every field that video reads filled in."""
-        recipe = self._resolve(self.preset or "clean", _LEVELING_DEFAULTS | _WINDOW_DEFAULTS)
-        if recipe.slope is None or MARKERS[str(recipe.marker)].scope is Scope.MEASURED:
+        """This recipe with every field that video reads filled in.
+
+        The `denoise` preset leaves `None` in those that it takes from the noise.
+        """
+        defaults = _LEVELING_DEFAULTS | _WINDOW_DEFAULTS
+        recipe = self._resolve(self.preset or "clean", _VIDEO_PRESETS, defaults)
+        if MARKERS[str(recipe.marker)].scope is Scope.MEASURED:
             raise InputError(
-                "the denoise preset and the denoised marker are for stacks;"
-                " for noisy video, use --preset strong"
+                f"the {recipe.marker} marker is for stacks; for noisy video, use --preset denoise"
+            )
+        if recipe.preset == "denoise" and recipe.marker != "motion":
+            raise InputError(
+                "for video, the denoise preset needs the noise that the motion marker measures;"
+                f" leave the preset out to use the {recipe.marker} marker"
             )
         return recipe
 
@@ -147,20 +169,22 @@ class Recipe(Options):
 
         The slope stays `None` if it is to be measured.
         """
-        return self._resolve(self.preset, _LEVELING_DEFAULTS)
+        return self._resolve(self.preset, PRESETS, _LEVELING_DEFAULTS)
 
     def as_dict(self) -> dict[str, Any]:
         """The fields as JSON can hold them: no error bound is `None`."""
         return {name: None if value == math.inf else value for name, value in asdict(self).items()}
 
-    def _resolve(self, preset: str | None, defaults: dict[str, Any]) -> "Recipe":
+    def _resolve(
+        self, preset: str | None, presets: dict[str, dict[str, Any]], defaults: dict[str, Any]
+    ) -> "Recipe":
         if preset == AUTO:
             raise InputError(
                 "the auto preset is chosen while a video is encoded; here, name one, such as the"
                 " one in that job's summary"
             )
         given = self.given()
-        base = defaults | (PRESETS[preset] if preset else {})
+        base = defaults | (presets[preset] if preset else {})
         marker = self.marker or ("gaussian" if self.sigma is not None else base["marker"])
         sizes = dict(MARKERS[marker].settings)
         if stray := sorted(given.keys() & MARKER_SETTINGS - sizes.keys()):

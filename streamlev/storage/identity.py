@@ -20,6 +20,8 @@ _RELEASED_CODE = "fda06ae3d0596109"
 
 def job_identity(files: Iterable[PathLike], recipe: Mapping[str, Any], **parts: Any) -> Json:
     """The identity of a job that reads `files`, as it comes back from storage."""
+    # Releases that had no tolerance did the work of a tolerance of 0.
+    recipe = {name: value for name, value in recipe.items() if (name, value) != ("tolerance", 0)}
     return _as_stored({"inputs": [*map(fingerprint, files)], "recipe": recipe, **parts})
 
 

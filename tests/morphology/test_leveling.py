@@ -90,6 +90,47 @@ def test_is_leveling_notices_one_moved_sample(dtype):
     assert verdicts == {True, False}
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_tolerance_equals_the_plain_loop_and_is_checked_without_the_marker(dtype):
+    needed = 0
+    for seed in range(20):
+        reference, marker, rule = random_case(seed, dtype)
+        tolerance = [1, 2.5, 0.1, 7][seed % 4]
+        result = level(reference, marker, tolerance=tolerance, **rule)
+        expected = plain_level(reference, marker, tolerance=tolerance, **rule)
+        assert np.array_equal(result, expected), seed
+        assert is_leveling(reference, result, tolerance=tolerance, **rule), seed
+        needed += not is_leveling(reference, result, **rule)
+    assert needed
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_with_a_tolerance_each_steep_step_is_in_the_source_less_twice_the_tolerance(seed):
+    reference, marker = np.random.default_rng(seed).integers(0, 40, (2, 9, 20, 30), np.uint8)
+    result = level(reference, marker, slope=6, tolerance=3)
+    for axis in range(3):
+        before, after = (np.diff(each.astype(int), axis=axis) for each in (reference, result))
+        is_steep = np.abs(after) > 6
+        assert (before * np.sign(after) - np.abs(after))[is_steep].min() == -6
+
+
+@pytest.mark.parametrize("visits", [0, 64])
+@pytest.mark.parametrize("dtype", ["uint8", "uint16", "float32"])
+def test_each_frame_can_have_limits_of_its_own(dtype, visits, monkeypatch):
+    monkeypatch.setattr(leveling, "_VISITS_PER_PIECE", visits)
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        shape = (*rng.choice([1, 2, 5, 19], 2), rng.choice([3, 70]))
+        reference, marker = random_pair(rng, shape, dtype)
+        slope, tolerance = rng.integers(0, 5, (2, shape[0], 1, 1))
+        rule = leveling.Rule((0, 1, 2), 1 + seed % 3, slope, tolerance=tolerance)
+        leveler = leveling.Leveler(rule.tolerant(reference, marker), rule)
+        result = leveler.settle(leveler.step(marker))
+        expected = plain_level(reference, marker, rule.connectivity, slope, tolerance=tolerance)
+        assert np.array_equal(result, expected), seed
+        assert not leveling.violations(reference, result, rule).any(), seed
+
+
 def test_is_leveling_does_not_round_the_result():
     assert not is_leveling(np.uint8([5, 5]), [5.0, 5.25])
     assert is_leveling(np.uint8([1, 9]), [1, 8])
@@ -143,6 +184,7 @@ def test_a_float_marker_is_rounded():
         (np.int64([1, 2]), [1, 2], {}, "dtype int64"),
         ([1.0], [1.0], {"slope": -1}, "slope"),
         ([1.0], [1.0], {"slope": np.nan}, "slope"),
+        ([1.0], [1.0], {"tolerance": -1}, "tolerance"),
         ([1.0], [1.0], {"connectivity": 4}, "connectivity"),
         ([1.0], [1.0], {"axes": [1]}, "not all axes"),
         ([1.0], [1.0], {"axes": [0, -1]}, "twice"),

@@ -129,7 +129,7 @@ class ChunkedLeveling:
         block, keeps = self.records.block(number), self.volume.is_slow_to_read
         reference = self.records.kept_reference(number) if keeps else None
         if reference is None:
-            reference = self.volume.reference[block]
+            reference = self.volume.reference_in(block)
             if keeps:
                 self.records.keep_reference(number, reference)
         return reference, self.records.leveled(number, version, block)

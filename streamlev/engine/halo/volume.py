@@ -18,7 +18,9 @@ class Volume:
     rule: Rule
     pinned: Mapping[int, Array] = field(default_factory=dict)
     """Planes of the first axis that are replaced right after the simultaneous step. That is how a
-    video window takes in the frames before it, and allows for those after it."""
+    video window takes in the frames before it."""
+    open_ends: tuple[int, ...] = ()
+    """Planes that are likewise set to the reference, to allow for any frames beyond them."""
     is_slow_to_read: bool = False
     """Whether a chunk that is visited again should keep its reference in scratch."""
 
@@ -26,14 +28,26 @@ class Volume:
     def has_slope(self) -> bool:
         return bool(np.any(self.rule.slope))
 
-    def begin(self, block: Box) -> tuple[Array, Array]:
-        """The reference in `block`, and the marker after its simultaneous step."""
+    def inputs(self, block: Box) -> tuple[Array, Array]:
+        """The reference and the marker in `block`, after the rule's bound and tolerance."""
         reach = grow(block, self.marker.reach, self.reference.shape)
         reference, inner = self.reference[reach], within(block, reach)
         marker = np.ascontiguousarray(self.marker(reference, reach, self.reference)[inner])
-        reference = np.ascontiguousarray(reference[inner])
-        leveler = Leveler(reference, self.rule.within(block))
-        leveled = leveler.step(leveler.bound(marker))
+        reference, rule = np.ascontiguousarray(reference[inner]), self.rule.within(block)
+        marker = rule.bounded(reference, marker)
+        return rule.tolerant(reference, marker), marker
+
+    def reference_in(self, block: Box) -> Array:
+        """The first of `inputs`, which needs the marker only if there is a tolerance."""
+        return self.inputs(block)[0] if self.rule.has_tolerance else self.reference[block]
+
+    def begin(self, block: Box) -> tuple[Array, Array]:
+        """The reference in `block`, and the marker after its simultaneous step."""
+        reference, marker = self.inputs(block)
+        leveled = Leveler(reference, self.rule.within(block)).step(marker)
+        for index in self.open_ends:
+            if block[0].start <= index < block[0].stop:
+                leveled[index - block[0].start] = reference[index - block[0].start]
         for index, plane in self.pinned.items():
             if block[0].start <= index < block[0].stop:
                 leveled[index - block[0].start] = plane[block[1:]]

@@ -129,7 +129,8 @@ def leveling_bytes(chunks: Shape, volume: Volume) -> int:
     shape = tuple(max(size, 1) for size in volume.reference.shape)
     read = with_halo(chunks, read_widths(chunks, volume), shape)
     # The samples that were read, and then the marker's own arrays or two of its results.
-    marking = dtype.itemsize + max(volume.marker.working_bytes(dtype, read), 2 * dtype.itemsize)
+    results = (2 + rule.has_tolerance) * dtype.itemsize
+    marking = dtype.itemsize + max(volume.marker.working_bytes(dtype, read), results)
     settling = solve_bytes(chunks, shape, dtype, rule.axes, HALO, rule.extra_copies)
     return max(settling, marking * math.prod(read))
 
@@ -185,7 +186,8 @@ class _Planner:
 
         has_slope = self.volume.has_slope
         is_held = not writes_chunks or (blocks > 1 and not has_slope)
-        keeps_reference = blocks > 1 and not has_slope and inputs[0].reading != Reading.FROM_COPY
+        is_slow = inputs[0].reading != Reading.FROM_COPY or self.rule.has_tolerance
+        keeps_reference = blocks > 1 and not has_slope and is_slow
         packed = blocks * (is_held + keeps_reference) + 2 * (
             self._growth(chunks, halo_of(chunks, axes, 1)) - 1
         )

@@ -130,7 +130,7 @@ class StackLeveling:
         marker = volume.marker
         if stored := marker.as_input(reference):
             marker = StoredMarker(self._prepared("marker", stored, plans[1], runner, progress))
-        is_slow = plans[0].reading != Reading.FROM_COPY
+        is_slow = plans[0].reading != Reading.FROM_COPY or volume.rule.has_tolerance
         return Volume(reference, marker, volume.rule, is_slow_to_read=is_slow)
 
     def _prepared(

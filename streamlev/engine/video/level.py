@@ -178,8 +178,8 @@ class _SlidingWindow:
     def _leveling(self, window: Window, plane: int, folder: str) -> tuple[ChunkedLeveling, Working]:
         """One plane's leveling, and the array that it will fill."""
         frames, references = window.frames, self.store.references[plane]
-        pinned = {n - frames.start: frame_at(references, n) for n in window.open_ends}
-        pinned |= {n - frames.start: self._settled[n][plane] for n in window.settled}
+        open_ends = tuple(n - frames.start for n in window.open_ends)
+        pinned = {n - frames.start: self._settled[n][plane] for n in window.settled}
         reference, marker = (
             FrameRange(references, frames),
             StoredMarker(FrameRange(self.store.markers[plane], frames)),
@@ -187,7 +187,7 @@ class _SlidingWindow:
         grid = Grid(reference.shape, self.plan.chunks(reference))
         new_result = self.store.new_array(f"{folder}/result", f"result{plane}")
         result = new_result(grid.shape, grid.chunks, reference.dtype)
-        volume = Volume(reference, marker, self.rule, pinned)
+        volume = Volume(reference, marker, self.rule, pinned, open_ends)
         records = Records(f"{folder}/records", grid, halo_of(grid.chunks, AXES), reference.dtype)
         return ChunkedLeveling(volume, records, result.__setitem__), result
 

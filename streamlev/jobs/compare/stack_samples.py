@@ -140,9 +140,10 @@ class SampleLeveler:
         return LeveledBlock(box, before[inner].copy(), after[inner].copy(), truth)
 
     def _leveled(self, block: Array, box: Box) -> Array:
-        marker = self._marker(block, box, self._reference)
-        leveler = Leveler(block, self._rule.within(box))
-        return leveler.settle(leveler.step(leveler.bound(marker)))
+        rule = self._rule.within(box)
+        marker = rule.bounded(block, self._marker(block, box, self._reference))
+        leveler = Leveler(rule.tolerant(block, marker), rule)
+        return leveler.settle(leveler.step(marker))
 
     def _warm_up(self, block: Array, box: Box) -> None:
         """Load the kernels and the writer now, or the estimate of time would count that."""

@@ -215,7 +215,10 @@ def resolved(recipe: Recipe, marker_from: Any) -> Recipe:
 
 def _in_output_type(stack: Stack, recipe: Recipe) -> Stack:
     """Rounding keeps order, and so a flat leveling; but it can break a slope or an error bound."""
-    if stack.array.dtype != np.float16 or (recipe.slope == 0 and recipe.max_error == math.inf):
+    is_flat = recipe.slope == recipe.tolerance == 0 and recipe.max_error == math.inf
+    if stack.array.dtype != np.float16 or is_flat:
         return stack
     widened = replace(stack, array=Converted(stack.array, np.dtype(np.float32)))
-    return widened.warn("float16 cannot keep --slope or --max-error, so the output is float32")
+    return widened.warn(
+        "float16 cannot keep --slope, --tolerance or --max-error, so the output is float32"
+    )

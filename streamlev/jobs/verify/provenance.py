@@ -12,7 +12,7 @@ from streamlev.media.stack.model import UNLABELLED
 from streamlev.settings.options import number
 from streamlev.settings.recipe import Recipe
 
-_RULE = ("preset", "slope", "max_error", "connectivity")
+_RULE = ("preset", "slope", "tolerance", "max_error", "connectivity")
 
 
 @dataclass(frozen=True)

@@ -96,18 +96,11 @@ def judge(
         return Violations(count, place(tuple((side.start or 0) + n for side, n in offsets)))
 
     before, after = reference[core], result[core]
-    unsettled = violations(
-        reference,
-        result,
-        connectivity=rule.connectivity,
-        slope=rule.slope,
-        axes=rule.axes,
-        missing=missing,
-    )
+    unsettled = violations(reference, result, rule, missing)
     return Verdict(
         samples=before.size,
         changed=int(np.count_nonzero(before != after)),
         not_leveled=violations_in(unsettled[core]),
-        moved_too_far=violations_in(exceeds_error(before, after, rule.max_error)),
+        moved_too_far=violations_in(exceeds_error(before, after, rule.within(core).max_error)),
         mask_changed=Violations() if mask_changed is None else violations_in(mask_changed[core]),
     )

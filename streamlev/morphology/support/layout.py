@@ -13,22 +13,30 @@ class VolumeLayout:
     """Leveled axes go last, and all others merge into one. Ordinary arrays are not copied."""
 
     def __init__(
-        self, shape: Shape, dtype: np.dtype[Any], axes: tuple[int, ...], apart: bool
+        self, shape: Shape, dtype: np.dtype[Any], axes: tuple[int, ...], slopes: Shape
     ) -> None:
-        """2D images are stacked into one volume, unless they must be kept `apart`."""
+        """2D images are stacked into one volume. `slopes` is the shape of the rule's slope."""
         self._dtype = dtype
         lanes = VECTOR_BYTES // dtype.itemsize
-        # The result does not depend on the order of the axes, and short rows waste lanes.
-        leveled = list(axes) if shape[axes[-1]] >= lanes else sorted(axes, key=shape.__getitem__)
+        leveled = list(axes)
+        if shape[axes[-1]] < lanes:
+            # The result does not depend on the order of the axes, and short rows waste lanes. But
+            # the kernels can change the slope only from one plane to the next.
+            leveled.sort(key=lambda axis: 0 if slopes and slopes[axis] > 1 else shape[axis])
         self._order = [axis for axis in range(len(shape)) if axis not in axes] + leveled
         self._shape = tuple(shape[axis] for axis in self._order)
         self._padding = max(lanes - self._shape[-1], 0)
         self.z_reach = int(len(axes) == 3)
         sizes = [shape[axis] for axis in leveled]
-        if self.z_reach:
-            self._volumes = (-1, *sizes)
-        else:
-            self._volumes = (*((-1, 1) if apart else (1, -1)), math.prod(sizes[:-1]), sizes[-1])
+        self._volumes = (-1, *sizes) if self.z_reach else (1, -1, math.prod(sizes[:-1]), sizes[-1])
+        self._in_plane = leveled[-2:]
+
+    def per_plane(self, values: Array) -> Array:
+        """A (volume, z) array, from one that broadcasts against the data."""
+        sizes = zip(self._order, self._shape, strict=True)
+        counts = [1 if axis in self._in_plane else size for axis, size in sizes]
+        ordered = values.transpose(self._order) if values.ndim else values
+        return np.broadcast_to(ordered, counts).reshape(self._volumes[:2]).copy()
 
     def pack(self, array: Array) -> Array:
         """A (volume, z, y, x) array."""

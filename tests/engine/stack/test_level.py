@@ -69,6 +69,7 @@ def test_chunked_equals_whole(seed, tmp_path):
     chunks = [rng.integers(shape[a] // 4 + 1, shape[a] + 2) if seed % 5 else 1 for a in axes]
     reference, marker = random_pair(rng, shape, dtype)
     rule = {"connectivity": 1 + seed % 3, "slope": random_slope(rng, dtype)}
+    rule["tolerance"] = rng.choice([0, 0, 1, 2.5]).item()
     output = np.zeros_like(reference)
     sink = output.__setitem__ if seed % 7 < 4 else None
     arguments = tmp_path, reference, marker, Recipe(**rule), axes
@@ -100,7 +101,12 @@ def test_a_snake_that_crosses_every_chunk(connectivity, tmp_path):
 
 @pytest.mark.parametrize(
     "recipe",
-    [Recipe(sigma=0.8), Recipe(marker="median", max_error=9), Recipe(sigma=(0, 1, 1), slope=2)],
+    [
+        Recipe(sigma=0.8),
+        Recipe(marker="median", max_error=9),
+        Recipe(sigma=(0, 1, 1), slope=2),
+        Recipe(sigma=0.8, tolerance=3),
+    ],
 )
 @pytest.mark.parametrize(
     ("units", "reading"),

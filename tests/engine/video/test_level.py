@@ -36,6 +36,7 @@ def random_recipe(seed, **fixed):
         "window": rng.integers(1, 9),
         "lookahead": rng.integers(5),
         "segment": rng.choice([1, 2, 5, 7, 12, 100]),
+        "tolerance": rng.choice([0, 1, 2]),
     }
     return Recipe(**drawn | fixed)
 
@@ -44,7 +45,8 @@ def random_recipe(seed, **fixed):
 def test_an_open_horizon_gives_one_leveling_across_every_seam(seed):
     clip, recipe = noisy_clip(seed, frames=10 + seed % 9), random_recipe(seed)
     result = stream(clip, recipe)
-    assert is_leveling(clip, result, connectivity=recipe.connectivity, slope=recipe.slope)
+    rule = {name: getattr(recipe, name) for name in ("connectivity", "slope", "tolerance")}
+    assert is_leveling(clip, result, **rule)
     # It errs toward keeping detail: each sample lies between the exact result and the source.
     exact = stream(clip, random_recipe(seed, exact=True))
     assert (np.minimum(exact, clip) <= result).all()
