@@ -65,3 +65,8 @@ class Console(logging.Handler):
 def listed(figures: Iterable[float]) -> str:
     """One figure, or one for each channel."""
     return ", ".join(f"{figure:g}" for figure in figures)
+
+
+def spanned(least: float, most: float) -> str:
+    """A figure that may vary from frame to frame."""
+    return f"{least:g}" if least == most else f"{least:g} to {most:g}"

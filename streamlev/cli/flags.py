@@ -9,7 +9,7 @@ from streamlev.cli.console import Console
 from streamlev.cli.help import flag
 from streamlev.settings.catalog import MARKER_SETTINGS, MARKERS, Scope
 from streamlev.settings.options import Options, switch
-from streamlev.settings.recipe import AUTO, PRESETS, Recipe
+from streamlev.settings.recipe import AUTO, PRESETS, VIDEO_PRESETS, Recipe
 from streamlev.settings.stack_options import StackOptions
 
 Verb: TypeAlias = Callable[..., Any]
@@ -74,7 +74,8 @@ def recipe_flags(
 ) -> Callable[[Verb], Verb]:
     """Give a verb its parameter `recipe`, offering only the markers and presets of `scopes`."""
     markers = {name: row for name, row in MARKERS.items() if row.scope in scopes}
-    presets = [name for name, preset in PRESETS.items() if preset["marker"] in markers]
+    meanings = (PRESETS, VIDEO_PRESETS) if Scope.VIDEO in scopes else (PRESETS,)
+    presets = [name for name in PRESETS if any(m[name]["marker"] in markers for m in meanings)]
     unused = MARKER_SETTINGS.difference(*(row.settings for row in markers.values()))
     overrides = {name: {"heading": "Sliding window"} for name in WINDOW_FIELDS} | {
         "preset": {"metavar": "|".join(presets + [AUTO] * with_auto)},

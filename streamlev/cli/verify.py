@@ -3,11 +3,11 @@
 import math
 import time
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamlev.cli.console import Console, listed
+from streamlev.cli.console import Console, listed, spanned
 from streamlev.cli.flags import console_flags, flag_name, flags_for, stack_option_flags
 from streamlev.cli.help import verb
 from streamlev.settings.encoding import Excerpt
@@ -19,12 +19,13 @@ if TYPE_CHECKING:
     from streamlev.jobs.verify.verdict import Verdict, Violations
 
 _RULE = ("slope", "tolerance", "max_error", "connectivity")
+_RADIUS = {"metavar": "N", "help": "The one that video --preset denoise was given, if any."}
 
 
-@verb("cells.tif clean.ome.zarr", "in.mp4 lossless.mkv --preset strong")
+@verb("cells.tif clean.ome.zarr", "in.mp4 lossless.mkv --preset denoise")
 @click.argument("source", metavar="IN")
 @click.argument("result", metavar="OUT")
-@flags_for("recipe", Recipe, only=("preset", *_RULE))
+@flags_for("recipe", Recipe, only=("preset", "radius", *_RULE), overrides={"radius": _RADIUS})
 @flags_for("excerpt", Excerpt)
 @stack_option_flags
 @flags_for("resources", Resources, without=("scratch", "shared_scratch"))
@@ -61,7 +62,8 @@ def verify(
         from streamlev.jobs.verify.video import verify_video
 
         verdict = verify_video(source, result, recipe, excerpt, progress=console.progress)
-        recipe = recipe.for_video()
+        largest: dict[str, Any] = {name: most for name, (_, most) in verdict.measured.items()}
+        recipe = replace(recipe.for_video(), **largest)
     slopes = verdict.slopes or (recipe.slope or 0,)
     if len(set(slopes)) == 1:
         recipe = replace(recipe, slope=slopes[0])
@@ -72,16 +74,20 @@ def verify(
         "recipe": {name: recipe.as_dict()[name] for name in _RULE},
         "seconds": round(time.monotonic() - began, 3),
     }
-    slope = listed(slopes) + (f" and tolerance {recipe.tolerance:g}" if recipe.tolerance else "")
+    shown = {
+        "slope": listed(slopes),
+        "tolerance": f"{recipe.tolerance:g}" if recipe.tolerance else "",
+        "max_error": "" if recipe.max_error in (None, math.inf) else f"{recipe.max_error:g}",
+    } | {name: spanned(*ends) for name, ends in verdict.measured.items()}
+    slope = shown["slope"] + (shown["tolerance"] and f" and tolerance {shown['tolerance']}")
     slope += ", as it records" * (verdict.recorded is not None)
-    max_error = math.inf if recipe.max_error is None else recipe.max_error
-    console.report(summary, _describe(verdict, source, result, slope, max_error))
+    console.report(summary, _describe(verdict, source, result, slope, shown["max_error"]))
     return 0 if verdict.passed else 1
 
 
-def _describe(verdict: "Verdict", source: str, result: str, slope: str, max_error: float) -> str:
+def _describe(verdict: "Verdict", source: str, result: str, slope: str, max_error: str) -> str:
     if verdict.passed:
-        bound = "" if max_error == math.inf else f", within {max_error:g} levels"
+        bound = max_error and f", within {max_error} levels"
         return (
             f"{result} is a leveling of {source} at slope {slope}{bound}:"
             f" {verdict.changed:,} of {verdict.samples:,} samples changed"
@@ -96,7 +102,7 @@ def _describe(verdict: "Verdict", source: str, result: str, slope: str, max_erro
     reasons = [
         verdict.mismatch,
         described(verdict.not_leveled, f"break the rule at slope {slope}"),
-        described(verdict.moved_too_far, f"moved by more than {max_error:g} levels"),
+        described(verdict.moved_too_far, f"moved by more than {max_error} levels"),
         described(verdict.mask_changed, "are missing in one file, and differ in the other"),
     ]
     return "\n  ".join([f"{result} is not a leveling of {source}:", *filter(None, reasons)])

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from streamlev.cli.console import Console
+from streamlev.cli.console import Console, spanned
 from streamlev.cli.flags import console_flags, flags_for, overwrite_flag, recipe_flags
 from streamlev.cli.help import verb
 from streamlev.cli.startup import frozen_for_gc, reuse_freed_memory
@@ -17,9 +17,9 @@ from streamlev.settings.resources import Resources
 
 
 @verb(
-    "in.mp4 out.mp4 --crf 26",
+    "in.mp4 out.mp4 --preset denoise --crf 26",
     "in.mp4 out.mp4 --preset auto --min-vmaf 95 --min-saving 10",
-    "night.mov night.mkv --preset strong --codec av1",
+    "night.mov night.mkv --codec av1",
     "in.mp4 - | x264 --demuxer y4m -o out.264 -",
 )
 @click.argument("source", metavar="IN")
@@ -70,7 +70,15 @@ def video(
 
 def _describe(report: dict[str, Any]) -> str:
     skipped = report["skipped"] and "{target}: not written: {skipped}".format(**report)
-    return "\n  ".join([skipped or _written(report), *_choices(report)])
+    return "\n  ".join([skipped or _written(report), *_noise(report), *_choices(report)])
+
+
+def _noise(report: dict[str, Any]) -> Iterator[str]:
+    """The noise, if any limit was taken from it."""
+    if measured := report["measured"]:
+        noise = spanned(*(round(report["noise"][end], 1) for end in ("least", "most")))
+        limits = (f"{name.replace('_', ' ')} {spanned(*ends)}" for name, ends in measured.items())
+        yield f"noise of {noise} levels, so {', '.join(limits)}"
 
 
 def _choices(report: dict[str, Any]) -> Iterator[str]:
@@ -78,15 +86,18 @@ def _choices(report: dict[str, Any]) -> Iterator[str]:
     if not (search := report["search"]):
         return
     if search["preset"]:
-        yield "chose --preset {preset}: slope {slope:g}, max error {max_error}".format(
-            **report["recipe"]
-        )
+        recipe = report["recipe"]
+        if search["preset"] != recipe["preset"]:
+            yield "chose --preset {preset} --strength {strength:g}".format(**recipe)
+        else:
+            yield "chose --preset {preset}: slope {slope:g}, max error {max_error}".format(**recipe)
+    width = max(map(len, search["candidates"]), default=0) + 1
     for name, found in search["candidates"].items():
         if "bd_rate" not in found:
             size = f", about {format_bytes(found['bytes'])}" if found["bytes"] else ""
-            yield f"  {name:<7}VMAF {found['vmaf']:.1f} at --crf {found['crf']:g}{size}"
+            yield f"  {name:<{width}}VMAF {found['vmaf']:.1f} at --crf {found['crf']:g}{size}"
         elif found["bd_rate"] is not None:
-            yield f"  {name:<7}{found['bd_rate']:+.1f}% bytes at equal PSNR"
+            yield f"  {name:<{width}}{found['bd_rate']:+.1f}% bytes at equal PSNR"
     if search["crf"] is not None:
         yield f"chose --crf {search['crf']:g}, for a VMAF of about {search['vmaf']:.1f}"
 

@@ -3,6 +3,7 @@
 import atexit
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
+from functools import partial
 from inspect import GEN_SUSPENDED, getgeneratorstate
 from itertools import chain, islice
 from typing import Any, TypeVar, cast
@@ -13,11 +14,11 @@ import numpy as np
 from streamlev.arrays import Planes
 from streamlev.engine.memory import thread_count
 from streamlev.engine.runners.runner import open_threads
-from streamlev.engine.video.budget import AXES
 from streamlev.engine.video.level import level_frames
 from streamlev.engine.video.schedule import Schedule
 from streamlev.errors import InputError
-from streamlev.jobs.fitting import frame_marker, rule_of
+from streamlev.jobs.fitting import frame_marker
+from streamlev.jobs.frame_limits import frame_rule
 from streamlev.morphology.support.checks import as_samples
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
@@ -40,8 +41,8 @@ def simplify_frames(
     Args:
         frames: uint8 or uint16 frames, each a (y, x) array, a (y, x, channel) array, or a tuple of
             2D planes such as Y, U and V. They are read on another thread, ahead of the output.
-        recipe: How to simplify; by default the `clean` preset. Its slope and `max_error` count
-            8-bit levels.
+        recipe: How to simplify; by default the `clean` preset. Its slope, tolerance and
+            `max_error` count 8-bit levels.
         depth: The bits in use in uint16 frames; by default 16.
         resources: The memory, workers and scratch folder to use.
 
@@ -84,7 +85,7 @@ def _stream(
             level_frames(
                 _alike(chain(taken, incoming), first, depth),
                 frame_marker(recipe, depth),
-                rule_of(recipe, AXES, depth),
+                partial(frame_rule, recipe, depth),
                 Schedule.of(recipe),
                 runner=runner,
                 scratch=workspace.location,
@@ -92,7 +93,7 @@ def _stream(
             )
         ) as leveled,
     ):
-        for views in leveled:
+        for views, _ in leveled:
             planes = tuple(np.require(view, requirements="W") for view in views)
             joined = planes if as_planes else np.dstack(planes) if has_channels else planes[0]
             yield cast(Frame, joined)

@@ -41,8 +41,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "none": {"marker": "lowered", "height": 0, "slope": 0, "max_error": 0},
 }
 # For video, the job takes each of these from the noise that it measures in every frame.
-_MEASURED_IN_VIDEO = ("radius", "slope", "tolerance", "max_error")
-_VIDEO_PRESETS = PRESETS | {"denoise": _CLEAN | dict.fromkeys(_MEASURED_IN_VIDEO)}
+MEASURED_IN_VIDEO = ("slope", "tolerance", "max_error", "radius")
+VIDEO_PRESETS = PRESETS | {"denoise": _CLEAN | dict.fromkeys(MEASURED_IN_VIDEO)}
 AUTO = "auto"
 """In place of a preset: a video job tries several on samples, and takes the best."""
 
@@ -152,7 +152,7 @@ class Recipe(Options):
         The `denoise` preset leaves `None` in those that it takes from the noise.
         """
         defaults = _LEVELING_DEFAULTS | _WINDOW_DEFAULTS
-        recipe = self._resolve(self.preset or "clean", _VIDEO_PRESETS, defaults)
+        recipe = self._resolve(self.preset or "clean", VIDEO_PRESETS, defaults)
         if MARKERS[str(recipe.marker)].scope is Scope.MEASURED:
             raise InputError(
                 f"the {recipe.marker} marker is for stacks; for noisy video, use --preset denoise"

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamlev.arrays import Array, Shape
-from streamlev.denoising.noise.frames import FrameNoise, TileSample, spread_tiles
-from streamlev.kernels.motion.blend import BRIGHTNESSES, Scale, blend, new_band
+from streamlev.denoising.noise.frame_tiles import TileSample, spread_tiles
+from streamlev.denoising.noise.frames import FrameNoise
+from streamlev.denoising.video.weights import weights_for
+from streamlev.kernels.motion.blend import blend, new_band
 from streamlev.kernels.motion.measure import OWN_ROWS, measure
 from streamlev.kernels.motion.search import (
     BORDER,
@@ -28,15 +30,8 @@ from streamlev.morphology.support.layout import read_only
 
 _SMALLEST_TO_HALVE = 3 * TILE
 
-# How far a match may differ from its tile through noise, in multiples of the noise's variance: for
-# a whole tile, and for one frequency, where noise varies far more.
-_TILE_NOISE, _FREQUENCY_NOISE = 8, 35
-# A match may also differ by changes too small to encode: up to the first value at strength 1, in
-# squared 8-bit levels. That limit halves when the residual is only the second value, and falls to 0
-# with the residual, as in animation or in frames that an earlier encoder predicted from each other.
-_UNCODED, _ROUNDING_RESIDUAL = 180, 0.1
-# See `kernels.motion.blend`. Under strong noise, holding a change back would only keep the noise.
-_HELD_BACK = 16
+# Vectors that follow the noise would keep it. Medians over neighbouring tiles straighten them.
+_MEDIANS_BEFORE_REFINING = 2
 
 
 @dataclass(frozen=True)
@@ -51,15 +46,26 @@ class Tiled:
     stride: int
     depth: int
     half: "Tiled | None"
+    is_colour: bool = False
+    """Whether this is a subsampled plane."""
 
     @classmethod
-    def empty(cls, like: Array, count: int, stride: int, depth: int, *, pyramid: bool) -> Self:
+    def empty(
+        cls,
+        like: Array,
+        count: int,
+        stride: int,
+        depth: int,
+        *,
+        pyramid: bool,
+        is_colour: bool = False,
+    ) -> Self:
         """Room for `count` frames `like` this one."""
         height, width = like.shape
         frames, half = np.empty((count, height + 2 * BORDER, width + 2 * BORDER), like.dtype), None
         if pyramid and min(height, width) >= _SMALLEST_TO_HALVE:
             half = cls.empty(like[1::2, 1::2], count, TILE, depth, pyramid=True)
-        return cls(frames, like.shape, stride, depth, half)
+        return cls(frames, like.shape, stride, depth, half, is_colour)
 
     def put(self, frame: int, samples: Array) -> None:
         place = frame % len(self.frames)
@@ -122,30 +128,24 @@ class Matches:
             return self.plane.tiles(self.others[slot], tiles[chosen], shifts)
 
         moved, is_past = (vectors[..., 0] | vectors[..., 1]) != 0, self.others < self.frame
-        means, variances, details, quiet = found[:OWN_ROWS]
-        residuals = found[OWN_ROWS:]
-        sample = TileSample(means, variances, details, quiet, residuals, moved, is_past, samples)
-        return FrameNoise.of(sample, self.plane.level)
+        (means, variances, details, quiet), residuals = found[:OWN_ROWS], found[OWN_ROWS:]
+        sample = TileSample(
+            means, variances, details, quiet, residuals, moved, is_past, samples, self.plane.level
+        )
+        return FrameNoise.of(sample, is_colour=self.plane.is_colour)
 
     def average(self, noise: FrameNoise, strength: float, marker: Array) -> Array:
         """Write the `marker`. Return the share of the noise's variance left in each tile."""
         depth, left = self.plane.depth, np.empty(self.plane.grid, np.float32)
-        variances = noise.model.variance_at(
-            (np.arange(BRIGHTNESSES) + 0.5) * (2**depth / BRIGHTNESSES)
-        )
-        changing = noise.residual / (noise.residual / self.plane.level**2 + _ROUNDING_RESIDUAL)
-        uncoded = strength * strength * _UNCODED * changing
-        allowed = min(strength * strength, 1) * variances
-        spans, limits = (
-            np.minimum(uncoded + factor * allowed, 4.0**depth)
-            for factor in (_TILE_NOISE, _FREQUENCY_NOISE)
-        )
-        # The difference of two frames has the noise of both.
-        scale = Scale.of(2 * variances, spans, limits, len(self.others))
-        held_back = round(_HELD_BACK * min(uncoded / max(limits.mean(), 1), 1))
+        scale, held_back = weights_for(noise, strength, self.others - self.frame, depth)
         shares, band = _shares(self.plane.stride), new_band(self.plane.frames)
         blend(*self._arguments(), scale, held_back, shares, depth, band, marker, left)
         return left
+
+    def joined(self, more: "Matches") -> "Matches":
+        """With the same frame's matches in `more` frames."""
+        others, field = np.append(self.others, more.others), np.vstack([self.field, more.field])
+        return Matches(self.plane, self.frame, others, field)
 
     def _arguments(self) -> tuple[Array, int, Array, int, Array]:
         return *self.plane.select(self.frame, self.others), self.field
@@ -165,6 +165,8 @@ def find_motion(levels: Sequence[Tiled], guide: Tiled, frame: int, others: Array
     for plane in levels:
         coarse, field = field, plane.no_motion(others)
         match(*plane.select(frame, others), coarse, field)
+    for _ in range(_MEDIANS_BEFORE_REFINING):
+        field = _median_of_neighbours(field)
     searched = _refined(plane, frame, others, field)
     if plane is guide:
         return [searched]
@@ -172,32 +174,39 @@ def find_motion(levels: Sequence[Tiled], guide: Tiled, frame: int, others: Array
     return [_refined(guide, frame, others, whole_samples), searched]
 
 
-def matches_in(plane: Tiled, found: Sequence[Matches], most_if_subsampled: int | None) -> Matches:
+def matches_in(plane: Tiled, found: Sequence[Matches]) -> Matches:
     """Scale the vectors that `find_motion` found to any plane of the frame."""
-    guide = found[0]
-    used = slice(most_if_subsampled if plane.shape[1] < guide.plane.shape[1] else None)
-    source = next((each for each in found if each.plane.shape == plane.shape), guide)
-    field = _fit_field(source.field[used], source.plane, plane)
-    return Matches(plane, guide.frame, guide.others[used], field)
+    source = next((each for each in found if each.plane.shape == plane.shape), found[0])
+    field = _fit_field(source.field, source.plane, plane)
+    return Matches(plane, source.frame, source.others, field)
 
 
 def _refined(plane: Tiled, frame: int, others: Array, field: Array) -> Matches:
     refine(*plane.select(frame, others), plane.level, field)
-    return Matches(plane, frame, others, field)
+    return Matches(plane, frame, others, _median_of_neighbours(field))
 
 
 def _fit_field(field: Array, source: Tiled, plane: Tiled, unit: int = 1) -> Array:
     """Give each tile of `plane` the vector of the source's tile at its centre, to scale."""
-    if plane.shape == source.shape:
+    if (plane.shape, plane.stride) == (source.shape, source.stride):
         return field
     scales = np.divide(plane.shape, source.shape)
     # Along a whole row, since NumPy is slow to broadcast over an axis of two.
     rows = field.reshape(-1, 2 * source.grid[1]) * np.tile(scales / unit, source.grid[1])
     fitted: Array = np.rint(rows, out=rows).astype(np.int32).reshape(field.shape)
     for axis in (1, 0):
-        centres = (np.arange(plane.grid[axis]) + 0.5) / scales[axis]
+        centres = (np.arange(plane.grid[axis]) + 0.5) * plane.stride / source.stride / scales[axis]
         fitted = fitted.take(centres.astype(int), axis + 1, mode="clip")
     return fitted
+
+
+def _median_of_neighbours(field: Array) -> Array:
+    """The median of three tiles down, and then of three across."""
+    for axis in (1, 2):
+        places = np.arange(field.shape[axis])
+        before, after = (field.take(places + step, axis, mode="clip") for step in (-1, 1))
+        field = field.clip(np.minimum(before, after), np.maximum(before, after))
+    return field
 
 
 @cache

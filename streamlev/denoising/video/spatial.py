@@ -17,9 +17,11 @@ from streamlev.kernels.denoise.blocks import BLOCK
 
 # Frames are filtered in strips, so that the float32 copies stay small.
 _STRIP_ROWS = 256
-_GEOMETRY = Geometry(depth=1, halvings=0)
+# A block cannot remove blotches larger than itself, so colour is filtered at half its size too.
+_FOR_BRIGHTNESS, _FOR_COLOUR = Geometry(depth=1, halvings=0), Geometry(depth=1, halvings=1)
 # The noise left in a tile is underestimated, as the search favours matches with similar noise.
-_MARGIN = 1.05
+# Colour has less detail to lose.
+_MARGIN, _MARGIN_IN_COLOUR = 1.15, 1.3
 
 
 def shrink_noise(
@@ -33,23 +35,28 @@ def shrink_noise(
     """
     levels, variances = noise.model.levels, noise.model.variances
     multiple = left.mean(dtype=np.float64) * np.mean(variances) / plane.level**2 / faint
-    if multiple <= 1 or (fade := min(multiple * noise.spectrum().mean() - 1, 1)) <= 0:
+    if (fade := min(multiple * noise.spectrum.mean() - 1, 1)) <= 0:
         return
     # With a deviation of 1 and a first level of 0, the filter works in the samples' own units.
     model = NoiseModel(
         deviation=1.0,
         levels=(0.0, *np.add(levels, 0.5)),
         variances=(variances[0], *variances),
-        plane_spectrum=tuple(map(tuple, noise.spectrum())),
+        plane_spectrum=tuple(map(tuple, noise.spectrum)),
     )
     # Above 1, strength stands for a coarser quantiser rather than for more noise, and counts less.
-    factor = _MARGIN * math.sqrt(fade * strength * min(strength, 1))
-    design = Design.of(model, _GEOMETRY, factor)
+    factor = math.sqrt(fade * strength * min(strength, 1))
+    geometry, margin = (
+        (_FOR_COLOUR, _MARGIN_IN_COLOUR) if plane.is_colour else (_FOR_BRIGHTNESS, _MARGIN)
+    )
+    design = Design.of(model, geometry, margin * factor)
     for axis, length in enumerate(marker.shape):
         centres = np.arange(BLOCK // 2, length + BLOCK, BLOCK)
         left = left.take(centres // plane.stride, axis, mode="clip")
     peak = (1 << plane.depth) - 1
-    source, halo = marker.copy(), _GEOMETRY.plane_reach
+    # Each strip starts on a whole cell of `left`, at every scale.
+    cell = BLOCK << geometry.halvings
+    source, halo = marker.copy(), math.ceil(geometry.plane_reach / cell) * cell
     for start in range(0, len(marker), _STRIP_ROWS):
         top = max(start - halo, 0)
         strip = source[top : start + _STRIP_ROWS + halo].astype(np.float32)

@@ -38,16 +38,17 @@ class FrameStore:
             own = plane.copy() if self._is_resident else plane
             array[frames_of(array, range(index, index + 1))] = own[np.newaxis]
 
-    def mark(self, marker: FittedMarker, available: range, wanted: range) -> None:
-        """Make and store the markers of the `wanted` frames, from the `available` ones."""
+    def mark(self, marker: FittedMarker, available: range, wanted: range) -> list[float]:
+        """Store the markers of the `wanted` frames, from the `available` ones; give their noise."""
         seen = range(
             max(wanted.start - marker.reach[0], available.start),
             min(wanted.stop + marker.reach[0], available.stop),
         )
         planes = [self._read(array, seen) for array in self.references]
         made = marker.of_frames(planes, range(wanted.start - seen.start, wanted.stop - seen.start))
-        for array, values in zip(self.markers, made, strict=True):
+        for array, values in zip(self.markers, made.planes, strict=True):
             array[frames_of(array, wanted)] = values
+        return made.noise
 
     def drop(self, frames: range) -> None:
         for array in (*self.references, *self.markers):

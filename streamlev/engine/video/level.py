@@ -7,11 +7,12 @@ level this window and make markers for the frames after it. The caller's thread 
 import itertools
 import threading
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -35,11 +36,14 @@ from streamlev.storage.locations import remove_tree
 # How long to wait for a blocked source, such as a pipe, when the stream is closed early.
 _SOURCE_TIMEOUT_SECONDS = 2
 
+RuleFor: TypeAlias = Callable[[Sequence[float]], Rule]
+"""Gives the rule for some frames, from the noise that the marker measured in each."""
+
 
 def level_frames(
     frames: Iterable[Planes],
     marker: FittedMarker,
-    rule: Rule,
+    rule_for: RuleFor,
     schedule: Schedule,
     *,
     runner: Runner,
@@ -48,8 +52,8 @@ def level_frames(
     reserved: int = 0,
     first: int = 0,
     wanted: range | None = None,
-) -> Generator[Planes]:
-    """Make each frame's marker, and level it by `rule`. `first` numbers the first frame.
+) -> Generator[tuple[Planes, float]]:
+    """Mark and level each frame, and yield it with its noise. `first` numbers the first frame.
 
     Only the `wanted` frames are yielded. That range starts at `first` or at the start of a segment.
     They come out exactly as in one pass over the whole clip, if `frames` includes the
@@ -70,13 +74,13 @@ def level_frames(
         storing = itertools.starmap(store.add, numbered)
         stored = stack.enter_context(Prefetcher(storing, STORED_AHEAD, _SOURCE_TIMEOUT_SECONDS))
         drivers = stack.enter_context(ThreadPoolExecutor(len(head) + runner.workers + 1))
-        slider = _SlidingWindow(store, stored, marker, plan, rule, runner, drivers, first)
+        slider = _SlidingWindow(store, stored, marker, plan, rule_for, runner, drivers, first)
         del head
         windows = slider.slide(schedule, wanted)
         finished = stack.enter_context(Prefetcher(windows, 1))
         stack.callback(slider.stop)
         for window in finished:
-            yield from map(window.frame, window.window.kept)
+            yield from ((window.frame(n), window.noise[n]) for n in window.window.kept)
             window.discard()
 
 
@@ -84,6 +88,7 @@ def level_frames(
 class _Finished:
     window: Window
     planes: list[Working]
+    noise: dict[int, float]
     folder: str
 
     def frame(self, index: int) -> Planes:
@@ -103,7 +108,7 @@ class _SlidingWindow:
     incoming: Prefetcher[None]
     marker: FittedMarker
     plan: WindowPlan
-    rule: Rule
+    rule_for: RuleFor
     runner: Runner
     drivers: ThreadPoolExecutor
     first: int
@@ -111,7 +116,8 @@ class _SlidingWindow:
     def __post_init__(self) -> None:
         self._stopped = threading.Event()
         self._stored = self._asked = self._marked = self._dropped = self.first
-        self._marking: deque[Future[int]] = deque()
+        self._marking: deque[Future[dict[int, float]]] = deque()
+        self._noise: dict[int, float] = {}
         self._settled: dict[int, Planes] = {}
 
     def slide(self, schedule: Schedule, wanted: range) -> Iterator[_Finished]:
@@ -126,7 +132,8 @@ class _SlidingWindow:
             self._ask_for_markers(stop)
             self._ask_for_markers(min(stop + lead // 2, last_marked))
             while self._marked < stop:
-                self._marked = self._marking.popleft().result()
+                self._noise |= self._marking.popleft().result()
+                self._marked = max(self._noise) + 1
             folder = f"{self.store.folder}/window{number}"
             finished = self._level(window, folder, min(stop + lead, last_marked))
             # Copy the frame that the next window is pinned to: a view would keep all of this one.
@@ -160,22 +167,26 @@ class _SlidingWindow:
             self._marking.append(self.drivers.submit(self._mark, available, batch))
             self._asked = batch.stop
 
-    def _mark(self, available: range, batch: range) -> int:
+    def _mark(self, available: range, batch: range) -> dict[int, float]:
         self._check_running()
-        [_] = self.runner.map(partial(self.store.mark, self.marker, available), [batch])
-        return batch.stop
+        [(_, noise)] = self.runner.map(partial(self.store.mark, self.marker, available), [batch])
+        return dict(zip(batch, noise, strict=True))
 
     def _level(self, window: Window, folder: str, ahead: int) -> _Finished:
         """Level a window, and meanwhile queue marker tasks for the frames before `ahead`."""
         planes = range(len(self.store.references))
-        levelings = [self._leveling(window, plane, f"{folder}/{plane}") for plane in planes]
+        noise = {frame: self._noise[frame] for frame in window.frames}
+        rule = self.rule_for(list(noise.values()))
+        levelings = [self._leveling(window, rule, plane, f"{folder}/{plane}") for plane in planes]
         running = [self.drivers.submit(self._settle, leveling) for leveling, _ in levelings]
         self._ask_for_markers(ahead)
         for task in running:
             task.result()
-        return _Finished(window, [result for _, result in levelings], folder)
+        return _Finished(window, [result for _, result in levelings], noise, folder)
 
-    def _leveling(self, window: Window, plane: int, folder: str) -> tuple[ChunkedLeveling, Working]:
+    def _leveling(
+        self, window: Window, rule: Rule, plane: int, folder: str
+    ) -> tuple[ChunkedLeveling, Working]:
         """One plane's leveling, and the array that it will fill."""
         frames, references = window.frames, self.store.references[plane]
         open_ends = tuple(n - frames.start for n in window.open_ends)
@@ -187,7 +198,7 @@ class _SlidingWindow:
         grid = Grid(reference.shape, self.plan.chunks(reference))
         new_result = self.store.new_array(f"{folder}/result", f"result{plane}")
         result = new_result(grid.shape, grid.chunks, reference.dtype)
-        volume = Volume(reference, marker, self.rule, pinned, open_ends)
+        volume = Volume(reference, marker, rule, pinned, open_ends)
         records = Records(f"{folder}/records", grid, halo_of(grid.chunks, AXES), reference.dtype)
         return ChunkedLeveling(volume, records, result.__setitem__), result
 
@@ -199,6 +210,7 @@ class _SlidingWindow:
 
     def _forget_before(self, frame: int) -> None:
         self._settled = {n: planes for n, planes in self._settled.items() if n >= frame}
+        self._noise = {n: noise for n, noise in self._noise.items() if n >= frame}
         needed = max(min(frame, self._marked - self.marker.reach[0]), self._dropped)
         self.store.drop(range(self._dropped, needed))
         self._dropped = needed

@@ -7,6 +7,7 @@ from itertools import product
 from streamlev.jobs.compare.findings import Findings
 from streamlev.jobs.frames import simplify_frames
 from streamlev.jobs.summary import Summary
+from streamlev.jobs.video.strength import Candidate
 from streamlev.jobs.video.trials import TrialCounter, Trials
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.read.reader import VideoReader
@@ -60,10 +61,10 @@ def compare_video(
         with take_samples(reader, settings.layout, pixels, resources.scratch) as samples:
             counter = TrialCounter(progress, "comparing", 2 * len(crfs))
             trials = Trials(samples, settings, VMAF_NEG, resources, counter)
-            resolved = trials.resolved(recipe, crfs[1])
+            resolved = trials.resolved(Candidate(recipe), crfs[1])
             # This also compiles the kernels, which the estimate of time must not count.
             pair = _most_changed_frame(samples, settings, resolved, resources)
-            versions = {"plain": Recipe(preset="none"), "simplified": recipe}
+            versions = {"plain": Candidate(Recipe(preset="none")), "simplified": Candidate(recipe)}
             found = iter(trials.score([*product(versions.values(), crfs)]))
             scores = {name: {crf: next(found) for crf in crfs} for name in versions}
         findings = Findings(settings, samples, crfs, scores, trials.at_once)

@@ -1,7 +1,7 @@
 """Checking a result block by block, and adding up what was found."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ class Verdict:
         mask_changed: Likewise, missing voxels that were changed, and samples that went missing.
         slopes: For a stack, the slope that was checked: one, or one for each channel.
         recorded: The rule that was read from the result's own metadata, if it was.
+        measured: For video, the least and the most of each limit that was taken from the noise.
     """
 
     samples: int = 0
@@ -49,6 +50,7 @@ class Verdict:
     mask_changed: Violations = Violations()
     slopes: tuple[float, ...] = ()
     recorded: Recipe | None = None
+    measured: dict[str, list[float]] = field(default_factory=dict, hash=False)
 
     @property
     def passed(self) -> bool:

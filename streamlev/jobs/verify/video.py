@@ -12,14 +12,16 @@ import numpy as np
 
 from streamlev.arrays import Planes
 from streamlev.errors import InputError
-from streamlev.jobs.fitting import rule_of
+from streamlev.jobs.fitting import frame_marker
+from streamlev.jobs.frame_limits import frame_rule, left_to_measure, measured_ranges
 from streamlev.jobs.verify.verdict import Verdict, Violations, judge
 from streamlev.media.video.libav import codec_name
 from streamlev.media.video.planes import Converter, PlaneLayout
 from streamlev.media.video.properties import field_order_of
 from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
-from streamlev.morphology.leveling import Rule
+from streamlev.morphology.leveling import LIMITS, Rule
+from streamlev.morphology.markers.fitted import FittedMarker
 from streamlev.progress import Progress, silent
 from streamlev.settings.encoding import Excerpt
 from streamlev.settings.recipe import Recipe
@@ -49,24 +51,36 @@ def verify_video(
     """Whether `result` is a leveling of `source`. The recipe's slope and bound count 8-bit levels.
 
     Where `video` had to convert or scale frames before leveling them, so does this. `excerpt`
-    picks the frames of `source` that `result` was made from.
+    picks the frames of `source` that `result` was made from. Limits that the recipe leaves to the
+    noise are measured in `source` again.
     """
     if source == result == "-":
         raise InputError("only one of the two videos can come from standard input")
     verdict, recipe = Verdict(), recipe.for_video()
     origin = Source.find(source, excerpt or Excerpt())
+    noise: list[float] = []
     with VideoReader(origin) as before, VideoReader(result) as after:
         total, pairs = before.frame_count, _Pairs(before, after)
         progress("checking", 0, total, "frames")
         for layout, run in groupby(pairs, lambda pair: pair.layout):
-            for block, core in _blocks(
-                run, min(_BLOCK_BYTES // layout.frame_bytes + 1, _LONGEST_BLOCK)
-            ):
-                verdict += _check(block, core, rule_of(recipe, (0, 1, 2), layout.depth))
+            length = min(_BLOCK_BYTES // layout.frame_bytes + 1, _LONGEST_BLOCK)
+            for block, core, found in _with_noise(run, length, _noise_meter(recipe, layout)):
+                verdict += _check(block, core, frame_rule(recipe, layout.depth, found))
+                noise += found[core]
                 done = block[core][-1].number + 1
                 progress("checking", done, total and max(total, done), "frames")
         warnings = () if verdict.passed else _lossy_warning(after)
-    return replace(verdict, mismatch=pairs.mismatch, warnings=warnings)
+    measured = {
+        name: ends for name, ends in measured_ranges(recipe, noise).items() if name in LIMITS
+    }
+    return replace(verdict, mismatch=pairs.mismatch, warnings=warnings, measured=measured)
+
+
+def _noise_meter(recipe: Recipe, layout: PlaneLayout) -> FittedMarker | None:
+    """The recipe's marker at strength 0, where it only measures; None if no limit needs that."""
+    if set(LIMITS).isdisjoint(left_to_measure(recipe)):
+        return None
+    return frame_marker(replace(recipe, strength=0), layout.depth)
 
 
 def _lossy_warning(result: VideoReader) -> tuple[str, ...]:
@@ -119,13 +133,30 @@ class _Pairs:
             yield _Pair(number, layout, reference, result)
 
 
-def _blocks(run: Iterator[_Pair], length: int) -> Iterator[tuple[list[_Pair], slice]]:
-    """Overlapping blocks, each with the part to check: all but a neighbour at either end."""
-    block, start = list(islice(run, length + 1)), 0
-    while len(block) > start + length:
-        yield block, slice(start, start + length)
-        block, start = block[-2:] + list(islice(run, length)), 1
-    yield block, slice(start, len(block))
+def _with_noise(
+    run: Iterator[_Pair], length: int, meter: FittedMarker | None
+) -> Iterator[tuple[list[_Pair], slice, list[float]]]:
+    """Blocks with a neighbour at either end, the part of each to check, and its frames' noise."""
+    for block, core in _blocks(run, length, max(meter.reach[0], 1) if meter else 1):
+        noise = [0.0] * len(core)
+        if meter:
+            noise = meter.of_frames(
+                [*zip(*(pair.reference for pair in block), strict=True)], core
+            ).noise
+        # A neighbour is not checked itself, so its limits do not matter.
+        before, after = min(core.start, 1), min(len(block) - core.stop, 1)
+        near = block[core.start - before : core.stop + after]
+        yield near, slice(before, before + len(core)), noise[:before] + noise + noise[:after]
+
+
+def _blocks(run: Iterator[_Pair], length: int, halo: int) -> Iterator[tuple[list[_Pair], range]]:
+    """Overlapping blocks, each with its core: all but up to `halo` frames at either end."""
+    block, start = list(islice(run, length + halo)), 0
+    while start < len(block):
+        stop = min(start + length, len(block))
+        yield block, range(start, stop)
+        start = min(stop, halo)
+        block = block[stop - start :] + list(islice(run, length))
 
 
 def _check(block: Sequence[_Pair], core: slice, rule: Rule) -> Verdict:

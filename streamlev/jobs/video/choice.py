@@ -14,6 +14,7 @@ from streamlev.errors import InputError
 from streamlev.jobs.fitting import revision_of
 from streamlev.jobs.video.one_task import one_task_resources
 from streamlev.jobs.video.search import CrfResult, candidates, highest_crf, smallest_at_equal_psnr
+from streamlev.jobs.video.strength import Candidate
 from streamlev.jobs.video.trials import TrialCounter, Trials
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.read.reader import VideoReader
@@ -49,9 +50,9 @@ class Choice:
     sampled_share: float = 0
     candidates: dict[str, dict[str, float | None]] = field(default_factory=dict)
 
-    def applied(self, recipe: Recipe, encoding: Encoding) -> tuple[Recipe, Encoding]:
+    def applied(self, recipe: Recipe, encoding: Encoding) -> tuple[Candidate, Encoding]:
         return (
-            candidates(recipe)[self.preset] if self.preset else recipe,
+            candidates(recipe)[self.preset] if self.preset else Candidate(recipe),
             encoding if self.crf is None else replace(encoding, crf=self.crf),
         )
 
@@ -123,7 +124,7 @@ class Chooser:
 
     def _search(self) -> Choice:
         is_auto, target = self.recipe.preset == AUTO, self.goal.min_vmaf
-        recipes = candidates(self.recipe) if is_auto else {"": self.recipe}
+        recipes = candidates(self.recipe) if is_auto else {"": Candidate(self.recipe)}
         trials_each = 3 if target else 4 if is_auto else 1
         expected = trials_each * len(recipes) + 2 * bool(target)
         counter = TrialCounter(self.progress, "searching", expected)
@@ -157,7 +158,7 @@ class Chooser:
         return replace(choice, preset=name, candidates=figures) if is_auto else choice
 
     def _at_given_crf(
-        self, trials: Trials, recipes: dict[str, Recipe], crfs: list[float]
+        self, trials: Trials, recipes: dict[str, Candidate], crfs: list[float]
     ) -> Choice:
         choice = Choice(sampled_share=trials.samples.share)
         if self.recipe.preset == AUTO:
@@ -171,7 +172,7 @@ class Chooser:
 
 
 def _smallest_at_vmaf(
-    trials: Trials, recipes: dict[str, Recipe], target: float, guess: float
+    trials: Trials, recipes: dict[str, Candidate], target: float, guess: float
 ) -> tuple[str, CrfResult, dict[str, Any]]:
     """The recipe that reaches `target` in the fewest bytes, or else comes nearest to it."""
     points = {}

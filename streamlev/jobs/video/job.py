@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, groupby, islice, starmap
 from typing import TypeVar
@@ -13,17 +13,17 @@ from dask.system import CPU_COUNT
 from streamlev.arrays import Planes
 from streamlev.engine.memory import BASELINE, machine_memory, thread_count
 from streamlev.engine.runners.runner import open_threads
-from streamlev.engine.video.budget import AXES, least_bytes
-from streamlev.engine.video.level import level_frames
+from streamlev.engine.video.budget import least_bytes
+from streamlev.engine.video.level import RuleFor, level_frames
 from streamlev.engine.video.schedule import ENDLESS, Schedule
-from streamlev.jobs.fitting import frame_marker, rule_of
+from streamlev.jobs.fitting import frame_marker
+from streamlev.jobs.frame_limits import frame_rule
 from streamlev.media.video.encode.configure import bytes_set_aside, fit_encoder
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.media.video.encode.splitter import Remainder, Split, Splitter
 from streamlev.media.video.properties import VideoProperties
 from streamlev.media.video.read.reader import Stamped
 from streamlev.media.video.read.source import Source
-from streamlev.morphology.leveling import Rule
 from streamlev.morphology.markers.fitted import FittedMarker
 from streamlev.progress import Progress
 from streamlev.settings.recipe import Recipe
@@ -31,7 +31,7 @@ from streamlev.settings.resources import Resources
 from streamlev.storage.workspace import open_workspace
 
 T = TypeVar("T")
-_Level = Callable[..., Generator[Planes]]
+_Level = Callable[..., Generator[tuple[Planes, float]]]
 
 # The codecs may take up to this much of the memory that is left once Python has started.
 _CODECS_SHARE = 0.7
@@ -63,7 +63,7 @@ class VideoJob:
         # 3. Mark: the marker is a cleaner copy of each frame, made from the frames around it.
         marker = frame_marker(recipe, depth)
         # 4. Level: move the marker back toward the frames until it obeys the rule.
-        rule = rule_of(recipe, AXES, depth)
+        rule = partial(frame_rule, recipe, depth)
         with self._engine(marker, rule) as level, closing(_runs(level, frames, wanted)) as leveled:
             # 5. Encode: the caller passes these to `VideoWriter.write_frames` or `write_segment`.
             yield leveled
@@ -88,7 +88,7 @@ class VideoJob:
         return Schedule.of(self.recipe).context(frame_marker(self.recipe, 8).reach[0])
 
     @contextmanager
-    def _engine(self, marker: FittedMarker, rule: Rule) -> Iterator[_Level]:
+    def _engine(self, marker: FittedMarker, rule_for: RuleFor) -> Iterator[_Level]:
         """`level_frames`, with its threads and its scratch folder."""
         with (
             open_workspace(self.resources.scratch) as scratch,
@@ -97,7 +97,7 @@ class VideoJob:
             yield partial(
                 level_frames,
                 marker=marker,
-                rule=rule,
+                rule_for=rule_for,
                 schedule=Schedule.of(self.recipe),
                 runner=runner,
                 scratch=scratch.location,
@@ -115,8 +115,8 @@ def _runs(level: _Level, frames: Iterator[tuple[int, Split]], wanted: range) -> 
         waiting: deque[Remainder] = deque()
         kept = range(max(first, wanted.start), wanted.stop)
         with closing(level(_set_aside(run, wanted, waiting), first=first, wanted=kept)) as leveled:
-            for planes in leveled:
-                yield planes, waiting.popleft()
+            for planes, noise in leveled:
+                yield planes, replace(waiting.popleft(), noise=noise)
 
 
 def _first_index(frames: Iterator[tuple[int, Split]]) -> tuple[int, Iterator[tuple[int, Split]]]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
+from streamlev.jobs.video.strength import Candidate
 from streamlev.jobs.video.trials import Trials
 from streamlev.metrics.curves import bd_rate
 from streamlev.metrics.trial import CODEC_TRAITS, curve
@@ -13,19 +14,26 @@ from streamlev.settings.recipe import Recipe
 
 _UNFILTERED = "none"
 # The fastest preset comes first, and wins a tie.
-_FILTERS = ("fast", "clean", "strong")
+_FILTERS = ("fast", "clean", "strong", "denoise")
+# Footage that was compressed before can want far more strength than its noise shows.
+_STRONGER, _BOOST = "denoise, stronger", 2
 _LOWEST_CRF = 1
 _MOST_ROUNDS = 6
 
 
-def candidates(recipe: Recipe) -> dict[str, Recipe]:
+def candidates(recipe: Recipe) -> dict[str, Candidate]:
     """What `--preset auto` tries. The user's other settings apply to each filter."""
-    unfiltered = Recipe(preset=_UNFILTERED, segment=recipe.segment)
-    return {_UNFILTERED: unfiltered} | {name: replace(recipe, preset=name) for name in _FILTERS}
+    found = {_UNFILTERED: Candidate(Recipe(preset=_UNFILTERED, segment=recipe.segment))}
+    can_denoise = recipe.marker in (None, "motion") and recipe.sigma is None
+    for name in _FILTERS if can_denoise else _FILTERS[:-1]:
+        found[name] = Candidate(replace(recipe, preset=name))
+    if can_denoise and recipe.strength is None:
+        found[_STRONGER] = Candidate(found["denoise"].recipe, _BOOST)
+    return found
 
 
 def smallest_at_equal_psnr(
-    trials: Trials, recipes: Mapping[str, Recipe], crfs: Sequence[float]
+    trials: Trials, recipes: Mapping[str, Candidate], crfs: Sequence[float]
 ) -> tuple[str, dict[str, Any]]:
     """The best of `recipes`, and the BD-rate of each against no filter."""
     scores = iter(trials.score([*product(recipes.values(), crfs)]))
@@ -47,7 +55,7 @@ class CrfResult:
     size: float
 
 
-def highest_crf(trials: Trials, recipe: Recipe, target: float, guess: float) -> CrfResult:
+def highest_crf(trials: Trials, recipe: Candidate, target: float, guess: float) -> CrfResult:
     """The highest CRF whose mean VMAF reaches `target`, or the lowest CRF if none does.
 
     Each round tries a CRF on either side of the guess. The next guess is on the line through the

@@ -13,12 +13,14 @@ import av
 
 from streamlev.errors import InputError, StreamlevError
 from streamlev.jobs.fitting import frame_marker, is_for_video
+from streamlev.jobs.frame_limits import at_noise
 from streamlev.jobs.summary import Summary
 from streamlev.jobs.video.choice import Chooser
 from streamlev.jobs.video.job import VideoJob, counted
+from streamlev.jobs.video.noise_report import bound_warnings, noise_figures
 from streamlev.jobs.video.saving import NotWorthWriting, Saving
 from streamlev.jobs.video.segments import encoded_segments
-from streamlev.jobs.video.strength import recipe_for_encoder
+from streamlev.jobs.video.strength import Candidate
 from streamlev.media.video.codecs import Container, container_for
 from streamlev.media.video.encode.configure import check_encoding
 from streamlev.media.video.encode.encoder import EncoderSettings
@@ -60,8 +62,8 @@ def simplify_video(
             standard input.
         target: The file to write, whose suffix chooses the container, or `"-"` for Y4M on
             standard output.
-        recipe: How to simplify; by default the `clean` preset. The `auto` preset tries several, and
-            no filter, on samples.
+        recipe: How to simplify; by default the `clean` preset. The `denoise` preset takes its
+            limits from the noise. The `auto` preset tries several, and no filter, on samples.
         codec: `"x264"`, `"x265"`, `"av1"`, `"vp9"`, `"ffv1"` or `"prores"`; by default one that
             suits the container.
         crf: The encoder's quality setting. Lower is better and larger.
@@ -82,6 +84,7 @@ def simplify_video(
 
     Returns:
         The resolved recipe, the job's figures, and warnings that name what could not be kept.
+        Limits that follow the noise are given at their largest, which holds for every frame.
     """
     return level_video(
         os.fspath(source),
@@ -124,10 +127,11 @@ def level_video(
             reader = stack.enter_context(VideoReader(origin))
             output = VideoWriter(reader, container, encoding)
             chooser = Chooser(origin, output.settings, recipe, encoding, goal, resources, progress)
+            chosen = Candidate(recipe)
             if choice := stack.enter_context(chooser.chosen(target)):
-                recipe, encoding = choice.applied(recipe, encoding)
+                chosen, encoding = choice.applied(recipe, encoding)
                 output = VideoWriter(reader, container, encoding)
-            recipe = recipe_for_encoder(recipe, output.settings)
+            recipe = chosen.for_encoder(output.settings)
             saving.check_estimate(choice.estimated_bytes if choice else None)
 
             job = VideoJob(origin, output.picture, output.settings, recipe, resources)
@@ -136,6 +140,7 @@ def level_video(
             if output.damage and not salvage:
                 raise StreamlevError(output.damage)
             saving.check_result(output.size)
+            warnings += bound_warnings(chosen.recipe, output.journal.noise)
             if _is_lossy_twice(reader, output.settings):
                 warnings += saving.warnings(output.size)
             if path and goal.keep_mtime:
@@ -144,11 +149,12 @@ def level_video(
     except NotWorthWriting as reason:
         skipped = str(reason)
 
-    seconds = time.monotonic() - began
+    seconds, noise = time.monotonic() - began, output.journal.noise
     details = {
         "source": source,
         "target": target,
         **_figures(output, resumed, seconds),
+        **noise_figures(recipe, noise),
         "input_bytes": saving.source_bytes,
         "output_bytes": 0 if skipped else output.size,
         "skipped": skipped,
@@ -156,7 +162,7 @@ def level_video(
     }
     # A skipped output needs no warnings about what it would have lost.
     losses = filter(None, [output.damage]) if skipped else output.warnings
-    return Summary(recipe, seconds, (*warnings, *losses), details)
+    return Summary(at_noise(recipe, max(noise, default=0)), seconds, (*warnings, *losses), details)
 
 
 def _transcode(

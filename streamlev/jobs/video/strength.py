@@ -41,6 +41,17 @@ def recipe_for_encoder(recipe: Recipe, settings: EncoderSettings) -> Recipe:
     return replace(resolved, strength=round(resolved.strength * factor, 2))
 
 
+class Candidate(NamedTuple):
+    """A recipe as the user gave it, with a factor on the strength that it resolves to."""
+
+    recipe: Recipe
+    boost: float = 1
+
+    def for_encoder(self, settings: EncoderSettings) -> Recipe:
+        recipe = recipe_for_encoder(self.recipe, settings)
+        return replace(recipe, strength=recipe.strength and round(recipe.strength * self.boost, 2))
+
+
 def _crf(settings: EncoderSettings) -> float | None:
     """The CRF in force, or else the constant QP, which has about the same scale."""
     codec, options = settings.codec, dict(settings.options)

@@ -11,7 +11,7 @@ from streamlev.arrays import Planes
 from streamlev.engine.memory import BASELINE, machine_memory, thread_count
 from streamlev.errors import StreamlevError
 from streamlev.jobs.frames import simplify_frames
-from streamlev.jobs.video.strength import recipe_for_encoder
+from streamlev.jobs.video.strength import Candidate
 from streamlev.media.video.encode.configure import fit_encoder
 from streamlev.media.video.encode.encoder import EncoderSettings
 from streamlev.metrics.samples import Samples, StoredSample
@@ -56,8 +56,8 @@ class Trials:
         memory = resources.memory and BASELINE + room // self.at_once
         self._resources = replace(resources, workers=1, scheduler=None, memory=memory)
 
-    def score(self, attempts: Sequence[tuple[Recipe, float]]) -> list[Score]:
-        """The sum over all samples, for each recipe and CRF."""
+    def score(self, attempts: Sequence[tuple[Candidate, float]]) -> list[Score]:
+        """The sum over all samples, for each candidate and CRF."""
         pool, parts = ThreadPoolExecutor(self.at_once), self.samples.parts
         try:
             running = [[pool.submit(self._try, *each, part) for part in parts] for each in attempts]
@@ -72,20 +72,20 @@ class Trials:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def resolved(self, recipe: Recipe, crf: float) -> Recipe:
+    def resolved(self, candidate: Candidate, crf: float) -> Recipe:
         """The recipe that `video` would use at this CRF."""
         options = {**self._settings.options, "crf": str(crf)}
-        return recipe_for_encoder(recipe, replace(self._settings, options=options))
+        return candidate.for_encoder(replace(self._settings, options=options))
 
     def whole_bytes(self, size: float) -> int | None:
         """The video stream's size, if the samples take `size` bytes."""
         return round(size / self.samples.share) if self.samples.share else None
 
-    def _try(self, recipe: Recipe, crf: float, sample: StoredSample) -> Score:
-        layout, recipe = self.samples.layout, self.resolved(recipe, crf)
+    def _try(self, candidate: Candidate, crf: float, sample: StoredSample) -> Score:
+        layout, recipe = self.samples.layout, self.resolved(candidate, crf)
         with ExitStack() as stack:
             frames: Iterable[Planes] = sample
-            if recipe.max_error:
+            if recipe.max_error != 0:
                 stream = simplify_frames(
                     frames, recipe, depth=layout.depth, resources=self._resources
                 )

@@ -37,41 +37,74 @@ _ONE, _HEAVIEST = 2**14, 2**12
 # A tile's change has this many bits after the point.
 _CHANGE_BITS = 6
 _LIMIT_BITS = 5
+# The samples in one row of 4 × 4 blocks.
+_ROWS = 2 * PAIR
+# A squared offset of this many times its cutoff is no change of light, but another shot or object.
+_MOST_OFFSET = 16
 
 BRIGHTNESSES = 1 << _LIMIT_BITS
 """Error limits are given for this many equal ranges of a tile's mean."""
 
 
-class Scale(NamedTuple):
-    """One frame's error limits, and how its residuals and weights are fitted into int16.
+class Limits(NamedTuple):
+    """How far a match may differ from its tile. Each array has a row for each of `BRIGHTNESSES`.
 
-    The arrays have a value for each of the `BRIGHTNESSES`.
+    The values are squared errors, no more than the square of the samples' range.
+    """
+
+    floors: Array
+    """The mean over a tile that noise alone explains."""
+    spans: Array
+    """A match has no weight if its mean is this far above the floor."""
+    frequencies: Array
+    """A 4 × 4 table, for the coefficients of an orthonormal Hadamard transform."""
+    offsets: Array
+    """For the one coefficient that holds the brightness of the whole tile."""
+
+
+class Scale(NamedTuple):
+    """One frame's `Limits`, and how its residuals and weights are fitted into int16.
+
+    The arrays that differ by frequency have a value for each sample in four rows of a tile, as
+    `_hadamard` lays the frequencies out.
     """
 
     dropped_bits: int
     """Residuals are shifted right by this, so the root of the largest error limit is below 256."""
     spare_bits: int
     """Weights are shifted right by twice this, so that their sum fits in int16."""
+    best_fits: Array
+    """The fit of a perfect match in each other frame."""
     cutoffs: Array
     """The residual at which a frequency's weight falls to 0."""
     stretches: Array
     """The factor that scales each of `cutoffs` to the largest int16."""
     floors: Array
-    """A tile's sum of squared residuals that noise alone explains."""
+    """As in `Limits`, but summed over a tile."""
     spans: Array
-    """A match has no weight if its sum of squared residuals is this far above the floor."""
+    offset_cutoffs: Array
+    """The square of the mean residual at which its own weight falls to 0."""
 
     @classmethod
-    def of(cls, floors: Array, spans: Array, limits: Array, others: int) -> "Scale":
-        """The arrays are mean squared errors, no more than the square of the samples' range."""
-        roots = np.maximum(np.sqrt(limits) * 2**FINE_BITS, 1)
+    def of(cls, limits: Limits, trust: Array) -> "Scale":
+        """`trust` has a factor of up to 1 on the fit, for each other frame."""
+        roots = np.maximum(np.sqrt(limits.frequencies) * 2**FINE_BITS, 1)
         dropped_bits = max(math.frexp(roots.max())[1] - 8, 0)
         roots = np.maximum(roots / 2**dropped_bits, 1)
-        stretches = np.rint(_MOST / (roots * math.sqrt(2 * _GAIN))).astype(np.int64)
-        spare_bits = ((others // 8).bit_length() + 1) // 2
-        unit = AREA * 4.0 ** (FINE_BITS - dropped_bits)
-        energies = floors * unit, np.maximum(spans * unit, 1)
-        return cls(dropped_bits, spare_bits, _MOST // stretches, stretches, *energies)
+        stretches = np.rint(_MOST / (roots * math.sqrt(2 * _GAIN))).astype(np.int16)
+        stretches = np.tile(stretches, TILE // 4)
+        spare_bits = ((len(trust) // 8).bit_length() + 1) // 2
+        unit = 4.0 ** (FINE_BITS - dropped_bits)
+        return cls(
+            dropped_bits,
+            spare_bits,
+            trust * (_ONE - 1),
+            _MOST // stretches,
+            stretches,
+            limits.floors * AREA * unit,
+            np.maximum(limits.spans * AREA * unit, 1),
+            np.maximum(2 * limits.offsets / AREA * unit, 1),
+        )
 
 
 def new_band(frames: Array) -> Array:
@@ -101,6 +134,9 @@ def blend(
     own is 1. `fit` falls from 1 to 0 as the tile's squared error rises from the floor over the
     span. `e` is half the frequency's own squared error, over the limit.
 
+    The match's offset in brightness is taken out first, and weighed likewise by itself. So flicker
+    and moving shadows stay where they are, and the noise under them is still averaged.
+
     `left` gets one over each tile's mean sum of weights: about the share of the noise's variance
     that remains. Overlapping tiles fade by `shares`, in 64ths. `band` comes from `new_band`,
     and is left as it came. For `held_back`, see `_add_change`.
@@ -116,17 +152,21 @@ def blend(
             here = (frame * height + y) * width + x
             mean = _mean(frames, here)
             n = min(mean >> _CHANGE_BITS + depth - _LIMIT_BITS, BRIGHTNESSES - 1)
-            cutoff, stretch = scale.cutoffs[n], scale.stretches[n]
             for at in range(AREA):
                 sums[at], weights[at] = 0, own_weight
+            offsets, offset_weights = 0.0, 1.0
             for slot in range(len(others)):
                 shift_tile(frames, others[slot], y, x, field[slot, row, column], tile)
-                excess = _subtract(frames, here, tile, scale.dropped_bits, gaps) - scale.floors[n]
-                if excess < scale.spans[n]:
-                    fit = int((1 - max(excess, 0) / scale.spans[n]) * (_ONE - 1))
-                    _weigh(gaps, fit, cutoff, stretch, scale.spare_bits, sums, weights)
+                offset, energy = _subtract(frames, here, tile, scale.dropped_bits, gaps)
+                misfit = max(energy - scale.floors[n], 0) / scale.spans[n]
+                if misfit < 1 and offset * offset < _MOST_OFFSET * scale.offset_cutoffs[n]:
+                    fit = int((1 - misfit) * scale.best_fits[slot])
+                    _weigh(gaps, offset, fit, scale, n * _ROWS, sums, weights)
+                    root = max(fit / _ONE - offset * offset / scale.offset_cutoffs[n], 0)
+                    weight = (root * root) * (root * root)
+                    offsets, offset_weights = offsets + weight * offset, offset_weights + weight
             left[row, column] = AREA * own_weight / total(load_tile(weights, 0))
-            _average(sums, weights, scale.dropped_bits, stretch, tile)
+            _average(sums, weights, offsets / offset_weights, scale, n * _ROWS, tile)
             _add_change(frames, here, mean, held_back, tile, shares, band, x)
         _flush(band, frames[frame], y, stride, (1 << depth) - 1, marker)
 
@@ -143,13 +183,14 @@ def _mean(frames: Array, here: int) -> Any:
 
 @inline
 def _subtract(frames: Array, here: int, shifted: Array, dropped_bits: int, gaps: Array) -> Any:
-    """Store a tile's match less the tile, and return the sum of squares."""
+    """Store a tile's match less the tile, and return its mean and the sum of squares about that."""
     width, half = frames.shape[2], 1 << dropped_bits >> 1
     for line in range(0, TILE, 2):
         own = two_rows(frames, here + line * width, width) << FINE_BITS
         gap = load_pair(shifted, line * TILE) - own + half >> dropped_bits
         store(gaps, line * TILE, cast(clip(gap, -_LARGEST_GAP, _LARGEST_GAP), np.int16))
-    return dot(load_tile(gaps, 0), load_tile(gaps, 0))
+    offset = (total(load_tile(gaps, 0)) + AREA // 2) // AREA
+    return offset, dot(load_tile(gaps, 0), load_tile(gaps, 0)) - AREA * offset * offset
 
 
 @inline
@@ -161,39 +202,46 @@ def _hadamard(upper: Any, lower: Any) -> Any:
 
 @inline
 def _weigh(
-    gaps: Array, fit: int, cutoff: int, stretch: int, spare_bits: int, sums: Array, weights: Array
+    gaps: Array, offset: int, fit: int, scale: Scale, table: int, sums: Array, weights: Array
 ) -> None:
     """Add one match's residuals to `sums`, frequency by frequency, and its weights to `weights`."""
-    for at in range(0, AREA, 2 * PAIR):
-        upper, lower = _hadamard(load_pair(gaps, at), load_pair(gaps, at + PAIR))
-        upper = clip(upper, -cutoff, cutoff) * stretch
-        lower = clip(lower, -cutoff, cutoff) * stretch
-        _weigh_pair(upper, fit, spare_bits, sums, weights, at)
-        _weigh_pair(lower, fit, spare_bits, sums, weights, at + PAIR)
+    for at in range(0, AREA, _ROWS):
+        upper = clip(load_pair(gaps, at) - offset, -_LARGEST_GAP, _LARGEST_GAP)
+        lower = clip(load_pair(gaps, at + PAIR) - offset, -_LARGEST_GAP, _LARGEST_GAP)
+        upper, lower = _hadamard(upper, lower)
+        _weigh_pair(upper, fit, scale, table, sums, weights, at)
+        _weigh_pair(lower, fit, scale, table + PAIR, sums, weights, at + PAIR)
 
 
 @inline
 def _weigh_pair(
-    spectrum: Any, fit: int, spare_bits: int, sums: Array, weights: Array, at: int
+    residual: Any, fit: int, scale: Scale, table: int, sums: Array, weights: Array, at: int
 ) -> None:
+    cutoff = load_pair(scale.cutoffs, table)
+    spectrum = minimum(maximum(residual, 0 - cutoff), cutoff) * load_pair(scale.stretches, table)
     root = clip(fit - high_product(spectrum, spectrum), 0, _MOST) << 1
-    square = high_product(root, root) >> spare_bits
+    square = high_product(root, root) >> scale.spare_bits
     weight = high_product(square, square)
     store(sums, at, load_pair(sums, at) + high_product(weight << 2, spectrum))
     store(weights, at, load_pair(weights, at) + weight)
 
 
 @inline
-def _average(sums: Array, weights: Array, dropped_bits: int, stretch: int, change: Array) -> None:
-    """The weighted mean of the residuals, back from frequencies to samples."""
-    factor = (_ONE << dropped_bits + _CHANGE_BITS - FINE_BITS) / (_GAIN * stretch)
+def _average(
+    sums: Array, weights: Array, offset: float, scale: Scale, table: int, change: Array
+) -> None:
+    """The weighted mean of the residuals, back from frequencies to samples, plus `offset`."""
+    unit = 1 << scale.dropped_bits + _CHANGE_BITS - FINE_BITS
+    factor, lift = _ONE * unit / _GAIN, int(np.rint(offset * unit))
     for at in range(0, AREA, PAIR):
-        mean = cast(load_pair(sums, at), np.float32) / cast(load_pair(weights, at), np.float32)
+        stretch = cast(load_pair(scale.stretches, table + at % _ROWS), np.float32)
+        divisor = cast(load_pair(weights, at), np.float32) * stretch
+        mean = cast(load_pair(sums, at), np.float32) / divisor
         store(change, at, cast(mean * factor, change.dtype))
-    for at in range(0, AREA, 2 * PAIR):
+    for at in range(0, AREA, _ROWS):
         upper, lower = _hadamard(load_pair(change, at), load_pair(change, at + PAIR))
-        store(change, at, upper)
-        store(change, at + PAIR, lower)
+        store(change, at, upper + lift)
+        store(change, at + PAIR, lower + lift)
 
 
 @inline
@@ -209,9 +257,9 @@ def _add_change(
 ) -> None:
     """Add a tile's change to `band`, but hold back part of each move toward the tile's mean.
 
-    At an edge, the leveling undoes the changes that raise contrast and keeps those that lower it,
-    which would leave the picture slightly flat. So a sample keeps `held_back` 256ths of its
-    distance from the mean, as far as that only makes its change smaller.
+    An average of imperfect matches is slightly flat, and at an edge the leveling undoes only the
+    changes that raise contrast. So a sample keeps `held_back` 256ths of its distance from the
+    mean, as far as that only makes its change smaller.
     """
     width = frames.shape[2]
     for line in range(0, TILE, 2):

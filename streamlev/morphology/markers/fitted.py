@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -58,6 +58,13 @@ class MarkerContext:
         return tuple(convert(size * (min(spacing) / step)) for step in spacing)
 
 
+class MarkedFrames(NamedTuple):
+    planes: list[Array]
+    """The marker of each plane, as (frame, y, x)."""
+    noise: list[float]
+    """The deviation of each frame's noise in 8-bit levels, or 0 if the marker measured none."""
+
+
 class FittedMarker(ABC):
     """A marker that looks no farther than `reach` along each axis.
 
@@ -88,9 +95,10 @@ class FittedMarker(ABC):
         """The marker of an array that is all in memory."""
         return self(array, whole_box(array.shape), cast(Readable, array))
 
-    def of_frames(self, planes: Sequence[Frames], wanted: range) -> list[Array]:
+    def of_frames(self, planes: Sequence[Frames], wanted: range) -> MarkedFrames:
         """The markers of the `wanted` frames, for each (frame, y, x) plane of a video."""
-        return [self.of_array(np.asarray(p))[wanted.start : wanted.stop].copy() for p in planes]
+        made = [self.of_array(np.asarray(p))[wanted.start : wanted.stop].copy() for p in planes]
+        return MarkedFrames(made, [0] * len(wanted))
 
 
 @dataclass(frozen=True)

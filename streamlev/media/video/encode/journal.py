@@ -23,6 +23,8 @@ class Journal:
     """Warnings about what the output cannot keep."""
     changes: dict[str, int] = field(default_factory=dict)
     """Warnings about changes in mid-stream, each with the PTS of its first frame."""
+    noise: list[float] = field(default_factory=list)
+    """The deviation of each frame's noise, in 8-bit levels. Earlier releases left it out."""
 
     def log_frames(self, frames: Iterable[Split]) -> Iterator[Split]:
         """Pass the frames on, and log each."""
@@ -33,6 +35,7 @@ class Journal:
     def _note(self, frame: Remainder) -> None:
         stamp = frame.stamp
         self.pts.append(stamp.pts)
+        self.noise.append(frame.noise)
         self.end = stamp.pts + stamp.duration
         if stamp.jump is not None:
             self.shifts.append(stamp.jump)
@@ -45,6 +48,7 @@ class Journal:
 
     def extend(self, later: "Journal") -> None:
         self.pts += later.pts
+        self.noise += later.noise
         self.end = later.end if later.pts else self.end
         self.shifts += later.shifts
         self.flaws += later.flaws

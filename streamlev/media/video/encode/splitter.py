@@ -48,6 +48,8 @@ class Remainder:
     """Warnings about what this frame has that the output cannot keep."""
     changes: tuple[str, ...]
     """Warnings about how it differs from the first frame."""
+    noise: float = 0
+    """Once the frame is leveled, the deviation of the noise that its marker measured."""
 
     def rejoin(self, planes: Planes) -> av.VideoFrame:
         """The whole frame again, with `planes` as its samples."""
