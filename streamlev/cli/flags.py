@@ -9,7 +9,7 @@ from streamlev.cli.console import Console
 from streamlev.cli.help import flag
 from streamlev.settings.catalog import MARKER_SETTINGS, MARKERS, Scope
 from streamlev.settings.options import Options, switch
-from streamlev.settings.recipe import AUTO, PRESETS, Recipe
+from streamlev.settings.recipe import AUTO, PRESETS, STACK_FIELDS, Recipe
 from streamlev.settings.stack_options import StackOptions
 
 Verb: TypeAlias = Callable[..., Any]
@@ -81,6 +81,8 @@ def recipe_flags(
         "marker": {"help": f"The simplified copy to level toward: {', '.join(markers)}."},
     }
     hidden = {*without, *unused, *(() if Scope.VIDEO in scopes else WINDOW_FIELDS)}
+    if Scope.MEASURED not in scopes or Scope.WHOLE in scopes:
+        hidden.update(STACK_FIELDS)
     return flags_for("recipe", Recipe, without=hidden, overrides=overrides)
 
 

@@ -68,9 +68,12 @@ def stack(
     text = f"{target}: {several}{contents} in {summary.seconds:.1f} s"
     if (noise := about.get("noise")) and len(images) == 1:
         deviation, slope = (listed(each[key] for each in noise) for key in ("deviation", "slope"))
-        text += f"; noise {deviation}; slope {slope}"
+        kinds = dict.fromkeys(about["kinds_of_noise"])
+        text += f"; noise {deviation} ({' / '.join(kinds)}); slope {slope}"
     elif noise:
         text += "; --json gives the noise and slope of each"
+    if spikes := about.get("spikes"):
+        text += f"; {spikes:,} spike{'s' * (spikes > 1)} replaced"
     console.report(summary.as_dict(), text)
 
 

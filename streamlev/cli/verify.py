@@ -24,7 +24,7 @@ _RULE = ("slope", "tolerance", "max_error", "connectivity")
 @verb("cells.tif clean.ome.zarr", "in.mp4 lossless.mkv --preset strong")
 @click.argument("source", metavar="IN")
 @click.argument("result", metavar="OUT")
-@flags_for("recipe", Recipe, only=("preset", *_RULE))
+@flags_for("recipe", Recipe, only=("preset", *_RULE, "destripe", "dtype"))
 @flags_for("excerpt", Excerpt)
 @stack_option_flags
 @flags_for("resources", Resources, without=("scratch", "shared_scratch"))
@@ -85,6 +85,8 @@ def _describe(verdict: "Verdict", source: str, result: str, slope: str, max_erro
         return (
             f"{result} is a leveling of {source} at slope {slope}{bound}:"
             f" {verdict.changed:,} of {verdict.samples:,} samples changed"
+            + f"; spikes or stripes were first taken from {verdict.repaired:,}"
+            * bool(verdict.repaired)
         )
 
     def described(found: "Violations", rule: str) -> str | None:

@@ -23,14 +23,16 @@ def is_for_video(recipe: Recipe) -> bool:
 
 
 def needs_noise(recipe: Recipe) -> bool:
-    """Whether the marker or the slope depends on the noise in the data."""
-    return recipe.slope is None or (bool(recipe.marker) and _scope_of(recipe) is Scope.MEASURED)
+    """Whether the marker, the slope or the repair of stripes depends on what is measured."""
+    is_measured = bool(recipe.marker) and _scope_of(recipe) is Scope.MEASURED
+    return recipe.slope is None or is_measured or bool(recipe.destripe)
 
 
 def revision_of(recipe: Recipe) -> int:
     """A number that grows when a release changes the samples that this recipe gives."""
     # A slope that is left open is measured by the preset's marker, even if another replaces it.
-    names = recipe.marker, recipe.slope is None and PRESETS[str(recipe.preset)]["marker"]
+    names = [recipe.marker, recipe.slope is None and PRESETS[str(recipe.preset)]["marker"]]
+    names += ["denoised"] * bool(recipe.destripe)
     return 1 + sum(MARKERS[name].revision - 1 for name in set(names) if name)
 
 

@@ -45,7 +45,7 @@ _ELEMENT = {"radius": 2, "element": "box"}
 _AVERAGE = {"radius": 4, "strength": 1}
 
 MARKERS = {
-    "denoised": MarkerRow(Scope.MEASURED, "denoising.stack.marker:Denoiser", {"strength": 1}),
+    "denoised": MarkerRow(Scope.MEASURED, "denoising.stack.marker:Denoiser", {"strength": 1}, 2),
     "gaussian": MarkerRow(Scope.LOCAL, "morphology.markers.smoothing:fit_gaussian", {"sigma": 2}),
     "median": MarkerRow(Scope.LOCAL, "morphology.markers.smoothing:fit_median", {"radius": 1}),
     "motion": MarkerRow(Scope.VIDEO, "denoising.video.motion:MotionMarker", _AVERAGE, 2),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from streamlev.errors import InputError
@@ -45,6 +45,13 @@ _MEASURED_IN_VIDEO = ("radius", "slope", "tolerance", "max_error")
 _VIDEO_PRESETS = PRESETS | {"denoise": _CLEAN | dict.fromkeys(_MEASURED_IN_VIDEO)}
 AUTO = "auto"
 """In place of a preset: a video job tries several on samples, and takes the best."""
+STACK_FIELDS = ("keep_spikes", "destripe", "dtype")
+"""The fields that only arrays and stacks read. They stay `None` unless they are asked for."""
+
+
+def _float32(value: Any) -> str:
+    """The name, or NumPy's type or dtype."""
+    return choice("dtype", ("float32",))(str(getattr(value, "__name__", value)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +84,9 @@ class Recipe(Options):
             the video ends (`"closed"`).
         exact: Store the whole video in scratch, and level it as one volume.
         segment: How many frames make the unit that is resumed, or sent to a worker.
+        keep_spikes: Keep the hot pixels and zingers that the `denoise` preset replaces in a stack.
+        destripe: Remove the stripes and the periodic ripple that are found in a stack.
+        dtype: `"float32"`, to level a stack in that type, and so keep fractions of a count.
 
     >>> Recipe(sigma="1,2,2").for_stack().marker
     'gaussian'
@@ -145,6 +155,15 @@ class Recipe(Options):
         "N",
         "Frames in a segment, the unit that is resumed or sent to a worker.",
     )
+    keep_spikes: bool | None = option(
+        switch, "", "Keep the hot pixels and zingers that the denoise preset replaces."
+    )
+    destripe: bool | None = option(
+        switch, "", "Remove stripes along rows or columns, and periodic ripple."
+    )
+    dtype: str | None = option(
+        _float32, "float32", "The output's type, to keep fractions of a count."
+    )
 
     def for_video(self) -> "Recipe":
         """This recipe with every field that video reads filled in.
@@ -169,7 +188,10 @@ class Recipe(Options):
 
         The slope stays `None` if it is to be measured.
         """
-        return self._resolve(self.preset, PRESETS, _LEVELING_DEFAULTS)
+        recipe = self._resolve(self.preset, PRESETS, _LEVELING_DEFAULTS)
+        if self.destripe and recipe.max_error != math.inf:
+            raise InputError("--destripe cannot keep to --max-error; give one or the other")
+        return replace(recipe, **{name: getattr(self, name) or None for name in STACK_FIELDS})
 
     def as_dict(self) -> dict[str, Any]:
         """The fields as JSON can hold them: no error bound is `None`."""

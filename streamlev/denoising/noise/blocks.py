@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from streamlev.arrays import Array, Shape
+from streamlev.arrays import Array, Shape, whole
 from streamlev.kernels.denoise.blocks import BLOCK
 
-_LARGEST = 1e100
+LARGEST = 1e100
 """Larger values are left out, as their squares could overflow."""
 
 
@@ -22,17 +22,22 @@ class Blocks:
     """The mean of each."""
     power: Array
     """The squared (z, y, x) DCT coefficients, with 0 for the mean."""
-    tied: Array
-    """Whether many neighbours in the block are equal, as in a drawing."""
+    ties: Array
+    """The share of neighbours in the block that are equal. It is high in a drawing."""
     saturated: Array
     """Whether the block is clipped at the sample's largest value."""
+    places: Array
+    """The slab, row and column of each."""
 
     @classmethod
     def of(cls, slabs: Iterable[Array]) -> Self:
-        blocks = np.concatenate([_usable(slab) for slab in slabs], axis=-1)
+        cut = np.stack([_cut(slab) for slab in slabs], axis=3)
+        usable = _is_usable(cut)
         # A block with a constant side lies partly in padding. If most have one, the data is dim.
-        if 2 * np.count_nonzero(cut_off := _has_constant_side(blocks)) < blocks.shape[-1]:
-            blocks = blocks[..., ~cut_off]
+        cut_off = usable & _has_constant_side(cut)
+        if 2 * np.count_nonzero(cut_off) < np.count_nonzero(usable):
+            usable &= ~cut_off
+        blocks = np.compress(usable.ravel(), cut.reshape(*cut.shape[:3], usable.size), axis=-1)
         size = math.prod(blocks.shape[:3])
         power = blocks.astype(np.float64, order="C")
         levels = power.sum(axis=(0, 1, 2)) / size
@@ -40,7 +45,7 @@ class Blocks:
         for axis in range(3):
             power = _transform(power, axis)
         power *= power
-        return cls(levels, power, _is_tied(blocks), _is_saturated(blocks))
+        return cls(levels, power, _ties(blocks), _is_saturated(blocks), np.argwhere(usable).T)
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -56,11 +61,15 @@ class Blocks:
         return float(self.power.mean() + self.levels.var())
 
     def where(self, kept: Array) -> Self:
-        return type(self)(
-            self.levels[kept], self.power[..., kept], self.tied[kept], self.saturated[kept]
-        )
+        if kept.all():
+            return self
+        return type(self)(*(np.compress(kept, each, axis=-1) for each in vars(self).values()))
 
-    def band(self, frequencies: Array) -> Array:
+    def within(self, band: Shape) -> Self:
+        """With only the lowest `band` frequencies along each axis."""
+        return replace(self, power=self.power[whole(band)])
+
+    def mean_power(self, frequencies: Array) -> Array:
         """Each block's mean power over a mask of frequencies."""
         return np.asarray(self.power[frequencies].mean(axis=0))
 
@@ -89,21 +98,20 @@ def least(values: Array, count: int) -> Array:
     return np.argsort(values, kind="stable")[:count]
 
 
-def _usable(slab: Array) -> Array:
-    absent = ~(np.abs(slab, dtype=np.float64) < _LARGEST)
-    blocks = _cut(slab)
+def _is_usable(blocks: Array) -> Array:
     varied = (blocks != blocks[:, :1, :1]).any(axis=(0, 1, 2))
-    return blocks[..., varied & ~_cut(absent).any(axis=(0, 1, 2))]
+    extremes = np.array([blocks.min(axis=(0, 1, 2)), blocks.max(axis=(0, 1, 2))], np.float64)
+    return np.asarray(varied & (np.abs(extremes) < LARGEST).all(axis=0))
 
 
-def _is_tied(blocks: Array) -> Array:
-    """Whether many neighbours are equal. Ties at a block's minimum may be blank background."""
+def _ties(blocks: Array) -> Array:
+    """Ties at a block's minimum may be blank background, and do not count."""
     lowest, equal, unequal = blocks.min(axis=(0, 1, 2)), 0, 0
     for lines in (blocks, blocks.swapaxes(1, 2)):
         same = lines[:, 1:] == lines[:, :-1]
         equal += (same & (lines[:, 1:] != lowest)).sum(axis=(0, 1, 2))
         unequal += (~same).sum(axis=(0, 1, 2))
-    return np.asarray(3 * equal > unequal)
+    return np.asarray(equal / (equal + unequal))
 
 
 def _is_saturated(blocks: Array) -> Array:
@@ -123,7 +131,7 @@ def _cut(slab: Array) -> Array:
     rows, columns = min(height, BLOCK), min(width, BLOCK)
     cropped = slab[:, : height // rows * rows, : width // columns * columns]
     split = cropped.reshape(depth, height // rows, rows, width // columns, columns)
-    return split.transpose(0, 2, 4, 1, 3).reshape(depth, rows, columns, -1)
+    return split.transpose(0, 2, 4, 1, 3)
 
 
 def _transform(blocks: Array, axis: int) -> Array:

@@ -34,8 +34,8 @@ def variance_curve(blocks: Blocks) -> tuple[Array, Array]:
 def _by_brightness(blocks: Blocks) -> tuple[Array, Array, Array]:
     """For each bin: its level, the power of its high band, and whether that is noise alone."""
     size = math.prod(blocks.shape)
-    lows, highs = map(blocks.band, bands(blocks.shape))
-    tops = blocks.band(frequency_ranks(blocks.shape) >= size * 3 // 4)
+    lows, highs = map(blocks.mean_power, bands(blocks.shape))
+    tops = blocks.mean_power(frequency_ranks(blocks.shape) >= size * 3 // 4)
     # Signal tilts a block's spectrum toward low frequencies, so the least tilt is the noise's.
     tilt = lows / np.maximum(highs, 1e-9 * lows + _TINY)
     like_noise = tilt <= 2 * tilt[least(tilt, max(tilt.size * 3 // 10, 1))[-1]]

@@ -3,18 +3,43 @@
 import json
 import math
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, astuple, dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array, Shape
+from streamlev.denoising.noise.robust import significant
+from streamlev.denoising.noise.spikes import Spikes
+from streamlev.denoising.noise.stripes import Stripes
 from streamlev.errors import InputError
+from streamlev.kernels.denoise.blocks import BLOCK
 
-_JSON_VERSION = 1
+_JSON_VERSION = 2
+
+
+@dataclass(frozen=True)
+class Faults:
+    """What a channel has besides noise. These numbers alone decide how it is repaired."""
+
+    spikes: Spikes | None = None
+    stripes: Stripes | None = None
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        spikes, stripes = stored.get("spikes"), stored.get("stripes")
+        return cls(spikes and Spikes(*map(float, spikes)), stripes and Stripes.from_json(stripes))
+
+    def as_json(self) -> dict[str, Any]:
+        """As short as it can be, since an MRC header has little room for it."""
+        found = {
+            "spikes": self.spikes and list(astuple(self.spikes)),
+            "stripes": self.stripes and json.loads(json.dumps(asdict(self.stripes))),
+        }
+        return {name: value for name, value in found.items() if value}
 
 
 @dataclass(frozen=True)
@@ -35,6 +60,17 @@ class NoiseModel:
     """The same along Z."""
     depth: int = 1
     """How many slices are alike enough in their signal to be filtered together."""
+    band: Shape = (BLOCK, BLOCK, BLOCK)
+    """How many eighths of the (z, y, x) frequencies the noise has. Interpolation takes the top."""
+    by_place: tuple[float, ...] = ()
+    """The least and the greatest factor on the variances, if they vary with place or time."""
+    faults: Faults = Faults()
+    skew: float = 0.0
+    """Of the noise, where that is nearly all there is. Sparse photons have a large one."""
+    leaves_grain: bool = False
+    """Whether something looks like noise, but is too coarse to be told from texture."""
+    rounding_loss: float = 0.0
+    """The share of the signal by which rounding the result to whole numbers moves its mean."""
 
     def deviation_at(self, levels: ArrayLike) -> Array:
         """The noise's standard deviation at each brightness."""
@@ -57,6 +93,8 @@ class NoiseModel:
                 for name, powers in spectra.items()
                 if len(powers) > 1
             },
+            **({"by_place": [significant(x, 2) for x in self.by_place]} if self.by_place else {}),
+            **self.faults.as_json(),
         }
 
 
@@ -88,17 +126,22 @@ class Noise:
 
     def to_json(self) -> str:
         """The whole model as text, which `denoise` takes in its place."""
-        return json.dumps({"version": _JSON_VERSION, **asdict(self)})
+        models = [vars(model) | {"faults": model.faults.as_json()} for model in self.models]
+        return json.dumps({"version": _JSON_VERSION, "models": models, "shape": self.shape})
 
 
 def noise_from_json(text: str) -> Noise:
     def frozen(value: Any) -> Any:
         return tuple(map(frozen, value)) if isinstance(value, list) else value
 
+    def model(fields: dict[str, Any]) -> NoiseModel:
+        """Version 1 lacks the fields from `band` on. Their defaults are what it meant."""
+        faults = Faults.from_json(fields.pop("faults", {}))
+        return NoiseModel(**{name: frozen(value) for name, value in fields.items()}, faults=faults)
+
     with suppress(ValueError, LookupError, TypeError, AttributeError):
-        if (stored := json.loads(text))["version"] == _JSON_VERSION:
-            fields = [{name: frozen(v) for name, v in each.items()} for each in stored["models"]]
-            return Noise(tuple(NoiseModel(**each) for each in fields), tuple(stored["shape"]))
+        if (stored := json.loads(text))["version"] in (1, _JSON_VERSION):
+            return Noise(tuple(map(model, stored["models"])), tuple(stored["shape"]))
     raise InputError(
         f"noise must be what measure_noise returns, or its JSON, not {reprlib.repr(text)}"
     )
@@ -115,7 +158,3 @@ def linear(levels: Array, knots: Array, values: Array) -> Array:
     for start, width, rise in zip(knots[:-1], np.diff(knots), np.diff(values), strict=True):
         result += np.clip((levels - start) / width, 0, 1) * rise
     return result
-
-
-def significant(value: float, digits: int) -> float:
-    return float(f"{value:.{digits}g}")

@@ -13,7 +13,8 @@ from streamlev.arrays import Array, Readable, Shape
 from streamlev.kernels.denoise.blocks import BLOCK
 
 _VOXELS = 1 << 21
-_TILE = 64
+TILE = 64
+"""The side of a tile, where the sample of a plane is a mosaic."""
 _FEWEST_SLABS = 4
 _MOST_PLANES = 64
 """Reading one slab may mean decoding whole planes."""
@@ -69,11 +70,11 @@ def _spread(n: int, wanted: int, available: int, inner: int) -> int:
 
 def _tiles(size: int, room: int) -> list[range]:
     """Evenly spread runs along an axis, of about `room` voxels in all."""
-    if size <= max(room, _TILE):
+    if size <= max(room, TILE):
         return [range(size)]
-    count, slots = max(room // _TILE, 1), size // _TILE
-    starts = ((2 * n + 1) * slots // (2 * count) * _TILE for n in range(count))
-    return [range(start, start + _TILE) for start in starts]
+    count, slots = max(room // TILE, 1), size // TILE
+    starts = ((2 * n + 1) * slots // (2 * count) * TILE for n in range(count))
+    return [range(start, start + TILE) for start in starts]
 
 
 def _gather(data: Readable | Array, runs: list[list[range]], plane: tuple[int, ...]) -> Array:

@@ -9,26 +9,26 @@ processor. BLAS and NumPy's transcendental functions do not.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from streamlev.arrays import Array, Readable
-from streamlev.denoising.noise.blocks import Blocks, bands
-from streamlev.denoising.noise.curve import variance_curve
-from streamlev.denoising.noise.model import Noise, NoiseModel, linear, significant
-from streamlev.denoising.noise.sample import sample_slabs
-from streamlev.denoising.noise.spectrum import (
-    best_depth,
-    depth_spectrum,
-    flat_spectrum,
-    plane_spectrum,
-    without_smooth_texture,
-)
+from streamlev.arrays import Array, Readable, whole
+from streamlev.denoising.noise.band import band_of
+from streamlev.denoising.noise.blocks import LARGEST, Blocks
+from streamlev.denoising.noise.fit import NoiseFit, fit_noise
+from streamlev.denoising.noise.model import Faults, Noise, NoiseModel
+from streamlev.denoising.noise.place import with_place
+from streamlev.denoising.noise.robust import significant
+from streamlev.denoising.noise.sample import sample_slabs, volume_axes
+from streamlev.denoising.noise.soft import fit_soft_noise, leaves_grain
+from streamlev.denoising.noise.spectrum import best_depth
+from streamlev.denoising.noise.spikes import rough_spikes, spikes_in_noise, without_spikes
+from streamlev.denoising.noise.stripes import measure_stripes
+from streamlev.kernels.denoise.blocks import BLOCK
 from streamlev.morphology.support.checks import leveled_axes, sample_type
 
 _FEWEST_VOXELS = 64
-_EDGE_TILT = 3
-"""A block of flat regions whose low frequencies are this much stronger holds an edge."""
 
 
 def measure_stack(
@@ -46,46 +46,83 @@ def measure_stack(
     shape = tuple(size if axis in channels else 1 for axis, size in enumerate(data.shape))
     if dtype.kind == "b" or 0 in data.shape:
         return Noise((NoiseModel(),) * math.prod(shape), shape)
-    models = []
+    models, area = [], math.prod(data.shape[a] for a in volume_axes(data.shape, leveled)[-2:])
     for index in np.ndindex(shape):
         slabs = sample_slabs(data, leveled, {axis: index[axis] for axis in channels})
-        models.append(_model(Blocks.of(slabs), is_integer=dtype.kind != "f") or NoiseModel())
+        models.append(_model(list(slabs), area, is_integer=dtype.kind != "f"))
     return Noise(tuple(models), shape)
 
 
-def _model(blocks: Blocks, *, is_integer: bool) -> NoiseModel | None:
-    """None if the blocks show no noise, or are too few to tell."""
+def _model(sample: list[Array], area: int, *, is_integer: bool) -> NoiseModel:
+    """Spikes and stripes are taken out of the sample first, or they would pass for noise.
+
+    `area` is that of a whole plane.
+    """
+    rough = rough_spikes(sample)
+    slabs = without_spikes(sample, rough) if rough else sample
+    if stripes := measure_stripes(slabs, is_mosaic=sample[0][0].size < area):
+        slabs = list(map(stripes.removed_from_sample, slabs))
+    blocks = Blocks.of(slabs)
     size = math.prod(blocks.shape)
     if size < 4 or len(blocks) * size < _FEWEST_VOXELS:
-        return None
-    low, high = bands(blocks.shape)
-    # Dim photon counts are often equal too, but white. Labels and drawings have edges.
-    edges = blocks.tied & (blocks.band(low) > _EDGE_TILT * blocks.band(high))
-    if edges.mean() > 0.75:
-        return None
-    blocks = blocks.where(~edges)
-    levels, variances = variance_curve(blocks)
-    if not variances.any():
-        return None
-    expected = np.maximum(linear(blocks.levels, levels, variances), 1e-6 * variances.max())
-    power = blocks.power / expected
-    flat = flat_spectrum(power)
-    spectrum = without_smooth_texture(flat, blocks.variance / expected.mean())
-    plane, along_z = plane_spectrum(spectrum), depth_spectrum(spectrum)
-    if not (plane.any() and along_z.any()):
-        return None
-    along_z /= along_z.mean()
-    plane /= along_z[len(along_z) // 2 :].mean()
-    depth = best_depth(power, along_z[:, None, None] * plane)
-    # The curve was measured in the high band, and should hold for the noise at all frequencies.
-    whole = plane.mean() / flat[high].mean()
-    deviation = significant(math.sqrt(expected.mean() * whole), 3)
+        return NoiseModel()
+    darkest = float(np.fmin.reduce([np.fmin.reduce(slab, axis=None) for slab in sample]))
+    fit = fit_noise(blocks, blocks.shape)
+    soft = fit_soft_noise(blocks, darkest, is_integer=is_integer)
+    # Where the top frequencies tell of most of the noise, they are the safer guide.
+    fit = (
+        soft
+        if soft and not (fit and soft.variance < 1.5 * fit.variance)
+        else fit and with_place(fit)
+    )
+    model = _as_model(fit, is_integer=is_integer) if fit else NoiseModel()
+    model = replace(
+        model, leaves_grain=band_of(blocks) != blocks.shape and leaves_grain(slabs, fit)
+    )
+    if not model.deviation:
+        return model
+    # In a picture with next to no noise, a pixel must also be plain to see to be a spike.
+    visible = float(np.ptp(np.quantile(blocks.levels, [0.1, 0.9]))) / 8
+    variances = np.array(model.variances) * max(model.by_place, default=1)
+    spikes = rough and spikes_in_noise(
+        np.array(model.levels), variances, max(rough.height, visible)
+    )
+    return replace(
+        model,
+        faults=Faults(spikes and spikes.above_details(sample), stripes),
+        skew=_skew(slabs) if model.deviation**2 > 0.7 * blocks.variance else 0.0,
+        rounding_loss=_rounding_loss(blocks.levels, sample, darkest) if is_integer else 0.0,
+    )
+
+
+def _as_model(fit: NoiseFit, *, is_integer: bool) -> NoiseModel:
+    deviation, shape = significant(math.sqrt(fit.variance), 3), fit.blocks.shape
+    inside = whole((shape[0], *fit.band[1:]))
     return NoiseModel(
         deviation,
         float(math.floor(2 * deviation)) if is_integer else 2 * deviation,
-        tuple(levels.tolist()),
-        tuple((variances * whole).tolist()),
-        tuple(map(tuple, (plane / plane.mean()).tolist())),
-        tuple(along_z.tolist()),
-        depth,
+        tuple(fit.levels.tolist()),
+        tuple(fit.variances.tolist()),
+        tuple(map(tuple, (fit.plane / fit.plane.mean()).tolist())),
+        tuple(fit.along_z.tolist()),
+        best_depth(fit.power[inside], fit.spectrum[inside]),
+        tuple(count * BLOCK // size for count, size in zip(fit.band, shape, strict=True)),
+        fit.by_place,
     )
+
+
+def _rounding_loss(levels: Array, sample: list[Array], darkest: float) -> float:
+    """The means of blocks stand in for the denoised values."""
+    shift = (levels - np.rint(levels)).mean()
+    if abs(shift) < 1 / math.sqrt(len(levels)):  # Chance.
+        return 0.0
+    # Where many voxels have the least value, that is the detector's offset, and not light.
+    is_offset = np.mean([np.mean(slab == darkest) for slab in sample]) > 0.1
+    return significant(shift / np.abs(levels - darkest * is_offset).mean(), 2)
+
+
+def _skew(slabs: list[Array]) -> float:
+    values = np.concatenate([slab.ravel()[::7] for slab in slabs]).astype(float)
+    values = values[np.abs(values) < LARGEST]
+    values = (values - values.mean()) / (values.std() or 1)
+    return round(float((values * values * values).mean()), 1)

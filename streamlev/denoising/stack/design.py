@@ -10,8 +10,8 @@ from typing import Self
 
 import numpy as np
 
-from streamlev.arrays import Array
-from streamlev.denoising.noise.blocks import dct_matrix
+from streamlev.arrays import Array, Shape, whole
+from streamlev.denoising.noise.blocks import bands, dct_matrix
 from streamlev.denoising.noise.model import NoiseModel
 from streamlev.kernels.denoise.blocks import AREA, BLOCK
 
@@ -24,6 +24,9 @@ _THRESHOLD_RISE = 0.05
 """The threshold's relative rise for each step in frequency: signal is rarer at high frequencies."""
 _THRESHOLD_PER_SCALE = 0.92
 _LEAST_POWER = 1e-3
+_FOR_NO_BAND = 0.2
+"""A narrow band is filtered harder, by up to this share: overlapping blocks then see much the same
+noise, and average less of it out."""
 
 
 @dataclass(frozen=True)
@@ -36,9 +39,13 @@ class Geometry:
     """How many coarser copies of a slab's mean are denoised too."""
 
     @classmethod
-    def of(cls, depth: int) -> Self:
-        """Deep slabs get fewer coarse copies: they need them less, and each doubles the halo."""
-        return cls(depth, 3 if depth == 1 else 1 if depth < 4 else 0)
+    def of(cls, depth: int, band: Shape = (BLOCK,) * 3) -> Self:
+        """Deep slabs get fewer coarse copies: they need them less, and each doubles the halo.
+
+        Noise in a narrow band is coarse, and needs one more.
+        """
+        halvings = 3 if depth == 1 else 1 if depth < 4 else 0
+        return cls(depth, min(halvings + (min(band[1:]) <= BLOCK // 2), 3))
 
     @property
     def step(self) -> int:
@@ -86,6 +93,10 @@ class Design:
     """As `shrink` takes it."""
     tables: tuple[Array, ...]
     """As `shrink` takes them, for each scale from the finest."""
+    by_place: tuple[float, ...]
+    """As in the model."""
+    noise_weights: Array
+    """As `cell_power` takes them: they average the upper half of the band, over its noise."""
 
     @classmethod
     def of(cls, model: NoiseModel, geometry: Geometry, strength: float) -> Self:
@@ -95,16 +106,29 @@ class Design:
         backward = np.ascontiguousarray(forward.T * window[:, None])
         along_z = _resampled(np.array(model.depth_spectrum), np.arange(depth) / depth)
         power = along_z[:, None, None] * _in_block(np.array(model.plane_spectrum))
+        weights = _noise_weights(power, model.band)
+        strength *= 1 + _FOR_NO_BAND * (1 - min(model.band) / BLOCK)
+        # Sparse photons pass a threshold more often than Gaussian noise does.
+        strength *= 1 + min(max(model.skew - 2, 0) / 10, 0.3)
         # Beyond these limits the result hardly changes, and float32 could overflow.
         power = np.maximum(power, _LEAST_POWER) * min(max(strength, 1e-3), 1e3) ** 2
-        tables = []
+        tables, band = [], model.band
         for scale in range(geometry.halvings + 1):
-            tables.append(_tables(power, scale, thick=depth > 1))
-            power = _halved(power[:1])
+            tables.append(_tables(power, scale, band, thick=depth > 1))
+            power, band = _halved(power[:1]), tuple(min(2 * count, BLOCK) for count in band)
         # Not the lowest level, which a no-data value such as -3e38 can drag far from the data.
         offset = min(model.levels, key=abs)
         unit, curve = model.deviation, _curve(model, offset, depth)
-        return cls(geometry, offset, unit, forward, window, backward, curve, tuple(tables))
+        transforms, by_place = (forward, window, backward), model.by_place
+        return cls(geometry, offset, unit, *transforms, curve, tuple(tables), by_place, weights)
+
+
+def _noise_weights(power: Array, band: Shape) -> Array:
+    band = -(-band[0] * len(power) // BLOCK), *band[1:]
+    _, high = bands(band)
+    weights = np.zeros(power.shape)
+    weights[whole(band)] = high / np.maximum(power[whole(band)], _LEAST_POWER) / high.sum()
+    return np.ascontiguousarray(weights.mT, np.float32)
 
 
 def _curve(model: NoiseModel, offset: float, depth: int) -> Array:
@@ -116,9 +140,10 @@ def _curve(model: NoiseModel, offset: float, depth: int) -> Array:
     return np.array([knots, variances, gradients]).clip(-1e30, 1e30).astype(np.float32)
 
 
-def _tables(power: Array, scale: int, *, thick: bool) -> Array:
+def _tables(power: Array, scale: int, band: Shape, *, thick: bool) -> Array:
     middle, wiener_noise = _IN_VOLUMES if thick else _IN_PLANES
-    z, y, x = np.indices(power.shape)
+    # Frequencies count as shares of the band, as they would have before an interpolation.
+    z, y, x = np.minimum(np.indices(power.shape) * BLOCK / np.reshape(band, (3, 1, 1, 1)), BLOCK)
     frequency = np.sqrt((z * BLOCK / len(power)) ** 2 + y * y + x * x)
     rise = _THRESHOLD_RISE * (frequency - 5) / 2**scale
     threshold = middle * (1 + rise) * _THRESHOLD_PER_SCALE**scale

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from streamlev.arrays import Array, Box, Readable, Shape
 from streamlev.denoising.noise.model import Noise, NoiseModel, model_at
 from streamlev.denoising.noise.sample import volume_axes
+from streamlev.denoising.noise.spikes import REACH as SPIKE_REACH
 from streamlev.denoising.noise.stacks import measure_stack
 from streamlev.denoising.stack.design import Design, Geometry
+from streamlev.denoising.stack.local import place_reach
 from streamlev.denoising.stack.volume import denoise_volume, working_bytes
 from streamlev.errors import InputError
 from streamlev.morphology.markers.fitted import FittedMarker, MarkerContext
@@ -59,9 +61,8 @@ class Denoiser(FittedMarker):
         self.order = volume_axes(context.shape, leveled_axes(context.ndim, context.axes))
         """The leveled axes, as (z, y, x)."""
         self._volume_shape = (1, 1, *(context.shape[axis] for axis in self.order))[-3:]
-        # A model that was measured on another stack may suit more slices than this one has.
-        depths = {min(m.depth, self._volume_shape[0]) for m in noise.models if m.deviation}
-        reaches = np.max([(0, 0, 0), *(Geometry.of(n).reach for n in depths)], axis=0).tolist()
+        each = [_reach(model, self._volume_shape[0]) for model in noise.models if model.deviation]
+        reaches = np.max([(0, 0, 0), *each], axis=0).tolist()
         reach = dict(zip(reversed(self.order), reversed(reaches), strict=False))
         self.reach = tuple(reach.get(axis, 0) for axis in range(context.ndim))
 
@@ -82,11 +83,35 @@ class Denoiser(FittedMarker):
             if (model := model_at(self.noise, voxel.tolist())).deviation:
                 volume = (*index, *(None,) * (3 - len(self.order)))
                 design = _design(model, self.strength, sources[volume].shape[0])
-                denoise_volume(sources[volume], targets[volume], corner, design)
+                _around_spikes(sources[volume], targets[volume], corner, design, model)
         return result
+
+
+def _around_spikes(
+    source: Array, result: Array, corner: Shape, design: Design, model: NoiseModel
+) -> None:
+    """Spikes stay as they are. The filter does not see them, as it would spread them."""
+    if (spikes := model.faults.spikes) is None:
+        denoise_volume(source, result, corner, design)
+        return
+    places, values = spikes.find(source)
+    result[places] = values
+    denoise_volume(result, result, corner, design)
+    result[places] = source[places]
+
+
+def _geometry(model: NoiseModel, slices: int) -> Geometry:
+    """A model that was measured on another stack may suit more slices than this one has."""
+    return Geometry.of(min(model.depth, slices), model.band)
+
+
+def _reach(model: NoiseModel, slices: int) -> Shape:
+    geometry = _geometry(model, slices)
+    deep, wide, _ = geometry.reach
+    wide += place_reach(geometry) * bool(model.by_place) + SPIKE_REACH * bool(model.faults.spikes)
+    return deep, wide, wide
 
 
 @lru_cache(maxsize=16)
 def _design(model: NoiseModel, strength: float, slices: int) -> Design:
-    """A slab is no deeper than the block's `slices`."""
-    return Design.of(model, Geometry.of(min(model.depth, slices)), strength)
+    return Design.of(model, _geometry(model, slices), strength)

@@ -44,20 +44,21 @@ class SlabFilter:
             self._coarse = SlabFilter(design, 1, halved, (top // 2, left // 2), scale + 1)
             self._place = height, width, top % 2, left % 2, np.empty(2 * width + 8, np.float32)
 
-    def run(self, turn: int, scales: Array | None = None) -> None:
-        """`turn` counts the slabs of the whole volume. `scales` is as in `shrink`."""
+    def run(self, turn: int, scales: Array | None = None, origin: Sequence[int] = (0, 0)) -> None:
+        """`turn` counts the slabs of the whole volume. `scales` and `origin` are as in `shrink`."""
         if (coarse := self._coarse) is None:
-            self._shrink(turn, scales)
+            self._shrink(turn, scales, origin)
             return
         halve(self.planes[0], *self._place, coarse.planes[0])
-        coarse.run(turn, None if scales is None else scales[::2, ::2].copy())
-        self._shrink(turn, scales)
+        halved = None if scales is None else scales[::2, ::2].copy()
+        coarse.run(turn, halved, [start // 2 for start in origin])
+        self._shrink(turn, scales, origin)
         spare = coarse._work[0]
         halve(self.planes[0], *self._place, spare)
         coarse.planes[0] -= spare
         add_doubled(self.planes[0], *self._place, coarse.planes[0])
 
-    def _shrink(self, turn: int, scales: Array | None) -> None:
+    def _shrink(self, turn: int, scales: Array | None, origin: Sequence[int]) -> None:
         design, (rows, columns), (_, height, width) = self._design, self._size, self.samples.shape
         if (rows, columns) != (height, width):
             margins = [(0, 0), (0, rows - height), (0, columns - width)]
@@ -70,6 +71,7 @@ class SlabFilter:
             design.curve,
             design.tables[self._scale],
             _UNIFORM if scales is None else scales,
+            (origin[0], origin[1]),
             self._work,
             self._variances,
         )

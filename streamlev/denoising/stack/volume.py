@@ -7,6 +7,7 @@ import numpy as np
 
 from streamlev.arrays import Array
 from streamlev.denoising.stack.design import Design
+from streamlev.denoising.stack.local import scales_by_place
 from streamlev.denoising.stack.slab import SlabFilter, padded_size
 from streamlev.kernels.denoise.blocks import BLOCK
 from streamlev.kernels.denoise.mix import mix
@@ -18,7 +19,10 @@ _ROUNDING = 2.0**-9
 
 
 def denoise_volume(source: Array, result: Array, corner: Sequence[int], design: Design) -> None:
-    """`corner` is where `source` starts in the whole volume, to which all blocks are anchored."""
+    """`corner` is where `source` starts in the whole volume, to which all blocks are anchored.
+
+    `result` may be `source` itself.
+    """
     slices, height, width = source.shape
     depth, step = design.geometry.depth, design.geometry.step
     slab = SlabFilter(design, depth, (height, width), corner[1:])
@@ -33,7 +37,8 @@ def denoise_volume(source: Array, result: Array, corner: Sequence[int], design: 
         loaded = start + depth
         ring = (start + in_order) % depth
         mix(design.forward, samples, ring, slab.planes, in_order, False)
-        slab.run((corner[0] + start) // step)
+        scales = scales_by_place(slab.planes, (height, width), corner[1:], design)
+        slab.run((corner[0] + start) // step, *scales)
         mix(design.backward, slab.planes, in_order, sums, ring, True)
         weights[ring] += design.window
         for z in range(start, following):  # No later slab covers these slices.

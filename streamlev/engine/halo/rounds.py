@@ -24,6 +24,7 @@ class Ledger:
         self.is_written = np.zeros(chunks, bool)
         self.record_checksums, self.output_checksums = np.full((2, chunks), UNKNOWN, np.uint32)
         self.measured: dict[int, Any] = {}
+        self.spikes = np.zeros(chunks, np.uint32)
         self.rounds = self.solves = 0
         # A replaced record is deleted once no running visit and no checkpoint names it. The count
         # of solves is the clock by which that is told.
@@ -50,6 +51,8 @@ class Ledger:
         self.solves += 1
         if old := int(self.versions[number]):
             self._replaced.append((self.solves, (number, old)))
+        else:
+            self.spikes[number] = result.spikes
         self.versions[number], self.record_checksums[number] = result.version, result.checksum
         self.is_due[result.woken] = ~self.is_written[result.woken]
         if result.written:
@@ -76,6 +79,7 @@ class Ledger:
             "is_written": to_text(self.is_written),
             "checksums": to_text(np.stack([self.record_checksums, self.output_checksums])),
             "measured": list(self.measured.items()),
+            "spikes": to_text(self.spikes),
             "rounds": self.rounds,
             "solves": self.solves,
         }
@@ -87,6 +91,8 @@ class Ledger:
         if "checksums" in saved:
             both = from_text(saved["checksums"], np.uint32).reshape(2, -1)
             ledger.record_checksums, ledger.output_checksums = both
+        if "spikes" in saved:
+            ledger.spikes = from_text(saved["spikes"], np.uint32)
         ledger.is_due = from_text(saved["is_due"], bool)
         ledger.is_written = from_text(saved["is_written"], bool)
         ledger.measured = dict(saved["measured"])

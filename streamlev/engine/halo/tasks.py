@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from streamlev.arrays import Array, Box, Shape, extent
+from streamlev.denoising.stack.repair import spikes_within
 from streamlev.engine.halo.records import Border, Records
 from streamlev.engine.halo.volume import Volume
 from streamlev.grid import along, grow, overlap, within
@@ -42,6 +43,8 @@ class VisitResult(NamedTuple):
     """The neighbours that the new record may move."""
     written: Written | None
     """None unless the chunk was final, and went to the sink."""
+    spikes: int = 0
+    """How many a first visit replaced in the chunk."""
 
 
 def halo_of(chunks: Shape, axes: tuple[int, ...], widest: int = NARROW_HALO) -> Shape:
@@ -83,7 +86,10 @@ class ChunkedLeveling:
         if version and not self._is_moved_by(list(ring.values()), number, version):
             return None
 
-        reference, leveled = self._reload(number, version) if version else self._begin(number)
+        spikes: list[Array] = []
+        reference, leveled = (
+            self._reload(number, version) if version else self._begin(number, spikes)
+        )
         for border in ring.values():
             place = within(border.box, block)
             leveled[place] = _nearer(border.reference, leveled[place], border.leveled)
@@ -105,7 +111,7 @@ class ChunkedLeveling:
             version, checksum = self.records.write(number, reference, leveled, is_final=is_final)
         del reference, leveler
         written = self._send(chunk, leveled[within(chunk, block)]) if is_final else None
-        return VisitResult(version, checksum, woken, written)
+        return VisitResult(version, checksum, woken, written, len(spikes_within(chunk, spikes)))
 
     def write_chunk(self, record: tuple[int, int]) -> Written:
         """Send a chunk from its last record to the sink, once no chunk would move another."""
@@ -116,10 +122,10 @@ class ChunkedLeveling:
         assert self.sink is not None
         return self.sink(chunk, values) or Written(UNKNOWN)
 
-    def _begin(self, number: int) -> tuple[Array, Array]:
+    def _begin(self, number: int, spikes: list[Array]) -> tuple[Array, Array]:
         """The reference in a chunk's block, and the marker after its simultaneous step."""
         volume, block = self.volume, self.records.block(number)
-        reference, leveled = volume.begin(block)
+        reference, leveled = volume.begin(block, spikes)
         if volume.is_slow_to_read and not volume.has_slope and block != self.grid.box(number):
             self.records.keep_reference(number, reference)
         return reference, leveled

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamlev.arrays import Array, Box, Readable
+from streamlev.arrays import Array, Box, Readable, Shape
+from streamlev.denoising.stack.repair import Repair, Repaired
 from streamlev.grid import grow, layer, within
 from streamlev.morphology.leveling import Leveler, Rule
 from streamlev.morphology.markers.fitted import FittedMarker
@@ -23,27 +24,41 @@ class Volume:
     """Planes that are likewise set to the reference, to allow for any frames beyond them."""
     is_slow_to_read: bool = False
     """Whether a chunk that is visited again should keep its reference in scratch."""
+    repair: Repair | None = None
+    """What is done to `reference` as it is read, before the marker and the leveling see it."""
+
+    @property
+    def reach(self) -> Shape:
+        """How far around a block its `inputs` read."""
+        more = self.repair.reach if self.repair else (0,) * len(self.marker.reach)
+        return tuple(map(sum, zip(self.marker.reach, more, strict=True)))
+
+    def repaired(self, spikes: list[Array] | None = None) -> Readable:
+        """`spikes` collects the indices of those that are replaced."""
+        return Repaired(self.reference, self.repair, spikes) if self.repair else self.reference
 
     @property
     def has_slope(self) -> bool:
         return bool(np.any(self.rule.slope))
 
-    def inputs(self, block: Box) -> tuple[Array, Array]:
+    def inputs(self, block: Box, spikes: list[Array] | None = None) -> tuple[Array, Array]:
         """The reference and the marker in `block`, after the rule's bound and tolerance."""
         reach = grow(block, self.marker.reach, self.reference.shape)
-        reference, inner = self.reference[reach], within(block, reach)
-        marker = np.ascontiguousarray(self.marker(reference, reach, self.reference)[inner])
+        reference, inner = self.repaired(spikes)[reach], within(block, reach)
+        marker = np.ascontiguousarray(self.marker(reference, reach, self.repaired())[inner])
         reference, rule = np.ascontiguousarray(reference[inner]), self.rule.within(block)
         marker = rule.bounded(reference, marker)
         return rule.tolerant(reference, marker), marker
 
     def reference_in(self, block: Box) -> Array:
         """The first of `inputs`, which needs the marker only if there is a tolerance."""
-        return self.inputs(block)[0] if self.rule.has_tolerance else self.reference[block]
+        if self.rule.has_tolerance:
+            return self.inputs(block)[0]
+        return np.ascontiguousarray(self.repaired()[block])
 
-    def begin(self, block: Box) -> tuple[Array, Array]:
+    def begin(self, block: Box, spikes: list[Array] | None = None) -> tuple[Array, Array]:
         """The reference in `block`, and the marker after its simultaneous step."""
-        reference, marker = self.inputs(block)
+        reference, marker = self.inputs(block, spikes)
         leveled = Leveler(reference, self.rule.within(block)).step(marker)
         for index in self.open_ends:
             if block[0].start <= index < block[0].stop:

@@ -120,7 +120,7 @@ def is_sequential(array: Readable) -> bool:
 def read_widths(chunks: Shape, volume: Volume) -> Shape:
     """How far beyond a chunk its first visit reads."""
     halo = halo_of(chunks, volume.rule.axes, HALO)
-    return tuple(width + reach for width, reach in zip(halo, volume.marker.reach, strict=True))
+    return tuple(width + reach for width, reach in zip(halo, volume.reach, strict=True))
 
 
 def leveling_bytes(chunks: Shape, volume: Volume) -> int:
@@ -131,6 +131,9 @@ def leveling_bytes(chunks: Shape, volume: Volume) -> int:
     # The samples that were read, and then the marker's own arrays or two of its results.
     results = (2 + rule.has_tolerance) * dtype.itemsize
     marking = dtype.itemsize + max(volume.marker.working_bytes(dtype, read), results)
+    if repair := volume.repair:
+        planes = math.prod(side for axis, side in enumerate(read) if axis not in repair.plane_axes)
+        marking = max(marking, math.ceil(dtype.itemsize + repair.working_bytes(dtype, planes)))
     settling = solve_bytes(chunks, shape, dtype, rule.axes, HALO, rule.extra_copies)
     return max(settling, marking * math.prod(read))
 
@@ -147,7 +150,10 @@ class _Planner:
         source, self.rule = self.volume.reference, self.volume.rule
         self._shape = tuple(max(size, 1) for size in source.shape)
         self._samples, self._itemsize = math.prod(self._shape), source.dtype.itemsize
-        self._inputs = [source, *filter(None, [self.volume.marker.as_input(source)])]
+        self._inputs = [
+            source,
+            *filter(None, [self.volume.marker.as_input(self.volume.repaired())]),
+        ]
 
     def chunk_shapes(self) -> Iterator[Shape]:
         """Chunks of several sizes that line up with the inputs, the output, both or neither."""

@@ -4,7 +4,7 @@ import logging
 import secrets
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -127,11 +127,11 @@ class StackLeveling:
     def _prepared_volume(self, runner: Runner, progress: Progress) -> Volume:
         volume, plans = self._volume, self.plan.inputs
         reference = self._prepared("stack", volume.reference, plans[0], runner, progress)
-        marker = volume.marker
-        if stored := marker.as_input(reference):
+        volume, marker = replace(volume, reference=reference), volume.marker
+        if stored := marker.as_input(volume.repaired()):
             marker = StoredMarker(self._prepared("marker", stored, plans[1], runner, progress))
         is_slow = plans[0].reading != Reading.FROM_COPY or volume.rule.has_tolerance
-        return Volume(reference, marker, volume.rule, is_slow_to_read=is_slow)
+        return replace(volume, marker=marker, is_slow_to_read=is_slow)
 
     def _prepared(
         self, name: str, array: Readable, plan: InputPlan, runner: Runner, progress: Progress

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 from streamlev.errors import InputError
 
-_WITH_VALUE = re.compile(r"(?<=\s)--(axes) ([A-Z]+)\b")
-_SWITCH = re.compile(r"(?<=\s)--(overwrite|across-time)\b")
+_WITH_VALUE = re.compile(r"(?<=\s)--(axes|dtype) ([A-Z]+|float32)\b")
+_SWITCH = re.compile(r"(?<=\s)--(overwrite|across-time|destripe)\b")
 _OTHER = re.compile(r"(?<=\s)--(axes|series|pattern|shape|spacing|marker-from|ome-zarr-version)\b")
 
 

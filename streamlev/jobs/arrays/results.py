@@ -95,7 +95,7 @@ def _chunks(job: StackJob) -> Shape:
     """Chunks that fit in memory, and waste little on halos or on decoding the source again."""
     volume, shape = job.volume, job.stack.array.shape
     ones = (1,) * len(shape)
-    reaches = enumerate(volume.marker.reach)
+    reaches = enumerate(volume.reach)
     halo = tuple(reach + FIRST_HALO * (axis in volume.rule.axes) for axis, reach in reaches)
     inputs = filter(None, (volume.reference, volume.marker.as_input(volume.reference)))
     chunkings = [array.chunks for array in inputs] + [ones] * _LEVELING_COST

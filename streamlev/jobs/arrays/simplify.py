@@ -15,7 +15,8 @@ from streamlev.jobs.arrays import results
 from streamlev.jobs.arrays.messages import errors_with_keywords, warn
 from streamlev.jobs.arrays.sources import stack_of, with_named_axes
 from streamlev.jobs.fitting import is_for_video
-from streamlev.jobs.stack.job import StackJob, open_marker, resolved
+from streamlev.jobs.stack.inputs import Converted
+from streamlev.jobs.stack.job import StackJob, in_output_type, open_marker, resolved
 from streamlev.media.stack.formats.xarrays import is_xarray
 from streamlev.media.stack.model import SPACE, UNLABELLED
 from streamlev.media.stack.views import InMemory
@@ -36,6 +37,9 @@ def denoise(
     across_time: bool = False,
     noise: Noise | str | None = None,
     marker_from: Any = None,
+    keep_spikes: bool = False,
+    destripe: bool = False,
+    dtype: Any = None,
 ) -> Any:
     """Remove the noise from an image or stack, with the samples of `stack --preset denoise`.
 
@@ -51,6 +55,9 @@ def denoise(
         noise: What `measure_noise` found on an image with the same channels, or the
             `streamlev_noise` attribute of an earlier result.
         marker_from: Your own denoiser in place of ours: a `Marker`, or its result.
+        keep_spikes: Keep hot pixels and zingers, which are otherwise replaced.
+        destripe: Remove the stripes and the periodic ripple that are found.
+        dtype: `"float32"`, for a result that keeps fractions of a count.
 
     Returns:
         The kind of array that was given, with its shape and dtype, and a Dask array for zarr or
@@ -62,12 +69,14 @@ def denoise(
     True
     """
     with errors_with_keywords():
-        recipe = Recipe(preset="denoise", strength=strength)
+        repairs = {"keep_spikes": keep_spikes or None, "destripe": destripe or None}
+        recipe = Recipe(preset="denoise", strength=strength, dtype=dtype, **repairs)
         job = _named_job(array, recipe, axes, across_time, marker_from)
         if noise is not None:
             known = noise if isinstance(noise, Noise) else noise_from_json(noise)
             job = replace(job, known_noise=known)
-        is_loaded = isinstance(job.stack.array, InMemory)
+        given = job.stack.array
+        is_loaded = isinstance(given.base if isinstance(given, Converted) else given, InMemory)
         data = results.on_threads(job) if is_loaded else results.as_lazy(job)
     warn(job.warnings)
     return results.like(array, job, data)
@@ -164,7 +173,10 @@ def simplify(
             warn(job.stack.warnings)
         else:
             array = array if lazy and hasattr(array, "shape") else np.asarray(array)
-            job, dtype = _numbered_job(array, recipe, axes, marker_from), array.dtype
+            job, dtype = (
+                _numbered_job(array, recipe, axes, marker_from),
+                recipe.dtype or array.dtype,
+            )
         if spacing is not None:
             job = replace(job, spacing=_checked_spacing(spacing, len(job.axes)))
         if not lazy:
@@ -192,6 +204,7 @@ def _numbered_job(
     stack, leveled = replace(stack, axes=UNLABELLED * ndim), leveled_axes(ndim, axes)
     as_given = leveled if axes is None else tuple((np.atleast_1d(axes) % ndim).tolist())
     own_marker, recipe = open_marker(marker_from, stack), resolved(recipe, marker_from)
+    stack = in_output_type(stack, recipe) if recipe.dtype else stack
     return StackJob(stack, recipe, as_given, None, tuple(range(ndim)), own_marker)
 
 

@@ -109,7 +109,7 @@ class SampleLeveler:
 
     def __post_init__(self) -> None:
         job, volume = self.job, self.job.volume
-        self._reference, self._marker, self._rule = volume.reference, volume.marker, volume.rule
+        self._reference, self._marker, self._rule = volume.repaired(), volume.marker, volume.rule
         letters, drawn = job.stack.axes, plane_axes(job.stack)
         limits = [_WIDEST_HALO if letter in drawn else _DEEPEST_HALO for letter in letters]
         self._halo = tuple(
@@ -137,7 +137,9 @@ class SampleLeveler:
         self._store(after)
         inner = within(box, padded)
         truth = None if self.truth is None else self.truth[box]
-        return LeveledBlock(box, before[inner].copy(), after[inner].copy(), truth)
+        # What a repair took out is part of what was removed.
+        source = self.job.volume.reference[box] if self.job.volume.repair else before[inner].copy()
+        return LeveledBlock(box, source, after[inner].copy(), truth)
 
     def _leveled(self, block: Array, box: Box) -> Array:
         rule = self._rule.within(box)

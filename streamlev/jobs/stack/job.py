@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from streamlev.arrays import Array
-from streamlev.denoising.noise.model import Noise
+from streamlev.arrays import Array, Shape
+from streamlev.denoising.noise.model import Faults, Noise
+from streamlev.denoising.noise.sample import volume_axes
 from streamlev.denoising.noise.stacks import measure_stack
+from streamlev.denoising.stack.repair import Repair
 from streamlev.engine.halo.volume import Volume
 from streamlev.errors import InputError
 from streamlev.jobs.fitting import (
@@ -30,7 +32,9 @@ from streamlev.jobs.stack.inputs import (
     working_type,
 )
 from streamlev.jobs.stack.masks import Gaps, marker_of, reference_of
+from streamlev.jobs.stack.noise_report import kind_of_noise, noise_warnings
 from streamlev.media.stack import Stack
+from streamlev.media.stack.model import SPACE, UNLABELLED
 from streamlev.morphology.leveling import Rule
 from streamlev.morphology.markers.fitted import FittedMarker, MarkerContext, StoredMarker
 from streamlev.morphology.markers.masked import MaskedMarker
@@ -69,7 +73,7 @@ class StackJob:
         across_time = bool(options.across_time)
         axes = axes_to_level(stack, across_time, recipe.sigma, recipe.radius, chunks)
         channels = tuple(axis for axis, letter in enumerate(stack.axes) if letter in "CS")
-        stack, options = _in_output_type(stack, recipe), replace(options, across_time=across_time)
+        stack, options = in_output_type(stack, recipe), replace(options, across_time=across_time)
         return cls(stack, recipe, axes, stack.relative_spacing(axes), channels, own_marker, options)
 
     @property
@@ -83,10 +87,20 @@ class StackJob:
     @property
     def warnings(self) -> list[str]:
         warnings = [warning for stack in self.inputs for warning in stack.warnings]
-        if needs_noise(self.recipe) and not all(self.noise.deviations):
-            where = " in a channel" * (len(self.noise.models) > 1)
-            warnings.append(f"{self.stack.name}: found no noise{where}; it is clean, blank or tiny")
+        if needs_noise(self.recipe):
+            found = noise_warnings(self.noise.models, self.recipe, self._volume_letters)
+            warnings += [f"{self.stack.name}: {warning}" for warning in found]
         return warnings
+
+    @property
+    def kinds_of_noise(self) -> list[str]:
+        return [kind_of_noise(model, self._volume_letters) for model in self.noise.models]
+
+    @property
+    def _volume_letters(self) -> str:
+        order = volume_axes(self.stack.array.shape, self.leveled_axes)
+        letters = "".join(self.stack.axes[axis] for axis in order)
+        return letters if UNLABELLED not in letters else SPACE[-len(order) :]
 
     @cached_property
     def noise(self) -> Noise:
@@ -119,7 +133,30 @@ class StackJob:
     @cached_property
     def volume(self) -> Volume:
         """The job as the engine takes it, with NaN for each missing voxel."""
-        return Volume(reference_of(self.stack), self._marker(), self._rule())
+        return Volume(reference_of(self.stack), self._marker(), self._rule(), repair=self.repair)
+
+    @cached_property
+    def repair(self) -> Repair | None:
+        if not needs_noise(self.recipe):
+            return None
+        return self.repair_of([model.faults for model in self.noise.models], self.noise.shape)
+
+    def repair_of(self, found: Sequence[Faults], channels: Shape) -> Repair | None:
+        """How the recipe treats each channel's faults. None if it keeps them all."""
+        spikes, stripes = self.replaces_spikes or None, self.recipe.destripe
+        faults = tuple(Faults(spikes and f.spikes, (stripes and f.stripes) or None) for f in found)
+        if set(faults) <= {Faults()}:
+            return None
+        rule = Rule(self.leveled_axes, around_no_data=Gaps.of(self.stack).around_no_data)
+        return Repair(faults, channels, self.stack.array.shape, working_type(self.stack), rule)
+
+    @property
+    def replaces_spikes(self) -> bool:
+        """An error bound holds for every voxel, and so keeps them."""
+        recipe = self.recipe
+        return (
+            recipe.preset == "denoise" and recipe.max_error == math.inf and not recipe.keep_spikes
+        )
 
     def require_local_marker(self) -> None:
         """Refuse a marker that cannot be built a chunk at a time."""
@@ -176,7 +213,10 @@ class StackJob:
             return TiledMarker(self.own_marker, shape, dtype, self.axes)
         connectivity = self.recipe.connectivity or 1
         context = MarkerContext(len(shape), self.axes, self.spacing, dtype, shape, connectivity)
-        marker = fit_marker(self.recipe, context, self.noise if needs_noise(self.recipe) else None)
+        noise = self.noise if needs_noise(self.recipe) else None
+        if noise and self.replaces_spikes:  # The marker then need not look for them.
+            noise = replace(noise, models=tuple(replace(m, faults=Faults()) for m in noise.models))
+        marker = fit_marker(self.recipe, context, noise)
         return MaskedMarker(marker, dtype) if Gaps.of(self.stack).are_possible else marker
 
     def _rule(self) -> Rule:
@@ -213,8 +253,11 @@ def resolved(recipe: Recipe, marker_from: Any) -> Recipe:
     return Recipe(**{name: value for name, value in fields.items() if name not in unused})
 
 
-def _in_output_type(stack: Stack, recipe: Recipe) -> Stack:
+def in_output_type(stack: Stack, recipe: Recipe) -> Stack:
     """Rounding keeps order, and so a flat leveling; but it can break a slope or an error bound."""
+    if recipe.dtype and stack.array.dtype != recipe.dtype:
+        working_type(stack)  # Refuses a dtype that holds no real numbers.
+        return replace(stack, array=Converted(stack.array, np.dtype(recipe.dtype)))
     is_flat = recipe.slope == recipe.tolerance == 0 and recipe.max_error == math.inf
     if stack.array.dtype != np.float16 or is_flat:
         return stack

@@ -91,6 +91,11 @@ def run_job(
         "solves": leveling.ledger.solves,
         "resumed": scratch.resumed,
     }
+    if "noise" in details:
+        details |= {
+            "kinds_of_noise": job.kinds_of_noise,
+            "spikes": int(leveling.ledger.spikes.sum()),
+        }
     return Summary(job.resolved_recipe(), 0, (*job.warnings, *writer.warnings), details)
 
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamlev.arrays import Array
+from streamlev.denoising.noise.model import Faults
 from streamlev.media.stack import Stack
 from streamlev.media.stack.model import UNLABELLED
 from streamlev.settings.options import number
-from streamlev.settings.recipe import Recipe
+from streamlev.settings.recipe import STACK_FIELDS, Recipe
 
-_RULE = ("preset", "slope", "tolerance", "max_error", "connectivity")
+_RULE = ("preset", "slope", "tolerance", "max_error", "connectivity", *STACK_FIELDS)
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Provenance:
     leveled_axes: str
     slopes: tuple[float, ...]
     """One for each channel, if they were measured."""
+    faults: tuple[Faults, ...]
+    """Likewise. The recipe says which of them were removed."""
 
     @classmethod
     def of(cls, result: Stack) -> "Provenance | None":
@@ -29,7 +32,8 @@ class Provenance:
             made = result.provenance or {}
             recipe = Recipe(**{name: made["recipe"].get(name) for name in _RULE})
             slopes = tuple(number(channel["slope"]) for channel in made.get("noise", ()))
-            return cls(recipe.for_stack(), str(made["leveled_axes"]), slopes)
+            faults = tuple(map(Faults.from_json, made.get("noise", ())))
+            return cls(recipe.for_stack(), str(made["leveled_axes"]), slopes, faults)
         return None
 
     def labelled(self, source: Stack, result: Stack) -> Stack:

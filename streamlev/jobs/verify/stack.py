@@ -4,11 +4,12 @@ import math
 import os
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from streamlev.arrays import Array, Box, Readable, Shape, extent
+from streamlev.denoising.stack.repair import Repair, Repaired, spikes_within
 from streamlev.engine.memory import (
     cheapest_box,
     decoding_bytes,
@@ -21,6 +22,7 @@ from streamlev.engine.runners.runner import Runner, open_runner
 from streamlev.grid import Grid, along, grow, pieces, within
 from streamlev.jobs.fitting import rule_of
 from streamlev.jobs.stack.inputs import (
+    Converted,
     aligned,
     describe,
     in_type,
@@ -28,7 +30,7 @@ from streamlev.jobs.stack.inputs import (
     working_type,
 )
 from streamlev.jobs.stack.job import StackJob, is_read_from_files
-from streamlev.jobs.stack.masks import Gaps
+from streamlev.jobs.stack.masks import Gaps, reference_of
 from streamlev.jobs.stack.series import Parts
 from streamlev.jobs.verify.provenance import Provenance
 from streamlev.jobs.verify.verdict import Verdict, Violations, judge
@@ -36,6 +38,7 @@ from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.collection import open_members
 from streamlev.media.stack.formats.medical.real_values import stored_like
 from streamlev.media.stack.open import open_as_stored
+from streamlev.media.stack.views import BlockInArray
 from streamlev.morphology.leveling import Rule
 from streamlev.progress import Progress, silent
 from streamlev.settings.recipe import Recipe
@@ -61,12 +64,12 @@ def verify_stack(
 ) -> Verdict:
     """Whether `result` is a leveling of `source`, which `options` describe.
 
-    If `prefers_record`, a recipe in the result's metadata takes the place of `recipe`.
+    If `prefers_record`, a recipe in the result's metadata takes the place of `recipe`. What the
+    result records of its noise is used in any case, as releases measure it differently.
     """
 
     def check(stack: Stack, stored: Stack) -> Verdict:
-        record = Provenance.of(stored) if prefers_record else None
-        return _verify_image(stack, stored, recipe, record, options, resources, progress)
+        return _verify_image(stack, stored, recipe, prefers_record, options, resources, progress)
 
     count, members = open_members(result)
     if count == 1 and options.series != ALL_SERIES:
@@ -103,12 +106,13 @@ def _verify_image(
     stack: Stack,
     stored: Stack,
     recipe: Recipe,
-    record: Provenance | None,
+    prefers_record: bool,
     options: StackOptions,
     resources: Resources,
     progress: Progress,
 ) -> Verdict:
-    if record:
+    made = Provenance.of(stored)
+    if record := made if prefers_record else None:
         stack = stack if options.axes else record.labelled(stack, stored)
         recipe = record.recipe
     start = Verdict(warnings=stack.warnings, recorded=record.recipe if record else None)
@@ -116,17 +120,21 @@ def _verify_image(
     if other is None:
         mismatch = f"the input is {describe(stack)}, the output {describe(stored)}"
         return replace(start, mismatch=mismatch)
+    if other.array.dtype == np.float32 and (
+        made.recipe.dtype if made else stack.array.dtype.kind != "f"
+    ):
+        recipe = replace(recipe, dtype="float32")
+    job = StackJob.of(stack, options, recipe, chunks=resources.chunks)
+    stack = job.stack if recipe.dtype else stack
     # Some formats can hold the values only in a wider type.
     if not np.can_cast(stack.array.dtype, other.array.dtype):
         mismatch = f"the input is {stack.array.dtype}, the output {other.array.dtype}"
         return replace(start, mismatch=mismatch)
-    job = StackJob.of(stack, options, recipe, chunks=resources.chunks)
     if record and not options.across_time:
         job = replace(job, axes=record.axes_in(stack) or job.axes)
-    recorded = record.channel_slopes(stack) if record else None
-    slopes = job.slope if recorded is None else recorded
+    slopes, repair = _as_made(job, made, is_own_recipe=bool(record))
     start = replace(start, slopes=tuple(np.ravel(slopes).tolist()))
-    check = _Check.of(stack, other, replace(rule_of(job.recipe, job.axes), slope=slopes))
+    check = _Check.of(stack, other, replace(rule_of(job.recipe, job.axes), slope=slopes), repair)
     with open_runner(resources) as runner:
         for each in filter(is_read_from_files, (stack, other)):
             runner.check_sees(each.files[0])
@@ -136,6 +144,21 @@ def _verify_image(
             verdicts[tuple(side.start for side in box)] = verdict
             progress("checking", len(verdicts), len(grid), "chunks")
     return sum((verdicts[corner] for corner in sorted(verdicts)), start)
+
+
+def _as_made(
+    job: StackJob, made: Provenance | None, *, is_own_recipe: bool
+) -> tuple[float | Array, Repair | None]:
+    """The slopes and the repair: from the result's record where it has them, or else measured."""
+    if made and (slopes := made.channel_slopes(job.stack)) is not None:
+        repair = replace(job, recipe=made.recipe).repair_of(made.faults, slopes.shape)
+        given = None if is_own_recipe else job.recipe.slope
+        # An error bound counts from the source itself.
+        return (
+            slopes if given is None else given,
+            repair if job.recipe.max_error == math.inf else None,
+        )
+    return job.slope, None if made and not made.slopes else job.repair
 
 
 @dataclass(frozen=True)
@@ -149,11 +172,13 @@ class _Check:
     gaps: Gaps
     letters: str
     rule: Rule
+    repaired: Repaired | None
 
     @classmethod
-    def of(cls, stack: Stack, other: Stack, rule: Rule) -> "_Check":
-        names, dtype = (stack.name, other.name), working_type(other)
-        return cls(stack.array, other.array, names, dtype, Gaps.of(stack), stack.axes, rule)
+    def of(cls, stack: Stack, other: Stack, rule: Rule, repair: Repair | None) -> "_Check":
+        names, dtype, gaps = (stack.name, other.name), working_type(other), Gaps.of(stack)
+        repaired = repair and Repaired(reference_of(stack), repair)
+        return cls(stack.array, other.array, names, dtype, gaps, stack.axes, rule, repaired)
 
     @property
     def halo(self) -> Shape:
@@ -162,7 +187,8 @@ class _Check:
     def verify_box(self, core: Box) -> Verdict:
         shape, ones = self.reference.shape, (1,) * len(core)
         box = grow(core, self.halo, shape)
-        reference, result = self.reference[box], self.result[box]
+        result = self.result[box]
+        source, reference = self._source_and_reference(box, result)
         sides = cheapest_box(
             extent(core), [ones], unit=ones, halo=self.halo, most_samples=_PIECE_SAMPLES
         )
@@ -171,7 +197,35 @@ class _Check:
             block = grow(piece, self.halo, shape)
             held = within(block, box)
             verdict += self._judge(reference[held], result[held], block, within(piece, block))
-        return verdict
+        if source is reference:
+            return verdict
+        before, after = source[within(core, box)], result[within(core, box)]
+        changed, repaired = (
+            int(np.count_nonzero((before != other) & ~np.isnan(before)))
+            for other in (after, reference[within(core, box)])
+        )
+        return replace(verdict, changed=changed, repaired=repaired)
+
+    def _source_and_reference(self, box: Box, result: Array) -> tuple[Array, Array]:
+        """The source, and the source as it was repaired.
+
+        A spike counts as any value from its own to its replacement, so a result may keep it.
+        """
+        if not self.repaired:
+            return (source := self.reference[box]), source
+        repair, shape = self.repaired.repair, self.reference.shape
+        wider, spikes = grow(box, repair.reach, shape), list[Array]()
+        source = self.reference[wider]
+        with_nan = replace(
+            cast(Converted, self.repaired.base), base=BlockInArray(shape, wider, source)
+        )
+        values, source = Repaired(with_nan, repair, spikes)[box], source[within(box, wider)]
+        reference = source.astype(np.result_type(source, result))
+        np.copyto(reference, values, "unsafe", ~np.isnan(values))
+        at = tuple(spikes_within(box, spikes).T)
+        ends = source[at], reference[at]
+        reference[at] = np.clip(result[at], np.minimum(*ends), np.maximum(*ends))
+        return source, reference
 
     def _judge(self, before: Array, after: Array, block: Box, core: Box) -> Verdict:
         was_missing, is_missing = (self.gaps.find(values, block) for values in (before, after))
@@ -195,19 +249,23 @@ def _grid(check: _Check, resources: Resources, runner: Runner) -> Grid:
     arrays, shape = (check.reference, check.result), check.reference.shape
     itemsize, size = max(check.dtype.itemsize, check.result.dtype.itemsize), math.prod(shape)
     fixed = max(map(decoding_bytes, arrays)) + _PIECE_COPIES * min(size, _PIECE_SAMPLES) * itemsize
+    halo, sample_bytes = check.halo, _BOX_COPIES * itemsize
+    if check.repaired:
+        repair = check.repaired.repair
+        halo = tuple(map(sum, zip(halo, repair.reach, strict=True)))
+        sample_bytes += math.ceil(repair.working_bytes(check.repaired.dtype, 1)) + itemsize
     if given := given_chunks(resources, shape, check.rule.axes):
-        least = samples_with_halo(given, check.halo, shape)
+        least = samples_with_halo(given, halo, shape)
     else:
         # Boxes much smaller than a stored chunk would decode it over and over.
         least = min(size, max(_PIECE_SAMPLES, *(math.prod(a.chunks) // 2 for a in arrays)))
-    sample_bytes = _BOX_COPIES * itemsize
     require_memory(fixed + least * sample_bytes, resources, runner, "checking these stacks")
     affordable = (task_budget(resources, runner) - fixed) / sample_bytes
     sides = given or cheapest_box(
         shape,
         [array.chunks for array in arrays],
         unit=(1,) * len(shape),
-        halo=check.halo,
+        halo=halo,
         most_samples=max(min(affordable, 1.1 * size / runner.workers), least),
     )
     return Grid(shape, sides)

@@ -38,6 +38,8 @@ class Verdict:
         mask_changed: Likewise, missing voxels that were changed, and samples that went missing.
         slopes: For a stack, the slope that was checked: one, or one for each channel.
         recorded: The rule that was read from the result's own metadata, if it was.
+        repaired: How many samples of a stack were checked against another value than the source's,
+            as spikes or stripes were removed on purpose.
     """
 
     samples: int = 0
@@ -49,6 +51,7 @@ class Verdict:
     mask_changed: Violations = Violations()
     slopes: tuple[float, ...] = ()
     recorded: Recipe | None = None
+    repaired: int = 0
 
     @property
     def passed(self) -> bool:
@@ -70,6 +73,7 @@ class Verdict:
             self.mask_changed + later.mask_changed,
             self.slopes or later.slopes,
             self.recorded or later.recorded,
+            self.repaired + later.repaired,
         )
 
 

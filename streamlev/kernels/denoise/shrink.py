@@ -46,6 +46,7 @@ def shrink(
     curve: Array,
     tables: Array,
     scales: Array,
+    origin: tuple[int, int],
     work: Array,
     variances: Array,
 ) -> None:
@@ -60,6 +61,7 @@ def shrink(
         tables: Three 8 × 8 tables for each plane, in the order of `dct`: the squared thresholds and
             the inverse noise powers, both for a variance of 1, and the least gains.
         scales: A factor on the variance for each 8 × 8 cell. Its last row and column repeat.
+        origin: The row and column at which the planes start, from the corner of the first cell.
         work: Three planes like those of `planes`. The last two hold zeros, and are left so.
         variances: Room for (2, height + 8, width // 8 + 2) numbers.
     """
@@ -77,7 +79,8 @@ def shrink(
                     top, left = _inside(y, height), _inside(x, width)
                     index = top * planes.shape[2] + left
                     if n == 0:
-                        variance = _variance(plane, index, curve) * _scale(scales, top, left)
+                        variance = block_variance(plane, index, curve)
+                        variance *= _scale(scales, origin[0] + top, origin[1] + left)
                         known[column] = max(variance, LEAST_VARIANCE)
                     if second:
                         weight = _wiener(plane, pilot, index, known[column], table, sums)
@@ -88,7 +91,7 @@ def shrink(
 
 
 @inline
-def _variance(plane: Array, index: int, curve: Array) -> Any:
+def block_variance(plane: Array, index: int, curve: Array) -> Any:
     total, knot = block_sum(load_block(plane, index, plane.shape[1])), 0
     for later in range(1, curve.shape[1]):
         knot += total > curve[0, later]

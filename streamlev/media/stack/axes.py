@@ -19,6 +19,8 @@ from streamlev.settings.stack_options import ALL_SERIES
 _SPARE = "ABDEFGHIJKLMNOPQRUVW"
 _MOST_COLORS = 4
 _MOST_USUAL_CHANNELS = 7
+# This many planes are as often a movie as a volume.
+_LONG_RUN = 200
 # What xarray, h5netcdf and tifffile call an axis that they know nothing about.
 _NO_NAME = re.compile(r"((phony_)?(dim|axis|ax|d)_?\d+|[ijkq])?", re.IGNORECASE)
 # Words in a file's name that suggest its planes are not slices of a volume.
@@ -120,6 +122,14 @@ def _guessed(stack: Stack) -> Stack:
     for axis in reversed(unlabelled):
         letters[axis] = free.pop()
     guessed = replace(stack, axes="".join(letters))
+    is_long = shape[0] >= (
+        _LONG_RUN if "Y" in stack.axes else max(_LONG_RUN, max(shape[1:], default=0) + 1)
+    )
+    if is_run and is_long and stack.files and "Z" not in stack.spacing:
+        return guessed.warn(
+            f"took its {shape[0]} planes for slices along Z; if they are frames of a movie, give"
+            f" --axes T{guessed.axes[1:]}"
+        )
     if stack.axes == UNLABELLED * 3 and 1 < shape[-1] <= _MOST_COLORS:
         return guessed.warn(f"took {shape} for ZYX; if it is a colour image, give --axes YXS")
     return guessed

@@ -183,5 +183,8 @@ def _provenance(attributes: dict[Any, Any]) -> dict[str, Any] | None:
     """For a result that was since computed or cropped."""
     with suppress(KeyError, TypeError, ValueError):
         recipe = json.loads(attributes[RECIPE_ATTRIBUTE])
-        return {"recipe": recipe, "leveled_axes": attributes[AXES_ATTRIBUTE]}
+        models = json.loads(attributes.get(NOISE_ATTRIBUTE, '{"models": []}'))["models"]
+        noise = [{"slope": model["slope"], **model.get("faults", {})} for model in models]
+        made = {"recipe": recipe, "leveled_axes": attributes[AXES_ATTRIBUTE]}
+        return made | {"noise": noise} if noise else made
     return None

@@ -1,0 +1,82 @@
+"""Soft noise, which lacks the top frequencies, and how to tell it from a soft picture."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamlev.arrays import Array, whole
+from streamlev.denoising.noise.band import band_of, product_of_profiles, profiles_of
+from streamlev.denoising.noise.blocks import Blocks, bands
+from streamlev.denoising.noise.fit import NoiseFit, fit_noise
+from streamlev.denoising.noise.place import with_place
+
+_FEWEST_BLOCKS = 25
+_LEAST_WHOLE_DEVIATION = 2.5
+"""In integer data, rounding and JPEG leave patterns below this that look like soft noise."""
+_GRAIN_STRIDE = 4
+_STEEPEST_FALL = 7
+"""From a block's first frequency to its second. Noise that was enlarged four times has about 5."""
+_TINY = np.finfo(float).tiny
+
+
+def fit_soft_noise(blocks: Blocks, darkest: float, *, is_integer: bool) -> NoiseFit | None:
+    """None if the top frequencies are not empty, or what lies below them may be the picture."""
+    fit = _fit_if_noise(blocks)
+    # Clipping, or taking the magnitude as MRI does, gives dark noise its top frequencies back.
+    variances = blocks.power.mean(axis=(0, 1, 2))
+    is_clear = blocks.levels - darkest > 3 * np.sqrt(variances)
+    if not fit and is_clear.mean() < 0.7 and blocks.levels.var() > variances.mean():
+        fit = _fit_if_noise(blocks.where(is_clear))
+    return None if fit and is_integer and fit.variance < _LEAST_WHOLE_DEVIATION**2 else fit
+
+
+def leaves_grain(slabs: Sequence[Array], fit: NoiseFit | None) -> bool:
+    """Whether something like noise is too coarse for a block to measure it all."""
+    if fit and fit.band != fit.blocks.shape:
+        falls = [each[1] / max(each[2], _TINY) for each in profiles_of(fit.flat)[1:]]
+        if min(falls) > _STEEPEST_FALL:
+            return True
+    return _thinned_variance(slabs) > 2 * (fit.variance if fit else 0)
+
+
+def _thinned_variance(slabs: Sequence[Array]) -> float:
+    """That of the noise once most pixels are skipped, which makes coarse noise fine."""
+    thinned = [slab[:, ::_GRAIN_STRIDE, ::_GRAIN_STRIDE] for slab in slabs]
+    blocks = Blocks.of(plane[None] for slab in thinned for plane in slab)
+    if len(blocks) < _FEWEST_BLOCKS or min(blocks.shape[1:]) < 4:
+        return 0
+    if soft := _fit_if_noise(blocks):
+        return soft.variance
+    if not (fit := fit_noise(blocks, blocks.shape)):
+        return 0
+    low, high = (fit.flat[each].mean() for each in bands(blocks.shape))
+    return fit.variance if low < 3 * high and _unevenness(fit) < 1.2 else 0
+
+
+def _fit_if_noise(blocks: Blocks) -> NoiseFit | None:
+    if len(blocks) < _FEWEST_BLOCKS or (band := band_of(blocks)) == blocks.shape:
+        return None
+    if not (fit := fit_noise(blocks, band)):
+        return None
+    fit = with_place(fit)
+    # Toward the lowest frequencies, the spectrum of noise levels off, and a picture's rises.
+    lowest = slice(None), [0, 1], [1, 0]
+    excess = fit.flat[lowest].sum() / max(product_of_profiles(fit.flat, band)[lowest].sum(), _TINY)
+    unevenness, share = _unevenness(fit), fit.variance / fit.blocks.variance
+    is_even = unevenness < (1.8 if excess < 1.5 else 1.4) and (unevenness - 1) * share < 0.1
+    # A smooth random field may be the picture, if there is little else.
+    is_smooth = all(each[1] > 1.35 * each[2] for each in profiles_of(fit.flat)[1:])
+    return fit if excess < 3.5 and is_even and not (is_smooth and share > 0.5) else None
+
+
+def _unevenness(fit: NoiseFit) -> float:
+    """How much more fine detail middling blocks have than those with the least coarse detail.
+
+    For noise it is 1, as frequencies are independent. In a picture, they rise together.
+    """
+    inside = whole(fit.band)
+    relative = fit.power[inside] / np.maximum(fit.flat[inside], _TINY)[..., None]
+    _, high = bands(fit.band)
+    coarse, fine = relative[~high][1:].mean(axis=0), relative[high].mean(axis=0)
+    fifths = np.array_split(fine[np.argsort(coarse, kind="stable")], 5)
+    return float(np.median(fifths[2]) / max(np.median(fifths[0]), _TINY)) if len(fine) > 4 else 1
