@@ -10,6 +10,7 @@ from streamlev.arrays import Array, Shape, whole
 from streamlev.denoising.noise.blocks import Blocks
 from streamlev.denoising.noise.spectrum import flat_spectrum
 
+FEWEST_BLOCKS = 25
 _MOST_FALL = 6
 """The band ends where the power has fallen by this factor."""
 _NARROWEST = 3
@@ -21,9 +22,11 @@ _TINY = np.finfo(float).tiny
 
 def band_of(blocks: Blocks) -> Shape:
     """It is the blocks' shape, unless the flattest of them have an empty top."""
+    if len(blocks) < FEWEST_BLOCKS or min(blocks.shape[1:]) <= _NARROWEST:
+        return blocks.shape
     flat = flat_spectrum(blocks.power[..., :: -(-blocks.power.size // _MOST_VOXELS)])
     top = flat[tuple(slice(size * 3 // 4, None) for size in flat.shape)]
-    if min(flat.shape[1:]) <= _NARROWEST or top.mean() >= _EMPTY * flat.mean():
+    if top.mean() >= _EMPTY * flat.mean():
         return flat.shape
     return tuple(_width(profile) for profile in profiles_of(flat))
 

@@ -1,7 +1,6 @@
 """A sample cut into blocks, and the power of each block by frequency."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from streamlev.arrays import Array, Shape, whole
 from streamlev.kernels.denoise.blocks import BLOCK
+from streamlev.kernels.denoise.transform import transform_lines
 
 LARGEST = 1e100
 """Larger values are left out, as their squares could overflow."""
@@ -30,8 +30,9 @@ class Blocks:
     """The slab, row and column of each."""
 
     @classmethod
-    def of(cls, slabs: Iterable[Array]) -> Self:
-        cut = np.stack([_cut(slab) for slab in slabs], axis=3)
+    def of(cls, slabs: Array) -> Self:
+        """From a (slab, z, y, x) array."""
+        cut = _cut(slabs)
         usable = _is_usable(cut)
         # A block with a constant side lies partly in padding. If most have one, the data is dim.
         cut_off = usable & _has_constant_side(cut)
@@ -42,8 +43,9 @@ class Blocks:
         power = blocks.astype(np.float64, order="C")
         levels = power.sum(axis=(0, 1, 2)) / size
         power -= levels
-        for axis in range(3):
-            power = _transform(power, axis)
+        for axis, side in enumerate(power.shape[:3]):
+            lines = power.reshape(math.prod(power.shape[:axis]), side, -1)
+            transform_lines(dct_matrix(side), lines, np.empty((side, 256)))
         power *= power
         return cls(levels, power, _ties(blocks), _is_saturated(blocks), np.argwhere(usable).T)
 
@@ -126,19 +128,9 @@ def _has_constant_side(blocks: Array) -> Array:
     return np.asarray(np.any(constant, axis=0))
 
 
-def _cut(slab: Array) -> Array:
-    depth, height, width = slab.shape
+def _cut(slabs: Array) -> Array:
+    count, depth, height, width = slabs.shape
     rows, columns = min(height, BLOCK), min(width, BLOCK)
-    cropped = slab[:, : height // rows * rows, : width // columns * columns]
-    split = cropped.reshape(depth, height // rows, rows, width // columns, columns)
-    return split.transpose(0, 2, 4, 1, 3)
-
-
-def _transform(blocks: Array, axis: int) -> Array:
-    """The DCT without BLAS, whose rounding differs between processors."""
-    result = np.zeros_like(blocks)
-    samples, coefficients = np.moveaxis(blocks, axis, 0), np.moveaxis(result, axis, 0)
-    for row, total in zip(dct_matrix(len(samples)), coefficients, strict=True):
-        for weight, sample in zip(row, samples, strict=True):
-            total += weight * sample
-    return result
+    cropped = slabs[..., : height // rows * rows, : width // columns * columns]
+    split = cropped.reshape(count, depth, height // rows, rows, width // columns, columns)
+    return split.transpose(1, 3, 5, 0, 2, 4).copy()

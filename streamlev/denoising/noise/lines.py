@@ -12,16 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamlev.arrays import Array
-from streamlev.denoising.noise.robust import median_of_known, spread
+from streamlev.denoising.noise.robust import significant, spread
 from streamlev.denoising.noise.sample import TILE
 
 _SEGMENT = 128
 """Offsets are measured over about this many pixels, so they may drift along a row."""
 _RADII = (2, 3, 4, 6, 8, 12, 16, 24)
-_LONE_RADIUS = 2
 _FAINTEST = 0.2
 """In deviations of the noise."""
-_MOST_LINES = 2048
+_MOST_LINES, _MOST_COLUMNS = 2048, 96
 
 
 @dataclass(frozen=True)
@@ -30,12 +29,12 @@ class Lines:
     """Of the offsets that all rows have. It is 0 if only a few are faulty."""
     radius: int
     """The stripes are what a blur of this radius takes from the profile."""
-    lone: float
-    """One or two rows that stand out by more than this are faulty, and are not blurred."""
+    fault: float
+    """One or two rows that stand out by more than this are faulty, and are filled in."""
 
     @property
     def reach(self) -> tuple[int, int]:
-        return self.radius + _LONE_RADIUS, 9 * _SEGMENT // 4
+        return self.radius + 4, 9 * _SEGMENT // 4
 
     def offsets(self, planes: Array, left: int, width: int) -> Array:
         """The stripes in float planes that start at column `left` of `width`."""
@@ -43,37 +42,33 @@ class Lines:
         edges = np.arange(count + 1) * width // count
         edges = edges[np.searchsorted(edges, left, "right") - 1 : np.searchsorted(edges, right) + 1]
         parts = np.split(planes, edges[1:-1] - left, axis=-1)
-        steps = np.stack([_steps(part) for part in parts])
-        lone = _lone(steps, self.lone)
-        offsets = np.moveaxis(lone + _rough(steps - np.diff(lone), self.radius), 0, -1)
+        faults = [_faults(part, self.fault) for part in parts]
+        steps = np.stack([_steps(part - fault) for part, fault in zip(parts, faults, strict=True)])
+        offsets = np.moveaxis(_rough(steps, self.radius), 0, -1)
         centres, x = (edges[:-1] + edges[1:] - 1) / 2, np.arange(left, right)
         after = np.searchsorted(centres, x)
         before, after = np.maximum(after - 1, 0), np.minimum(after, len(centres) - 1)
         share = (x - centres[before]) / np.maximum(centres[after] - centres[before], 1)
-        return np.asarray(
-            offsets[..., before] + (offsets[..., after] - offsets[..., before]) * share
-        )
+        drift = (offsets[..., after] - offsets[..., before]) * share
+        return np.asarray(offsets[..., before] + drift + np.concatenate(faults, axis=-1))
 
 
 def measure_lines(planes: Array) -> Lines | None:
     """Stripes are what the left and the right half of each row agree on."""
     count, height, width = planes.shape
-    planes = planes[:: -(-count * height // _MOST_LINES), :, :: -(-width // _SEGMENT)]
+    planes = planes[:: -(-count * height // _MOST_LINES), :, :: -(-width // _MOST_COLUMNS)]
     noise = spread(np.diff(planes[:, ::3, ::2], axis=1)) / math.sqrt(2)
-    halves = np.stack([_steps(half) for half in np.array_split(planes, 2, axis=-1)])
-    halves[..., TILE - 1 :: TILE] = np.nan  # The sample may have a seam here.
-    left, right = np.diff(halves) / math.sqrt(6)
+    halves = np.array_split(planes, 2, axis=-1)
+    left, right = (np.diff(_seamless_steps(half)) / math.sqrt(6) for half in halves)
     both, apart = spread(left + right) / 2, spread(left - right) / 2
     deviation = math.sqrt(max(both * both - apart * apart, 0))
     chance = 1.25 + 8 / math.sqrt(np.count_nonzero(np.isfinite(left + right)) + 1)
-    limit = float(f"{max(6 * both, 2 * noise):.3g}")
+    limit = significant(max(6 * both, 2 * noise), 3)
     if not limit:
         return None
     if deviation <= _FAINTEST * noise or both <= chance * apart:
-        left, right = _lone(halves, limit)
-        return Lines(0.0, 0, limit) if _is_faulty(left * right > 0) else None
-    steps = halves.mean(axis=0)
-    steps -= np.diff(_lone(steps, limit))
+        return Lines(0.0, 0, limit) if _has_faulty_rows(halves, limit) else None
+    steps = _seamless_steps(planes - _faults(planes, limit))
 
     # A fixed pattern has only as many offsets as rows, which can look smoother than they are.
     variance = max(both * both, np.nanmean(np.square(np.diff(steps))) / 6) * (
@@ -85,17 +80,51 @@ def measure_lines(planes: Array) -> Lines | None:
         kept = 1 / sum(_weight(distance, radius) for distance in range(-radius, radius + 1))
         return float(np.square(_rough(steps, radius)).mean() + 2 * variance * kept)
 
-    return Lines(float(f"{deviation:.3g}"), min(_RADII, key=risk), limit)
+    return Lines(significant(deviation, 3), min(_RADII, key=risk), limit)
 
 
-def _is_faulty(stands_out: Array) -> bool:
-    """Whether as many rows stand out as there are planes to show a faulty one."""
-    return 2 * np.count_nonzero(stands_out) > len(stands_out)
+def _has_faulty_rows(halves: list[Array], limit: float) -> bool:
+    """Whether most planes could have one, that runs through both halves."""
+    is_faulty = np.array(True)
+    for half in halves:
+        is_faulty = is_faulty & _faults(half, limit)[:, 2:-2].any(axis=-1)
+        if 2 * np.count_nonzero(is_faulty) <= len(half):
+            return False
+    return True
+
+
+def _faults(planes: Array, limit: float) -> Array:
+    """In faulty rows, how far each pixel lies from the median of its column there. Elsewhere 0."""
+    excess = planes - _median_of_5(planes)
+    size = _middle_mean(np.abs(excess))[..., None]
+    return np.where(
+        (size > np.maximum(limit, 4 * _median_of_5(size))) & ~np.isnan(excess), excess, 0
+    )
+
+
+def _median_of_5(planes: Array) -> Array:
+    """Across rows. It is NaN near a NaN."""
+    padded = np.pad(planes, [(0, 0), (2, 2), (0, 0)], mode="reflect")
+    a, b, own, c, d = (padded[:, n : n + planes.shape[1]] for n in range(5))
+    low = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    high = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return np.asarray(np.clip(own, np.minimum(low, high), np.maximum(low, high)))
 
 
 def _steps(planes: Array) -> Array:
-    """From each row to the next: the mean of the middle 60% of the differences."""
-    ordered = np.sort(np.diff(planes, axis=-2), axis=-1)
+    """The typical step from each row to the next."""
+    return _middle_mean(np.diff(planes, axis=-2))
+
+
+def _seamless_steps(sample: Array) -> Array:
+    steps = _steps(sample)
+    steps[..., TILE - 1 :: TILE] = np.nan
+    return steps
+
+
+def _middle_mean(values: Array) -> Array:
+    """The mean of the middle 60% of each row. NaN is left out."""
+    ordered = np.sort(values)
     known = np.isfinite(ordered).sum(axis=-1, keepdims=True)
     rank, cut = np.arange(ordered.shape[-1]), known // 5
     sums = np.where((rank >= cut) & (rank < known - cut), ordered, 0).cumsum(axis=-1)[..., -1:]
@@ -110,14 +139,6 @@ def _relative(steps: Array, radius: int) -> Iterator[tuple[int, Array]]:
     later = (-padded[..., start : start + rows] for start in range(radius, 2 * radius))
     for side in (earlier, later):
         yield from enumerate(itertools.accumulate(side), 1)
-
-
-def _lone(steps: Array, limit: float) -> Array:
-    """How far each row stands out from the median of those around it, or 0 if within `limit`."""
-    heights = [height for _, height in _relative(steps, _LONE_RADIUS)]
-    around = np.nan_to_num(np.stack([*heights, np.zeros_like(heights[0])], axis=-1))
-    height = median_of_known(around)
-    return np.where(np.abs(height) > limit, height, 0)
 
 
 def _rough(steps: Array, radius: int) -> Array:

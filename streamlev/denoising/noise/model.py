@@ -79,6 +79,16 @@ class NoiseModel:
     def variance_at(self, levels: ArrayLike) -> Array:
         return linear(np.asarray(levels, float), np.array(self.levels), np.array(self.variances))
 
+    def share_in_mean(self, box: Shape) -> float:
+        """The variance of the mean of a (z, y, x) box, over that of one voxel in it.
+
+        For white noise, it is one over the number of voxels.
+        """
+        z, y, x = map(
+            _passed_by_mean, box, (len(self.depth_spectrum), *np.shape(self.plane_spectrum))
+        )
+        return float((z * self.depth_spectrum).sum() * (np.outer(y, x) * self.plane_spectrum).sum())
+
     def as_dict(self) -> dict[str, Any]:
         """A short form for JSON. Each spectrum runs from low frequencies to high."""
         plane = np.array(self.plane_spectrum)
@@ -128,6 +138,13 @@ class Noise:
         """The whole model as text, which `denoise` takes in its place."""
         models = [vars(model) | {"faults": model.faults.as_json()} for model in self.models]
         return json.dumps({"version": _JSON_VERSION, "models": models, "shape": self.shape})
+
+
+def _passed_by_mean(side: int, frequencies: int) -> Array:
+    """How much of the power at each of a block's frequencies the mean of `side` voxels keeps."""
+    fine = (np.arange(steps := 16 * side * frequencies) + 0.5) / steps
+    passed = np.square(np.sinc(fine * side / 2) / np.sinc(fine / 2)) / steps
+    return np.bincount(np.minimum(np.rint(fine * frequencies), frequencies - 1).astype(int), passed)
 
 
 def noise_from_json(text: str) -> Noise:

@@ -15,7 +15,7 @@ _PEAK = 30
 _FAINTEST = 6e-3
 """Its least power, as a share of that of all but the lowest frequencies."""
 _LONGEST_PERIOD = 40
-_MOST_WAVES, _MOST_TILES = 4, 5
+_MOST_WAVES, _MOST_TILES = 4, 6
 
 
 @dataclass(frozen=True)
@@ -59,20 +59,22 @@ def measure_ripples(planes: Array, tile_side: int) -> tuple[Ripple, ...]:
         return ()
     window = np.outer(*(np.hanning(size + 1)[:-1] for size in (rows, columns)))
     chosen = np.array(tiles[:: -(-len(tiles) // _MOST_TILES)])
-    size = np.sort(np.abs(np.fft.fft2(chosen * window)), axis=0)[(len(chosen) - 1) // 2]
-    fy, fx = np.meshgrid(np.fft.fftfreq(rows), np.fft.fftfreq(columns), indexing="ij")
-    is_fine = (np.hypot(fy * rows, fx * columns) >= 3) & (np.hypot(fy, fx) * _LONGEST_PERIOD > 1)
+    sizes = np.sort(np.abs(np.fft.fft2(chosen * window)), axis=0)
+    # A ripple is in nearly every tile, and a pattern of the picture is not.
+    size, typical = sizes[len(sizes) // 5], np.square(sizes[len(sizes) // 2])
+    squares = np.add.outer(*(np.square(np.fft.fftfreq(side)) for side in size.shape))
+    is_fine = squares * min(_LONGEST_PERIOD, min(size.shape) / 3) ** 2 >= 1
     power = np.square(size)
-    is_peak = is_fine & (power > _FAINTEST * power[np.hypot(fy, fx) > 0.2].sum())
-    for shift in np.ndindex(3, 3):
-        is_peak &= size >= np.roll(size, np.subtract(shift, 1), (0, 1))
+    is_peak = is_fine & (power > _FAINTEST * typical[squares > 0.04].sum())
     peaks = np.argwhere(is_peak)
+    for shift in np.ndindex(3, 3):
+        peaks = peaks[size[*peaks.T] >= size[*((peaks + shift - 1) % size.shape).T]]
     # Stripes and straight edges make a ridge in the spectrum, and no peak along it.
     sides = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])[:, None] * np.arange(3, 10)[:, None]
-    around = power[tuple(np.moveaxis((peaks[:, None, None] + sides) % size.shape, -1, 0))]
+    around = typical[tuple(np.moveaxis((peaks[:, None, None] + sides) % size.shape, -1, 0))]
     beside = np.median(around, axis=-1)
     ridges = np.sqrt(beside).reshape(-1, 2, 2).prod(axis=-1).max(axis=-1)
-    peaks = peaks[power[is_peak] > _PEAK * np.maximum(ridges, beside.max(axis=-1) / 3)]
+    peaks = peaks[power[*peaks.T] > _PEAK * np.maximum(ridges, beside.max(axis=-1) / 3)]
     found = {}
     for y, x in sorted(peaks.tolist(), key=lambda peak: -size[*peak]):
         if (-y % rows, -x % columns) not in found:  # Each wave has two peaks.

@@ -92,5 +92,9 @@ def _gather(data: Readable | Array, runs: list[list[range]], plane: tuple[int, .
     for places in itertools.product(*groups):
         wanted = [along[place] for along, place in zip(indices, places, strict=True)]
         box = tuple(slice(int(along[0]), int(along[-1]) + 1) for along in wanted)
-        gathered[np.ix_(*places)] = data[box][np.ix_(*(along - along[0] for along in wanted))]
+        values = data[box]
+        for axis, along in enumerate(wanted):
+            if len(along) < values.shape[axis]:
+                values = values.take(along - along[0], axis)
+        gathered[tuple(slice(place[0], place[-1] + 1) for place in places)] = values
     return gathered

@@ -1,16 +1,13 @@
 """Soft noise, which lacks the top frequencies, and how to tell it from a soft picture."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from streamlev.arrays import Array, whole
-from streamlev.denoising.noise.band import band_of, product_of_profiles, profiles_of
+from streamlev.arrays import Array, Shape, whole
+from streamlev.denoising.noise.band import FEWEST_BLOCKS, band_of, product_of_profiles, profiles_of
 from streamlev.denoising.noise.blocks import Blocks, bands
 from streamlev.denoising.noise.fit import NoiseFit, fit_noise
 from streamlev.denoising.noise.place import with_place
 
-_FEWEST_BLOCKS = 25
 _LEAST_WHOLE_DEVIATION = 2.5
 """In integer data, rounding and JPEG leave patterns below this that look like soft noise."""
 _GRAIN_STRIDE = 4
@@ -19,18 +16,20 @@ _STEEPEST_FALL = 7
 _TINY = np.finfo(float).tiny
 
 
-def fit_soft_noise(blocks: Blocks, darkest: float, *, is_integer: bool) -> NoiseFit | None:
+def fit_soft_noise(
+    blocks: Blocks, band: Shape, darkest: float, *, is_integer: bool
+) -> NoiseFit | None:
     """None if the top frequencies are not empty, or what lies below them may be the picture."""
-    fit = _fit_if_noise(blocks)
+    fit = _fit_if_noise(blocks, band)
     # Clipping, or taking the magnitude as MRI does, gives dark noise its top frequencies back.
     variances = blocks.power.mean(axis=(0, 1, 2))
     is_clear = blocks.levels - darkest > 3 * np.sqrt(variances)
     if not fit and is_clear.mean() < 0.7 and blocks.levels.var() > variances.mean():
-        fit = _fit_if_noise(blocks.where(is_clear))
+        fit = _fit_if_noise(clear := blocks.where(is_clear), band_of(clear))
     return None if fit and is_integer and fit.variance < _LEAST_WHOLE_DEVIATION**2 else fit
 
 
-def leaves_grain(slabs: Sequence[Array], fit: NoiseFit | None) -> bool:
+def leaves_grain(slabs: Array, fit: NoiseFit | None) -> bool:
     """Whether something like noise is too coarse for a block to measure it all."""
     if fit and fit.band != fit.blocks.shape:
         falls = [each[1] / max(each[2], _TINY) for each in profiles_of(fit.flat)[1:]]
@@ -39,13 +38,14 @@ def leaves_grain(slabs: Sequence[Array], fit: NoiseFit | None) -> bool:
     return _thinned_variance(slabs) > 2 * (fit.variance if fit else 0)
 
 
-def _thinned_variance(slabs: Sequence[Array]) -> float:
+def _thinned_variance(slabs: Array) -> float:
     """That of the noise once most pixels are skipped, which makes coarse noise fine."""
-    thinned = [slab[:, ::_GRAIN_STRIDE, ::_GRAIN_STRIDE] for slab in slabs]
-    blocks = Blocks.of(plane[None] for slab in thinned for plane in slab)
-    if len(blocks) < _FEWEST_BLOCKS or min(blocks.shape[1:]) < 4:
+    blocks = Blocks.of(
+        slabs.reshape(-1, 1, *slabs.shape[2:])[..., ::_GRAIN_STRIDE, ::_GRAIN_STRIDE]
+    )
+    if len(blocks) < FEWEST_BLOCKS or min(blocks.shape[1:]) < 4:
         return 0
-    if soft := _fit_if_noise(blocks):
+    if soft := _fit_if_noise(blocks, band_of(blocks)):
         return soft.variance
     if not (fit := fit_noise(blocks, blocks.shape)):
         return 0
@@ -53,10 +53,8 @@ def _thinned_variance(slabs: Sequence[Array]) -> float:
     return fit.variance if low < 3 * high and _unevenness(fit) < 1.2 else 0
 
 
-def _fit_if_noise(blocks: Blocks) -> NoiseFit | None:
-    if len(blocks) < _FEWEST_BLOCKS or (band := band_of(blocks)) == blocks.shape:
-        return None
-    if not (fit := fit_noise(blocks, band)):
+def _fit_if_noise(blocks: Blocks, band: Shape) -> NoiseFit | None:
+    if band == blocks.shape or not (fit := fit_noise(blocks, band)):
         return None
     fit = with_place(fit)
     # Toward the lowest frequencies, the spectrum of noise levels off, and a picture's rises.

@@ -49,36 +49,33 @@ def measure_stack(
     models, area = [], math.prod(data.shape[a] for a in volume_axes(data.shape, leveled)[-2:])
     for index in np.ndindex(shape):
         slabs = sample_slabs(data, leveled, {axis: index[axis] for axis in channels})
-        models.append(_model(list(slabs), area, is_integer=dtype.kind != "f"))
+        models.append(_model(np.array(list(slabs)), area, is_integer=dtype.kind != "f"))
     return Noise(tuple(models), shape)
 
 
-def _model(sample: list[Array], area: int, *, is_integer: bool) -> NoiseModel:
+def _model(sample: Array, area: int, *, is_integer: bool) -> NoiseModel:
     """Spikes and stripes are taken out of the sample first, or they would pass for noise.
 
-    `area` is that of a whole plane.
+    `sample` holds (z, y, x) slabs, and `area` is that of a whole plane.
     """
-    rough = rough_spikes(sample)
-    slabs = without_spikes(sample, rough) if rough else sample
-    if stripes := measure_stripes(slabs, is_mosaic=sample[0][0].size < area):
-        slabs = list(map(stripes.removed_from_sample, slabs))
+    rough = rough_spikes(planes := sample.reshape(-1, *sample.shape[2:]))
+    slabs = without_spikes(planes, rough).reshape(sample.shape) if rough else sample
+    if stripes := measure_stripes(slabs, is_mosaic=planes[0].size < area):
+        slabs = np.array([stripes.removed_from_sample(slab) for slab in slabs])
     blocks = Blocks.of(slabs)
     size = math.prod(blocks.shape)
     if size < 4 or len(blocks) * size < _FEWEST_VOXELS:
         return NoiseModel()
-    darkest = float(np.fmin.reduce([np.fmin.reduce(slab, axis=None) for slab in sample]))
-    fit = fit_noise(blocks, blocks.shape)
-    soft = fit_soft_noise(blocks, darkest, is_integer=is_integer)
+    darkest = float(np.fmin.reduce(sample, axis=None))
+    band, fit = band_of(blocks), fit_noise(blocks, blocks.shape)
+    soft = fit_soft_noise(blocks, band, darkest, is_integer=is_integer)
     # Where the top frequencies tell of most of the noise, they are the safer guide.
-    fit = (
-        soft
-        if soft and not (fit and soft.variance < 1.5 * fit.variance)
-        else fit and with_place(fit)
-    )
+    if soft and not (fit and soft.variance < 1.5 * fit.variance):
+        fit = soft
+    elif fit:
+        fit = with_place(fit)
     model = _as_model(fit, is_integer=is_integer) if fit else NoiseModel()
-    model = replace(
-        model, leaves_grain=band_of(blocks) != blocks.shape and leaves_grain(slabs, fit)
-    )
+    model = replace(model, leaves_grain=band != blocks.shape and leaves_grain(slabs, fit))
     if not model.deviation:
         return model
     # In a picture with next to no noise, a pixel must also be plain to see to be a spike.
@@ -89,7 +86,7 @@ def _model(sample: list[Array], area: int, *, is_integer: bool) -> NoiseModel:
     )
     return replace(
         model,
-        faults=Faults(spikes and spikes.above_details(sample), stripes),
+        faults=Faults(spikes and spikes.above_details(planes), stripes),
         skew=_skew(slabs) if model.deviation**2 > 0.7 * blocks.variance else 0.0,
         rounding_loss=_rounding_loss(blocks.levels, sample, darkest) if is_integer else 0.0,
     )
@@ -111,18 +108,18 @@ def _as_model(fit: NoiseFit, *, is_integer: bool) -> NoiseModel:
     )
 
 
-def _rounding_loss(levels: Array, sample: list[Array], darkest: float) -> float:
+def _rounding_loss(levels: Array, sample: Array, darkest: float) -> float:
     """The means of blocks stand in for the denoised values."""
     shift = (levels - np.rint(levels)).mean()
     if abs(shift) < 1 / math.sqrt(len(levels)):  # Chance.
         return 0.0
     # Where many voxels have the least value, that is the detector's offset, and not light.
-    is_offset = np.mean([np.mean(slab == darkest) for slab in sample]) > 0.1
+    is_offset = np.count_nonzero(sample == darkest) > 0.1 * sample.size
     return significant(shift / np.abs(levels - darkest * is_offset).mean(), 2)
 
 
-def _skew(slabs: list[Array]) -> float:
-    values = np.concatenate([slab.ravel()[::7] for slab in slabs]).astype(float)
+def _skew(slabs: Array) -> float:
+    values = slabs.ravel()[::7].astype(float)
     values = values[np.abs(values) < LARGEST]
     values = (values - values.mean()) / (values.std() or 1)
     return round(float((values * values * values).mean()), 1)

@@ -71,13 +71,12 @@ class Stripes:
         return " and ".join(found)
 
 
-def measure_stripes(slabs: Sequence[Array], *, is_mosaic: bool) -> Stripes | None:
-    if min(slabs[0].shape[1:]) < _SMALLEST_SIDE:
+def measure_stripes(slabs: Array, *, is_mosaic: bool) -> Stripes | None:
+    if min(slabs.shape[2:]) < _SMALLEST_SIDE:
         return None
-    every = [plane for slab in slabs for plane in slab]
-    stride = -(-len(every) * every[0].size // _MEASURED_PIXELS)
-    planes = _known(np.array(every[min(stride, len(every)) // 2 :: stride]))
-    found = Stripes(ripples=measure_ripples(planes, TILE if is_mosaic else 3 * TILE))
+    every, stride = slabs.reshape(-1, *slabs.shape[2:]), -(-slabs.size // _MEASURED_PIXELS)
+    planes = _known(every[min(stride, len(every)) // 2 :: stride])
+    found = Stripes(ripples=measure_ripples(planes, TILE if is_mosaic else 2 * TILE))
     if found.ripples:
         planes = found.removed_from_sample(planes)
     found = replace(found, rows=measure_lines(planes), columns=measure_lines(planes.mT))

@@ -109,7 +109,7 @@ class Design:
         weights = _noise_weights(power, model.band)
         strength *= 1 + _FOR_NO_BAND * (1 - min(model.band) / BLOCK)
         # Sparse photons pass a threshold more often than Gaussian noise does.
-        strength *= 1 + min(max(model.skew - 2, 0) / 10, 0.3)
+        strength *= 1 + min(max(model.skew - 2.3, 0) / 7, 0.3)
         # Beyond these limits the result hardly changes, and float32 could overflow.
         power = np.maximum(power, _LEAST_POWER) * min(max(strength, 1e-3), 1e3) ** 2
         tables, band = [], model.band

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from streamlev.arrays import Array
-from streamlev.denoising.stack.design import Design
+from streamlev.denoising.noise.model import NoiseModel
+from streamlev.denoising.stack.design import Design, Geometry
 from streamlev.denoising.stack.local import scales_by_place
 from streamlev.denoising.stack.slab import SlabFilter, padded_size
 from streamlev.kernels.denoise.blocks import BLOCK
@@ -70,6 +72,24 @@ def denoise_plane(
     slab.samples[0] = plane
     slab.run(0, scales)
     plane[...] = slab.samples[0]
+
+
+def factors_by_place(volume: Array, corner: Sequence[int], model: NoiseModel) -> Array:
+    """For each voxel of a (z, y, x) block, the factor on `model.variance_at` its brightness.
+
+    Each slice is measured alone. The result needs a halo of `place_reach` within the plane.
+    """
+    factors, size = np.ones(volume.shape, np.float32), volume.shape[1:]
+    if model.by_place:
+        design = Design.of(replace(model, depth_spectrum=(1.0,)), Geometry(1, 0), 1)
+        planes = np.zeros((1, *padded_size(*size)), np.float32)
+        for plane, target in zip(volume, factors, strict=True):
+            _normalize(plane, design, planes[0, : size[0], : size[1]])
+            scales, origin = scales_by_place(planes, size, corner[1:], design)
+            if scales is not None:
+                y, x = ((np.arange(n) + at) // BLOCK for n, at in zip(size, origin, strict=True))
+                target[...] = scales.take(y, 0, mode="clip").take(x, 1, mode="clip")
+    return factors
 
 
 def _normalize(plane: Array, design: Design, target: Array) -> None:
