@@ -1,11 +1,12 @@
 """`--preset denoise` beside the filters that a lab has, each tuned to its best on each image.
 
-    python -m benchmarks.denoise [pairs] [volumes] [clean] [dice] [speed] [--cache FILE]
+    python -m benchmarks.denoise [pairs] [volumes] [detectors] [clean] [dice] [speed] [--cache FILE]
 
 Peers are tuned against the truth; streamlev runs with no settings. `--cache` keeps their scores.
 """
 
 import argparse
+import itertools
 import json
 import tempfile
 from pathlib import Path
@@ -18,12 +19,15 @@ from skimage import data, filters, restoration
 import streamlev
 from benchmarks import stack
 from benchmarks.measuring import STREAMLEV, corpus, usage
+from tests.support.detectors import KINDS, scored
 
 PAIRS = ["fmd_fish", "w2s_010", "oct_retina", "mayo_ct"]
 PHOTONS = [100, 30, 6]
 """The light at the 99.9th percentile of a volume, where noise is added."""
 READ_NOISE = 1.5
 """In photons."""
+STRENGTHS = [0.04, 0.12]
+"""The deviation of each kind of detector noise, as a share of the scene's range."""
 
 
 def read(name):
@@ -169,6 +173,28 @@ def volumes(peers):
             row(name, str(photons), score(noisy), blur, score(by_slice), score(result), shift)
 
 
+def detectors(peers):
+    images = {
+        "confocal": read("fmd_fish_truth")[96:416, 96:416],
+        "CT": read("mayo_ct_truth")[96:416, 96:416],
+        "nuclei, 3D": ndimage.gaussian_filter(read("cells3d_image")[20:44, 80:176, 80:176], 0.8),
+    }
+    header("dB over the better peer", *(f"{name}, {s:.0%}" for name in images for s in STRENGTHS))
+    for kind, (make, options) in KINDS.items():
+        gains = []
+        for (name, image), strength in itertools.product(images.items(), STRENGTHS):
+            scene = (image - float(image.min())) / np.ptp(image.astype(float))
+            noisy, truth = make(scene, strength, np.random.default_rng(0))
+
+            def score(result, truth=truth, inside=scored(kind, truth)):  # noqa: B008
+                return psnr(result[inside], truth[inside])
+
+            blur = peers("Gaussian blur", f"{kind} {name} {strength}", noisy, score)
+            small = score(ndimage.median_filter(noisy, 3, axes=(-2, -1)))
+            gains.append(f"{score(denoise(noisy, **options)) - max(blur, small):+.1f}")
+        row(kind, *gains)
+
+
 def clean(_):
     images = {
         "cells3d labels": read("cells3d_labels"),
@@ -220,7 +246,7 @@ def speed(_):
 
 
 def main():
-    tables = {table.__name__: table for table in (pairs, volumes, clean, dice, speed)}
+    tables = {table.__name__: table for table in (pairs, volumes, detectors, clean, dice, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables), help=", ".join(tables))
     parser.add_argument("--cache", type=Path)

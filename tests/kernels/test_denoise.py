@@ -11,6 +11,8 @@ from streamlev.denoising.stack.design import Design, Geometry
 from streamlev.denoising.stack.slab import SlabFilter
 from streamlev.denoising.stack.volume import denoise_plane, denoise_volume
 from streamlev.kernels.denoise import dct
+from streamlev.kernels.denoise.cells import cell_power
+from streamlev.kernels.denoise.transform import transform_lines
 from tests.support import plain_denoise as plain
 
 MODEL = NoiseModel(
@@ -67,3 +69,18 @@ def test_scales_change_the_variance_cell_by_cell():
     expected = plain.shrink(plane[None], lattices, design.curve, design.tables[0], scales)
     denoise_plane(plane, design, scales)
     assert_array_equal(plane, expected[0])
+
+
+def test_the_power_of_cells_equals_its_twin():
+    design = Design.of(MODEL, Geometry.of(4), 1)
+    planes = (scene((4, 28, 48), 0) / 300).astype(np.float32)
+    cells = np.zeros((3, 5), np.float32)
+    cell_power(planes, 3, 5, design.curve, design.noise_weights, cells)
+    assert_array_equal(cells, plain.cell_power(planes[:, 3:27, 5:45], design))
+
+
+def test_the_transform_of_lines_adds_in_order():
+    lines, matrix = np.random.default_rng(0).normal(size=(2, 6, 21)), dct_matrix(6)
+    expected = sum(matrix[:, n, None] * lines[:, None, n] for n in range(6))
+    transform_lines(matrix, lines, np.empty((6, 8)))
+    assert_array_equal(lines, expected)

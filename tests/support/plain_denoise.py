@@ -123,3 +123,54 @@ def denoise_volume(volume, corner, design):
     limits = np.iinfo(volume.dtype)
     moved = (sums / weights - samples) * design.unit + volume
     return np.rint(moved).clip(limits.min, limits.max).astype(volume.dtype)
+
+
+def spikes(planes, rule):
+    """Each spike's index with its replacement, a pixel at a time and without the quick tests."""
+    near = [(-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1)]
+    turned = zip(near, near[1:] + near[:1], strict=True)
+    ring = [step for a, b in turned for step in (np.add(a, a), np.add(a, b))]
+    found, (_, height, width) = {}, planes.shape
+
+    def inside(at, size):
+        return 1 - at if at < 0 else at if at < size else 2 * size - 3 - at
+
+    def around(z, y, x, steps):
+        return np.array(
+            [planes[z, inside(y + a, height), inside(x + b, width)] for a, b in steps], float
+        )
+
+    for z, y, x in np.ndindex(planes.shape):
+        value, inner, outer = float(planes[z, y, x]), around(z, y, x, near), around(z, y, x, ring)
+        if np.isnan(value + inner.sum() + outer.sum()):
+            continue
+        ground = np.clip(value, np.sort(outer)[5], np.sort(outer)[-6])
+        rise = value - ground
+        least = (
+            rule.height**2 + rule.growth * max(ground + max(rise, 0) / 2 - rule.level, 0)
+        ) ** 0.5
+        if abs(rise) <= least:
+            continue
+        outward = np.sort(inner)[:: -1 if rise > 0 else 1]
+        skirt = (
+            abs(rise)
+            * (outward[3 - (y in (0, height - 1)) - (x in (0, width - 1))] - ground)
+            / rise
+        )
+        roughness = np.sort(np.abs(np.diff(outer)))[5]
+        rays = ((around(z, y, x, np.outer([1, 2, 3], step)) - ground) / rise for step in near)
+        is_sharp = max(skirt - 0.2 * least, 1.7 * roughness - 0.1 * least) < abs(rise) / 6
+        if is_sharp and not any(((ray > 0.5) & (ray < 2)).all() for ray in rays):
+            found[z, y, x] = outward[4]
+    return found
+
+
+def cell_power(planes, design):
+    rows, columns = planes.shape[1] // 8, planes.shape[2] // 8
+    places = [(8 * y, 8 * x) for y, x in np.ndindex(rows, columns)]
+    variance = variances(planes[0], places, design.curve, np.ones((1, 1), np.float32))
+    cells = np.zeros(len(places), np.float32)
+    for plane, weights in zip(planes, design.noise_weights, strict=True):
+        coefficients = transform(cut(plane, places))
+        cells += block_sums(coefficients * weights[..., None] * coefficients) / variance
+    return cells.reshape(rows, columns)

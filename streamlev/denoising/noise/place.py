@@ -30,7 +30,7 @@ def local_median(cells: Array) -> Array:
     """Over the last two axes. It keeps the seam between two tiles sharp. NaN is left out."""
     margins = [(0, 0)] * (cells.ndim - 2) + [(CELLS, CELLS)] * 2
     padded = np.pad(cells, margins, constant_values=np.nan)
-    windows = sliding_window_view(padded, (2 * CELLS + 1,) * 2, (-2, -1))  # type: ignore[call-overload]
+    windows = sliding_window_view(padded, (2 * CELLS + 1,) * 2, (-2, -1))
     return median_of_known(windows.reshape(*cells.shape, -1))
 
 

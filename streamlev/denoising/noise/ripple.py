@@ -1,6 +1,7 @@
 """Periodic ripple, as from mains hum or a scanner: a wave whose phase may change in every plane."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -55,7 +56,8 @@ def measure_ripples(planes: Array, tile_side: int) -> tuple[Ripple, ...]:
         planes[z, y * rows : (y + 1) * rows, x * columns : (x + 1) * columns]
         for z, y, x in zip(*np.unravel_index(places, grid), strict=True)
     ]
-    if not (tiles := [tile - tile.mean() for tile in tiles if np.ptp(tile) > 0]):
+    tiles = [tile for tile in tiles if np.isnan(tile).mean() < 0.1]
+    if not (tiles := [np.nan_to_num(tile - np.nanmean(tile)) for tile in tiles]):
         return ()
     window = np.outer(*(np.hanning(size + 1)[:-1] for size in (rows, columns)))
     chosen = np.array(tiles[:: -(-len(tiles) // _MOST_TILES)])
@@ -103,8 +105,8 @@ def _windowed(planes: Array, top: int, left: int) -> Array:
         before = start % _CELL
         after = -(before + planes.shape[1]) % _CELL
         padded = np.pad(planes, [(0, 0), (margin + before, margin + after), (0, 0)])
-        cells = sum(padded[:, n::_CELL] for n in range(_CELL))
+        cells = reduce(np.add, (padded[:, n::_CELL] for n in range(_CELL)))
         count = cells.shape[1] - len(_WEIGHTS) + 1
-        sums = sum(weight * cells[:, n : n + count] for n, weight in enumerate(_WEIGHTS))
+        sums = reduce(np.add, (w * cells[:, n : n + count] for n, w in enumerate(_WEIGHTS)))
         planes = sums.swapaxes(1, 2)
     return planes

@@ -97,8 +97,8 @@ class Spikes:
         # On an edge, a spike must stand out from the side that it is nearer to in value.
         ground = np.clip(value, ring[:, 5], ring[:, -6])
         rise = value - ground
-        # A corner has only three neighbours of its own.
-        rank = 3 - (y % (planes.shape[1] - 1) + x % (planes.shape[2] - 1) == 0)
+        # At an edge, fewer of the neighbours are a pixel's own.
+        rank = 3 - (y % (planes.shape[1] - 1) == 0) - (x % (planes.shape[2] - 1) == 0)
         fourth = nearest[np.arange(len(rise)), np.where(rise > 0, 7 - rank, rank)]
         brightness = np.maximum(ground + np.maximum(rise, 0) / 2 - self.level, 0)
         least = np.sqrt(self.height * self.height + self.growth * brightness)

@@ -9,13 +9,13 @@ import numpy as np
 
 from streamlev.arrays import Array, Shape
 from streamlev.denoising.noise import ripple
-from streamlev.denoising.noise.blocks import LARGEST
 from streamlev.denoising.noise.lines import Lines, measure_lines
 from streamlev.denoising.noise.ripple import Ripple, measure_ripples
 from streamlev.denoising.noise.sample import TILE
 
 _SMALLEST_SIDE = 24
 _MEASURED_PIXELS = 1 << 18
+_NO_DATA = 1e30
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Stripes:
     def reach(self) -> int:
         """How far `pattern` looks within a plane."""
         lines = (max(each.reach) for each in (self.rows, self.columns) if each)
-        return max(lines, default=0) + ripple.REACH * bool(self.ripples)
+        return 1 + max(lines, default=0) + ripple.REACH * bool(self.ripples)
 
     def pattern(self, planes: Array, corner: Sequence[int], size: Shape) -> Array:
         """The stripes in (z, y, x) planes that start at `corner` of whole planes of `size`."""
@@ -45,7 +45,7 @@ class Stripes:
             pattern += self.rows.offsets(values, corner[1], size[1])
         if self.columns:
             pattern += self.columns.offsets(values.mT, corner[0], size[0]).mT
-        return pattern
+        return np.where(np.isnan(values), 0, pattern)
 
     def removed_from_sample(self, slab: Array) -> Array:
         """A tile at a time, as the sample may be a mosaic."""
@@ -84,8 +84,11 @@ def measure_stripes(slabs: Array, *, is_mosaic: bool) -> Stripes | None:
 
 
 def _known(planes: Array) -> Array:
-    """As float64, with NaN in place of values that are too large to calculate with."""
+    """As float64, with NaN where there can be no stripe: in padding, and for "no data"."""
+    padded = np.pad(planes, [(0, 0), (1, 1), (1, 1)], mode="edge")
+    sides = padded[:, :-2, 1:-1], padded[:, 2:, 1:-1], padded[:, 1:-1, :-2], padded[:, 1:-1, 2:]
     values = planes.astype(float)
-    if planes.dtype.kind == "f":
-        values[np.abs(values) > LARGEST] = np.nan
+    values[np.all([side == planes for side in sides], axis=0) | (np.abs(values) > _NO_DATA)] = (
+        np.nan
+    )
     return values

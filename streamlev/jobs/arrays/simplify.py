@@ -69,8 +69,13 @@ def denoise(
     True
     """
     with errors_with_keywords():
-        repairs = {"keep_spikes": keep_spikes or None, "destripe": destripe or None}
-        recipe = Recipe(preset="denoise", strength=strength, dtype=dtype, **repairs)
+        recipe = Recipe(
+            preset="denoise",
+            strength=strength,
+            keep_spikes=keep_spikes or None,
+            destripe=destripe or None,
+            dtype=dtype,
+        )
         job = _named_job(array, recipe, axes, across_time, marker_from)
         if noise is not None:
             known = noise if isinstance(noise, Noise) else noise_from_json(noise)

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from streamlev.denoising.noise.model import NoiseModel
-from streamlev.kernels.denoise.blocks import BLOCK
 from streamlev.settings.recipe import Recipe
 
 _MOST_ROUNDING_LOSS = 0.01
@@ -13,11 +14,13 @@ def kind_of_noise(model: NoiseModel, letters: str) -> str:
     """`letters` name the leveled axes, in the order (z, y, x)."""
     if not model.deviation:
         return "none"
-    widths = zip(letters, model.band[-len(letters) :], strict=True)
-    soft = " and ".join(letter for letter, width in widths if width < BLOCK)
+    plane = np.array(model.plane_spectrum)
+    spectra = np.array(model.depth_spectrum), plane.mean(axis=1), plane.mean(axis=0)
+    pairs = zip(letters, spectra[-len(letters) :], strict=True)
+    soft = " and ".join(letter for letter, powers in pairs if powers[0] > 4 * powers[-1])
     darkest, middle = model.variances[0], model.variances[len(model.variances) * 3 // 4]
     traits = [
-        f"smooth along {soft}" if soft else "fine-grained",
+        f"smooth along {soft}" if soft else "fine",
         "grows with brightness" * (middle > 1.5 * darkest),
         "varies with place or time" * bool(model.by_place),
     ]

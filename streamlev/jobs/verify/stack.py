@@ -177,7 +177,7 @@ class _Check:
     @classmethod
     def of(cls, stack: Stack, other: Stack, rule: Rule, repair: Repair | None) -> "_Check":
         names, dtype, gaps = (stack.name, other.name), working_type(other), Gaps.of(stack)
-        repaired = repair and Repaired(reference_of(stack), repair)
+        repaired = Repaired(reference_of(stack), repair) if repair else None
         return cls(stack.array, other.array, names, dtype, gaps, stack.axes, rule, repaired)
 
     @property
