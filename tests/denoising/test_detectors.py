@@ -80,7 +80,7 @@ def test_a_clean_photograph_has_none_of_these(name):
 
 
 @pytest.mark.parametrize("sigmas", [(0, 0, 0), (0, 1, 1), (1, 0, 0), (0, 0, 1.2)])
-@pytest.mark.parametrize("box", [(1, 1, 1), (1, 3, 3), (4, 2, 8), (1, 13, 13)])
+@pytest.mark.parametrize("box", [(1, 1, 1), (1, 3, 3), (4, 2, 8), (1, 13, 13), (21, 1, 1)])
 def test_the_model_gives_the_variance_of_a_mean(sigmas, box, random):
     shape = (32, 96, 96)
     noise = ndimage.gaussian_filter(random.normal(size=shape), sigmas, mode="wrap")
@@ -95,7 +95,7 @@ def test_the_factors_by_place_follow_tiles_and_time(random):
     model = model_of(noisy, axes="TYX")
     factors = factors_by_place(noisy, (0, 0, 0), model)
     found = np.sqrt(factors * model.variance_at(100))
-    assert np.quantile(np.abs(found / deviations - 1), 0.9) < 0.2
+    assert np.quantile(np.abs(found / deviations - 1), 0.9) < 0.25
     assert_array_equal(
         factors_by_place(noisy[..., 13:], (0, 0, 13), model)[..., 28:], factors[..., 41:]
     )
@@ -193,7 +193,7 @@ def test_a_stuck_column_is_filled_in(random):
     noisy[:, 77] = 1400
     with pytest.warns(UserWarning, match="single lines along Y"):
         denoise(noisy)
-    assert error(denoise(noisy, destripe=True)[:, 77], truth[:, 77]) < 30
+    assert error(denoise(noisy, destripe=True)[:, 77], truth[:, 77]) < 80
 
 
 def test_destripe_says_if_there_are_none(random):

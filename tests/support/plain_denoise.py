@@ -158,9 +158,10 @@ def spikes(planes, rule):
             / rise
         )
         roughness = np.sort(np.abs(np.diff(outer)))[5]
-        rays = ((around(z, y, x, np.outer([1, 2, 3], step)) - ground) / rise for step in near)
+        rays = ((around(z, y, x, np.outer([1, 2, 3, 4], step)) - ground) / rise for step in near)
         is_sharp = max(skirt - 0.2 * least, 1.7 * roughness - 0.1 * least) < abs(rise) / 6
-        if is_sharp and not any(((ray > 0.5) & (ray < 2)).all() for ray in rays):
+        runs = [[*((ray > 0.5) & (ray < 2)), False].index(False) for ray in rays]
+        if is_sharp and max(np.add(runs[:4], runs[4:])) < 4:
             found[z, y, x] = outward[4]
     return found
 

@@ -94,21 +94,22 @@ def _has_faulty_rows(halves: list[Array], limit: float) -> bool:
 
 
 def _faults(planes: Array, limit: float) -> Array:
-    """In faulty rows, how far each pixel lies from the median of its column there. Elsewhere 0."""
-    excess = planes - _median_of_5(planes)
-    size = _middle_mean(np.abs(excess))[..., None]
-    return np.where(
-        (size > np.maximum(limit, 4 * _median_of_5(size))) & ~np.isnan(excess), excess, 0
-    )
+    """In faulty rows, how far each pixel lies from those above and below it. Elsewhere 0."""
+    low, high = _middle_neighbours(planes)
+    size = _middle_mean(np.abs(planes - np.clip(planes, low, high)))[..., None]
+    is_faulty = size > np.maximum(limit, 4 * np.clip(size, *_middle_neighbours(size)))
+    if not is_faulty.any():
+        return np.zeros(planes.shape)
+    return np.nan_to_num(np.where(is_faulty, planes - (low + high) / 2, 0))
 
 
-def _median_of_5(planes: Array) -> Array:
-    """Across rows. It is NaN near a NaN."""
+def _middle_neighbours(planes: Array) -> tuple[Array, Array]:
+    """The middle two of the four nearest pixels in each pixel's column. NaN if any of those is."""
     padded = np.pad(planes, [(0, 0), (2, 2), (0, 0)], mode="reflect")
-    a, b, own, c, d = (padded[:, n : n + planes.shape[1]] for n in range(5))
-    low = np.maximum(np.minimum(a, b), np.minimum(c, d))
-    high = np.minimum(np.maximum(a, b), np.maximum(c, d))
-    return np.asarray(np.clip(own, np.minimum(low, high), np.maximum(low, high)))
+    a, b, _, c, d = (padded[:, n : n + planes.shape[1]] for n in range(5))
+    first = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    second = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return np.minimum(first, second), np.maximum(first, second)
 
 
 def _steps(planes: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array, Shape
+from streamlev.denoising.noise.blocks import dct_matrix
 from streamlev.denoising.noise.robust import significant
 from streamlev.denoising.noise.spikes import Spikes
 from streamlev.denoising.noise.stripes import Stripes
@@ -140,11 +141,15 @@ class Noise:
         return json.dumps({"version": _JSON_VERSION, "models": models, "shape": self.shape})
 
 
-def _passed_by_mean(side: int, frequencies: int) -> Array:
-    """How much of the power at each of a block's frequencies the mean of `side` voxels keeps."""
-    fine = (np.arange(steps := 16 * side * frequencies) + 0.5) / steps
-    passed = np.square(np.sinc(fine * side / 2) / np.sinc(fine / 2)) / steps
-    return np.bincount(np.minimum(np.rint(fine * frequencies), frequencies - 1).astype(int), passed)
+def _passed_by_mean(side: int, size: int) -> Array:
+    """The weight of each frequency of a block of `size`, in the variance of a mean of `side`.
+
+    Both that variance and a frequency's power are sums over the noise's covariance at each lag.
+    """
+    lags = np.arange(size)
+    powers = [np.correlate(row, row, "full")[size - 1 :] for row in dct_matrix(size).astype(float)]
+    in_mean = np.maximum(side - lags, 0) / side**2
+    return np.asarray(np.linalg.solve(np.transpose(powers), in_mean).round(7))
 
 
 def noise_from_json(text: str) -> Noise:

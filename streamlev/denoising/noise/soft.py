@@ -1,5 +1,7 @@
 """Soft noise, which lacks the top frequencies, and how to tell it from a soft picture."""
 
+import math
+
 import numpy as np
 
 from streamlev.arrays import Array, Shape, whole
@@ -20,12 +22,15 @@ def fit_soft_noise(
     blocks: Blocks, band: Shape, darkest: float, *, is_integer: bool
 ) -> NoiseFit | None:
     """None if the top frequencies are not empty, or what lies below them may be the picture."""
-    fit = _fit_if_noise(blocks, band)
-    # Clipping, or taking the magnitude as MRI does, gives dark noise its top frequencies back.
+    fit = _fit_if_noise(blocks, band, total := blocks.variance)
+    # Clipping, or taking the magnitude as MRI does, weakens dark noise and gives it a top again.
     variances = blocks.power.mean(axis=(0, 1, 2))
     is_clear = blocks.levels - darkest > 3 * np.sqrt(variances)
-    if not fit and is_clear.mean() < 0.7 and blocks.levels.var() > variances.mean():
-        fit = _fit_if_noise(clear := blocks.where(is_clear), band_of(clear))
+    if is_clear.mean() < 0.7 and blocks.levels.var() > 0.3 * variances.mean():
+        is_clear |= blocks.levels >= np.quantile(blocks.levels, 0.75)
+        clear = _fit_if_noise(bright := blocks.where(is_clear), band_of(bright), total)
+        if clear and not (fit and math.prod(fit.band) <= math.prod(clear.band)):
+            fit = clear
     return None if fit and is_integer and fit.variance < _LEAST_WHOLE_DEVIATION**2 else fit
 
 
@@ -45,7 +50,7 @@ def _thinned_variance(slabs: Array) -> float:
     )
     if len(blocks) < FEWEST_BLOCKS or min(blocks.shape[1:]) < 4:
         return 0
-    if soft := _fit_if_noise(blocks, band_of(blocks)):
+    if soft := _fit_if_noise(blocks, band_of(blocks), blocks.variance):
         return soft.variance
     if not (fit := fit_noise(blocks, blocks.shape)):
         return 0
@@ -53,14 +58,17 @@ def _thinned_variance(slabs: Array) -> float:
     return fit.variance if low < 3 * high and _unevenness(fit) < 1.2 else 0
 
 
-def _fit_if_noise(blocks: Blocks, band: Shape) -> NoiseFit | None:
+def _fit_if_noise(blocks: Blocks, band: Shape, total: float) -> NoiseFit | None:
+    """`total` is the variance of the whole picture."""
     if band == blocks.shape or not (fit := fit_noise(blocks, band)):
         return None
     fit = with_place(fit)
     # Toward the lowest frequencies, the spectrum of noise levels off, and a picture's rises.
     lowest = slice(None), [0, 1], [1, 0]
     excess = fit.flat[lowest].sum() / max(product_of_profiles(fit.flat, band)[lowest].sum(), _TINY)
-    unevenness, share = _unevenness(fit), fit.variance / fit.blocks.variance
+    unevenness, share = _unevenness(fit), fit.variance / total
+    import os
+    if os.environ.get("D"): print(f" soft {band} ex {excess:.1f} un {unevenness:.2f} sh {share:.2f} n {len(blocks)} sd {fit.variance**.5:.3g}", end="")
     is_even = unevenness < (1.8 if excess < 1.5 else 1.4) and (unevenness - 1) * share < 0.1
     # A smooth random field may be the picture, if there is little else.
     is_smooth = all(each[1] > 1.35 * each[2] for each in profiles_of(fit.flat)[1:])

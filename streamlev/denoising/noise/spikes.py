@@ -16,8 +16,9 @@ from streamlev.denoising.noise.robust import significant
 from streamlev.kernels.denoise.outliers import flag_outliers
 from streamlev.morphology.support.layout import read_only
 
-REACH = 4
-_RAY = 3
+REACH = 5
+_RAY = 4
+"""With this many like pixels in a straight run, a pixel is part of a thin line."""
 _DEVIATIONS = 6
 """The least height of a spike. Gaussian noise gets there about once in a billion pixels."""
 _SKIRT = 1 / 6
@@ -110,7 +111,8 @@ class Spikes:
 
         rays = (_around(planes, indices[kept], _RAYS) - ground[kept, None]) / rise[kept, None]
         is_alike = ((rays > 0.5) & (rays < 2)).reshape(-1, _RAY, 8)
-        kept[kept] = ~is_alike.all(axis=1).any(axis=1)  # It ends a thin line, or lies on one.
+        runs = is_alike.cumprod(axis=1).sum(axis=1)
+        kept[kept] = (runs[:, :4] + runs[:, 4:] < _RAY).all(axis=1)
         median = np.where(rise > 0, nearest[:, 3], nearest[:, 4])
         return Outliers(indices[kept], median[kept], rise[kept], skirts[kept])
 

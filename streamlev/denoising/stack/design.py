@@ -107,6 +107,10 @@ class Design:
         along_z = _resampled(np.array(model.depth_spectrum), np.arange(depth) / depth)
         power = along_z[:, None, None] * _in_block(np.array(model.plane_spectrum))
         weights = _noise_weights(power, model.band)
+        if stripes := model.faults.stripes:
+            # Stripes that are wider than a block stay, and change its mean from slice to slice.
+            lines = [each.deviation for each in (stripes.rows, stripes.columns) if each]
+            power[1:, 0, 0] += min(4 * sum(lines) / model.deviation, 4)
         strength *= 1 + _FOR_NO_BAND * (1 - min(model.band) / BLOCK)
         # Sparse photons pass a threshold more often than Gaussian noise does.
         strength *= 1 + min(max(model.skew - 2.3, 0) / 7, 0.3)
