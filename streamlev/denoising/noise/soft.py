@@ -1,6 +1,7 @@
 """Soft noise, which lacks the top frequencies, and how to tell it from a soft picture."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from streamlev.denoising.noise.place import with_place
 
 _LEAST_WHOLE_DEVIATION = 2.5
 """In integer data, rounding and JPEG leave patterns below this that look like soft noise."""
+_RAYLEIGH = 0.43
+"""The share of its variance that noise keeps in a magnitude image, where there is no signal."""
 _GRAIN_STRIDE = 4
 _STEEPEST_FALL = 7
 """From a block's first frequency to its second. Noise that was enlarged four times has about 5."""
@@ -22,15 +25,9 @@ def fit_soft_noise(
     blocks: Blocks, band: Shape, darkest: float, *, is_integer: bool
 ) -> NoiseFit | None:
     """None if the top frequencies are not empty, or what lies below them may be the picture."""
-    fit = _fit_if_noise(blocks, band, total := blocks.variance)
-    # Clipping, or taking the magnitude as MRI does, weakens dark noise and gives it a top again.
-    variances = blocks.power.mean(axis=(0, 1, 2))
-    is_clear = blocks.levels - darkest > 3 * np.sqrt(variances)
-    if is_clear.mean() < 0.7 and blocks.levels.var() > 0.3 * variances.mean():
-        is_clear |= blocks.levels >= np.quantile(blocks.levels, 0.75)
-        clear = _fit_if_noise(bright := blocks.where(is_clear), band_of(bright), total)
-        if clear and not (fit and math.prod(fit.band) <= math.prod(clear.band)):
-            fit = clear
+    fit, bright = _fit_if_noise(blocks, band, blocks.variance), _fit_above_floor(blocks, darkest)
+    if bright and not (fit and math.prod(fit.band) <= math.prod(bright.band)):
+        fit = bright
     return None if fit and is_integer and fit.variance < _LEAST_WHOLE_DEVIATION**2 else fit
 
 
@@ -58,6 +55,24 @@ def _thinned_variance(slabs: Array) -> float:
     return fit.variance if low < 3 * high and _unevenness(fit) < 1.2 else 0
 
 
+def _fit_above_floor(blocks: Blocks, darkest: float) -> NoiseFit | None:
+    """Clipping, or taking the magnitude as MRI does, weakens dark noise and gives it a top again.
+
+    If many blocks are that dark, this fits the others.
+    """
+    variances = blocks.power.mean(axis=(0, 1, 2))
+    is_clear = blocks.levels - darkest > 3 * np.sqrt(variances)
+    if is_clear.mean() > 0.7 or blocks.levels.var() < 0.3 * variances.mean():
+        return None
+    bright = blocks.where(is_clear | (blocks.levels >= np.quantile(blocks.levels, 0.75)))
+    if not (fit := _fit_if_noise(bright, band_of(bright), blocks.variance)):
+        return None
+    # Bright blocks are rarely flat, so the dark ones still set a limit.
+    dark = variances[blocks.levels <= np.quantile(blocks.levels, 0.25)]
+    share = min(float(np.median(dark)) / _RAYLEIGH / fit.variance, 1)
+    return replace(fit, variances=fit.variances * share, variance=fit.variance * share)
+
+
 def _fit_if_noise(blocks: Blocks, band: Shape, total: float) -> NoiseFit | None:
     """`total` is the variance of the whole picture."""
     if band == blocks.shape or not (fit := fit_noise(blocks, band)):
@@ -67,8 +82,6 @@ def _fit_if_noise(blocks: Blocks, band: Shape, total: float) -> NoiseFit | None:
     lowest = slice(None), [0, 1], [1, 0]
     excess = fit.flat[lowest].sum() / max(product_of_profiles(fit.flat, band)[lowest].sum(), _TINY)
     unevenness, share = _unevenness(fit), fit.variance / total
-    import os
-    if os.environ.get("D"): print(f" soft {band} ex {excess:.1f} un {unevenness:.2f} sh {share:.2f} n {len(blocks)} sd {fit.variance**.5:.3g}", end="")
     is_even = unevenness < (1.8 if excess < 1.5 else 1.4) and (unevenness - 1) * share < 0.1
     # A smooth random field may be the picture, if there is little else.
     is_smooth = all(each[1] > 1.35 * each[2] for each in profiles_of(fit.flat)[1:])

@@ -215,7 +215,12 @@ class StackJob:
         context = MarkerContext(len(shape), self.axes, self.spacing, dtype, shape, connectivity)
         noise = self.noise if needs_noise(self.recipe) else None
         if noise and self.replaces_spikes:  # The marker then need not look for them.
-            noise = replace(noise, models=tuple(replace(m, faults=replace(m.faults, spikes=None)) for m in noise.models))
+            noise = replace(
+                noise,
+                models=tuple(
+                    replace(m, faults=replace(m.faults, spikes=None)) for m in noise.models
+                ),
+            )
         marker = fit_marker(self.recipe, context, noise)
         return MaskedMarker(marker, dtype) if Gaps.of(self.stack).are_possible else marker
 
