@@ -56,7 +56,8 @@ class Lines:
 def measure_lines(planes: Array) -> Lines | None:
     """Stripes are what the left and the right half of each row agree on."""
     count, height, width = planes.shape
-    planes = planes[:: -(-count * height // _MOST_LINES), :, :: -(-width // _MOST_COLUMNS)]
+    columns = np.linspace(0, width - 1, min(width, _MOST_COLUMNS)).astype(int)
+    planes = planes[:: -(-count * height // _MOST_LINES)].take(columns, axis=2)
     noise = spread(np.diff(planes[:, ::3, ::2], axis=1)) / math.sqrt(2)
     halves = np.array_split(planes, 2, axis=-1)
     left, right = (np.diff(_seamless_steps(half)) / math.sqrt(6) for half in halves)

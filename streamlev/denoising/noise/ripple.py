@@ -15,7 +15,7 @@ _PEAK = 30
 """A wave has this many times the power of the frequencies beside it, along either axis."""
 _FAINTEST = 6e-3
 """Its least power, as a share of that of all but the lowest frequencies."""
-_LONGEST_PERIOD = 40
+_LONGEST_PERIOD = 32
 _MOST_WAVES, _MOST_TILES = 4, 6
 
 
@@ -50,10 +50,14 @@ def measure_ripples(planes: Array, tile_side: int) -> tuple[Ripple, ...]:
     """The sharp peaks that most tiles of the float planes have in their spectrum."""
     count, height, width = planes.shape
     rows, columns = min(height, tile_side), min(width, tile_side)
-    grid = count, height // rows, width // columns
+    tops, lefts = (
+        np.linspace(0, size - side, -(-size // side)).astype(int)
+        for size, side in ((height, rows), (width, columns))
+    )
+    grid = count, len(tops), len(lefts)
     places = np.unique(np.linspace(0, np.prod(grid) - 1, 3 * _MOST_TILES).astype(int))
     tiles = [
-        planes[z, y * rows : (y + 1) * rows, x * columns : (x + 1) * columns]
+        planes[z, tops[y] : tops[y] + rows, lefts[x] : lefts[x] + columns]
         for z, y, x in zip(*np.unravel_index(places, grid), strict=True)
     ]
     tiles = [tile for tile in tiles if np.isnan(tile).mean() < 0.1]

@@ -13,8 +13,10 @@ from streamlev.denoising.noise.place import with_place
 
 _LEAST_WHOLE_DEVIATION = 2.5
 """In integer data, rounding and JPEG leave patterns below this that look like soft noise."""
-_RAYLEIGH = 0.43
-"""The share of its variance that noise keeps in a magnitude image, where there is no signal."""
+_RAYLEIGH = 0.36
+"""In a magnitude image, noise without signal keeps 0.43 of its variance. Dark blocks show less."""
+_MOST_EXCESS = 3.5
+"""Of the lowest frequencies, over the trend of the others."""
 _GRAIN_STRIDE = 4
 _STEEPEST_FALL = 7
 """From a block's first frequency to its second. Noise that was enlarged four times has about 5."""
@@ -25,7 +27,8 @@ def fit_soft_noise(
     blocks: Blocks, band: Shape, darkest: float, *, is_integer: bool
 ) -> NoiseFit | None:
     """None if the top frequencies are not empty, or what lies below them may be the picture."""
-    fit, bright = _fit_if_noise(blocks, band, blocks.variance), _fit_above_floor(blocks, darkest)
+    fit = _fit_if_noise(blocks, band, blocks.variance)
+    bright = _fit_above_floor(blocks, darkest, fit.variance if fit else math.inf)
     if bright and not (fit and math.prod(fit.band) <= math.prod(bright.band)):
         fit = bright
     return None if fit and is_integer and fit.variance < _LEAST_WHOLE_DEVIATION**2 else fit
@@ -55,25 +58,33 @@ def _thinned_variance(slabs: Array) -> float:
     return fit.variance if low < 3 * high and _unevenness(fit) < 1.2 else 0
 
 
-def _fit_above_floor(blocks: Blocks, darkest: float) -> NoiseFit | None:
+def _fit_above_floor(blocks: Blocks, darkest: float, overall: float) -> NoiseFit | None:
     """Clipping, or taking the magnitude as MRI does, weakens dark noise and gives it a top again.
 
-    If many blocks are that dark, this fits the others.
+    If many blocks are that dark, this fits the others. `overall` is the variance fitted to all.
     """
     variances = blocks.power.mean(axis=(0, 1, 2))
     is_clear = blocks.levels - darkest > 3 * np.sqrt(variances)
     if is_clear.mean() > 0.7 or blocks.levels.var() < 0.3 * variances.mean():
         return None
-    bright = blocks.where(is_clear | (blocks.levels >= np.quantile(blocks.levels, 0.75)))
-    if not (fit := _fit_if_noise(bright, band_of(bright), blocks.variance)):
+    choices = map(blocks.where, (is_clear, blocks.levels >= np.quantile(blocks.levels, 0.75)))
+    fits = (
+        _fit_if_noise(bright, band_of(bright), blocks.variance, 3 * _MOST_EXCESS)
+        for bright in choices
+    )
+    if not (fit := next(filter(None, fits), None)):
         return None
     # Bright blocks are rarely flat, so the dark ones still set a limit.
     dark = variances[blocks.levels <= np.quantile(blocks.levels, 0.25)]
-    share = min(float(np.median(dark)) / _RAYLEIGH / fit.variance, 1)
+    share = min(min(float(np.median(dark)), overall) / _RAYLEIGH / fit.variance, 1)
+    if share < 0.2:
+        return None
     return replace(fit, variances=fit.variances * share, variance=fit.variance * share)
 
 
-def _fit_if_noise(blocks: Blocks, band: Shape, total: float) -> NoiseFit | None:
+def _fit_if_noise(
+    blocks: Blocks, band: Shape, total: float, most_excess: float = _MOST_EXCESS
+) -> NoiseFit | None:
     """`total` is the variance of the whole picture."""
     if band == blocks.shape or not (fit := fit_noise(blocks, band)):
         return None
@@ -85,7 +96,7 @@ def _fit_if_noise(blocks: Blocks, band: Shape, total: float) -> NoiseFit | None:
     is_even = unevenness < (1.8 if excess < 1.5 else 1.4) and (unevenness - 1) * share < 0.1
     # A smooth random field may be the picture, if there is little else.
     is_smooth = all(each[1] > 1.35 * each[2] for each in profiles_of(fit.flat)[1:])
-    return fit if excess < 3.5 and is_even and not (is_smooth and share > 0.5) else None
+    return fit if excess < most_excess and is_even and not (is_smooth and share > 0.5) else None
 
 
 def _unevenness(fit: NoiseFit) -> float:

@@ -119,6 +119,8 @@ class Spikes:
 
 def rough_spikes(planes: Array) -> Spikes | None:
     """A rule that needs no noise model, to clean the sample that the model is measured on."""
+    if min(planes.shape[1:]) <= REACH:
+        return None
     rows = planes.reshape(-1, planes.shape[2])[:: planes.size >> 15 | 1].astype(float)
     rows[np.abs(rows) > LARGEST] = np.nan
     # Leaving out ties makes the typical step one photon where most pixels have none.

@@ -145,7 +145,7 @@ class StackJob:
         """How the recipe treats each channel's faults. None if it keeps them all."""
         spikes, stripes = self.replaces_spikes or None, self.recipe.destripe
         faults = tuple(Faults(spikes and f.spikes, (stripes and f.stripes) or None) for f in found)
-        if set(faults) <= {Faults()}:
+        if set(faults) <= {Faults()} or len(self.leveled_axes) < 2:
             return None
         rule = Rule(self.leveled_axes, around_no_data=Gaps.of(self.stack).around_no_data)
         return Repair(faults, channels, self.stack.array.shape, working_type(self.stack), rule)
