@@ -10,6 +10,7 @@ from streamlev.denoising.noise.band import FEWEST_BLOCKS, band_of, product_of_pr
 from streamlev.denoising.noise.blocks import Blocks, bands
 from streamlev.denoising.noise.fit import NoiseFit, fit_noise
 from streamlev.denoising.noise.place import with_place
+from streamlev.kernels.denoise.blocks import BLOCK
 
 _LEAST_WHOLE_DEVIATION = 2.5
 """In integer data, rounding and JPEG leave patterns below this that look like soft noise."""
@@ -48,7 +49,7 @@ def _thinned_variance(slabs: Array) -> float:
     blocks = Blocks.of(
         slabs.reshape(-1, 1, *slabs.shape[2:])[..., ::_GRAIN_STRIDE, ::_GRAIN_STRIDE]
     )
-    if len(blocks) < FEWEST_BLOCKS or min(blocks.shape[1:]) < 4:
+    if len(blocks) < FEWEST_BLOCKS or min(blocks.shape[1:]) < BLOCK:
         return 0
     if soft := _fit_if_noise(blocks, band_of(blocks), blocks.variance):
         return soft.variance

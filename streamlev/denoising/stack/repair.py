@@ -15,7 +15,7 @@ from streamlev.denoising.noise.sample import volume_axes
 from streamlev.grid import along, grow, within
 from streamlev.morphology.leveling import Rule
 
-_DESTRIPING_BYTES = 80
+_DESTRIPING_BYTES = 96
 
 
 @dataclass(frozen=True)
