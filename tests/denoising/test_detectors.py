@@ -79,6 +79,13 @@ def test_a_clean_photograph_has_none_of_these(name):
     assert model.faults.spikes.find(picture[None])[1].size <= 5
 
 
+@pytest.mark.parametrize("depth", [1, 2, 8])
+def test_densely_packed_cells_are_not_soft_noise(depth, random):
+    distances = ndimage.distance_transform_edt(random.random((200, 200)) > 0.012)
+    cells = np.linspace(1, 1.3, depth)[:, None, None] * ndimage.gaussian_filter(distances, 1.2)
+    assert model_of(300 * cells + random.normal(0, 5, cells.shape)).deviation < 10
+
+
 @pytest.mark.parametrize("sigmas", [(0, 0, 0), (0, 1, 1), (1, 0, 0), (0, 0, 1.2)])
 @pytest.mark.parametrize("box", [(1, 1, 1), (1, 3, 3), (4, 2, 8), (1, 13, 13), (21, 1, 1)])
 def test_the_model_gives_the_variance_of_a_mean(sigmas, box, random):

@@ -94,10 +94,13 @@ def _fit_if_noise(
     lowest = slice(None), [0, 1], [1, 0]
     excess = fit.flat[lowest].sum() / max(product_of_profiles(fit.flat, band)[lowest].sum(), _TINY)
     unevenness, share = _unevenness(fit), fit.variance / total
-    is_even = unevenness < (1.8 if excess < 1.5 else 1.4) and (unevenness - 1) * share < 0.1
+    # More is allowed where the spectrum is a clear plateau, or where a mistake would hardly show.
+    most = 2.5 if share < 0.002 and excess < 2 else 1.8 if excess < 1.5 else 1.4
+    is_even = unevenness < most and (unevenness - 1) * share < 0.1
     # A smooth random field may be the picture, if there is little else.
     is_smooth = all(each[1] > 1.35 * each[2] for each in profiles_of(fit.flat)[1:])
-    return fit if excess < most_excess and is_even and not (is_smooth and share > 0.5) else None
+    is_picture = is_smooth and share * max(excess, 1) > 0.5
+    return fit if excess < most_excess and is_even and not is_picture else None
 
 
 def _unevenness(fit: NoiseFit) -> float:
