@@ -79,6 +79,11 @@ def test_a_clean_photograph_has_none_of_these(name):
     assert model.faults.spikes.find(picture[None])[1].size <= 5
 
 
+def test_crowded_spots_are_not_soft_noise(random):
+    spots = 3000 * ndimage.gaussian_filter(1.0 * (random.random((256, 256)) < 0.036), 1)
+    assert model_of(spots + random.normal(0, 5, spots.shape)).deviation < 15
+
+
 @pytest.mark.parametrize("depth", [1, 2, 8])
 def test_densely_packed_cells_are_not_soft_noise(depth, random):
     distances = ndimage.distance_transform_edt(random.random((200, 200)) > 0.012)

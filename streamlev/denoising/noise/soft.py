@@ -7,7 +7,7 @@ import numpy as np
 
 from streamlev.arrays import Array, Shape, whole
 from streamlev.denoising.noise.band import FEWEST_BLOCKS, band_of, product_of_profiles, profiles_of
-from streamlev.denoising.noise.blocks import Blocks, bands
+from streamlev.denoising.noise.blocks import LARGEST, Blocks, bands
 from streamlev.denoising.noise.fit import NoiseFit, fit_noise
 from streamlev.denoising.noise.place import with_place
 from streamlev.kernels.denoise.blocks import BLOCK
@@ -25,14 +25,22 @@ _TINY = np.finfo(float).tiny
 
 
 def fit_soft_noise(
-    blocks: Blocks, band: Shape, darkest: float, *, is_integer: bool
+    slabs: Array, blocks: Blocks, band: Shape, darkest: float, *, is_integer: bool
 ) -> NoiseFit | None:
     """None if the top frequencies are not empty, or what lies below them may be the picture."""
     fit = _fit_if_noise(blocks, band, blocks.variance)
     bright = _fit_above_floor(blocks, darkest, fit.variance if fit else math.inf)
     if bright and not (fit and math.prod(fit.band) <= math.prod(bright.band)):
         fit = bright
-    return None if fit and is_integer and fit.variance < _LEAST_WHOLE_DEVIATION**2 else fit
+    if not fit or (is_integer and fit.variance < _LEAST_WHOLE_DEVIATION**2):
+        return None
+    # Packed cells or spots are as even as noise, but their peaks and valleys differ in shape.
+    is_much = fit.variance > 0.05 * blocks.variance
+    return (
+        None
+        if is_much and _asymmetry(slabs, darkest) > (0.07 if _is_smooth(fit) else 0.17)
+        else fit
+    )
 
 
 def leaves_grain(slabs: Array, fit: NoiseFit | None) -> bool:
@@ -98,8 +106,7 @@ def _fit_if_noise(
     most = 2.5 if share < 0.002 and excess < 2 else 1.8 if excess < 1.5 else 1.4
     is_even = unevenness < most and (unevenness - 1) * share < 0.1
     # A smooth random field may be the picture, if there is little else.
-    is_smooth = all(each[1] > 1.35 * each[2] for each in profiles_of(fit.flat)[1:])
-    is_picture = is_smooth and share * max(excess, 1) > 0.5
+    is_picture = _is_smooth(fit) and share * max(excess, 1) > 0.5
     return fit if excess < most_excess and is_even and not is_picture else None
 
 
@@ -114,3 +121,19 @@ def _unevenness(fit: NoiseFit) -> float:
     coarse, fine = relative[~high][1:].mean(axis=0), relative[high].mean(axis=0)
     fifths = np.array_split(fine[np.argsort(coarse, kind="stable")], 5)
     return float(np.median(fifths[2]) / max(np.median(fifths[0]), _TINY)) if len(fine) > 4 else 1
+
+
+def _is_smooth(fit: NoiseFit) -> bool:
+    """Whether the spectrum falls from the first frequency on, along both axes of a plane."""
+    return all(each[1] > 1.35 * each[2] for each in profiles_of(fit.flat)[1:])
+
+
+def _asymmetry(slabs: Array, darkest: float) -> float:
+    """The skew of the Laplacian, from its deciles. Pixels that are clipped are left out."""
+    planes = slabs.reshape(-1, *slabs.shape[2:])[:: slabs.size >> 18 | 1].astype(float)
+    planes[(planes <= darkest) | (np.abs(planes) > LARGEST)] = np.nan
+    laplacian = np.diff(planes, 2, axis=1)[:, :, 1:-1] + np.diff(planes, 2, axis=2)[:, 1:-1]
+    if not (known := laplacian[np.abs(laplacian) > 0]).size:
+        return 0
+    low, median, high = np.quantile(known, [0.1, 0.5, 0.9])
+    return float(abs(low + high - 2 * median) / max(high - low, _TINY))

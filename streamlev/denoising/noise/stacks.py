@@ -68,7 +68,7 @@ def _model(sample: Array, area: int, *, is_integer: bool) -> NoiseModel:
         return NoiseModel()
     darkest = float(np.fmin.reduce(sample, axis=None))
     band, fit = band_of(blocks), fit_noise(blocks, blocks.shape)
-    soft = fit_soft_noise(blocks, band, darkest, is_integer=is_integer)
+    soft = fit_soft_noise(slabs, blocks, band, darkest, is_integer=is_integer)
     # Where the top frequencies tell of most of the noise, they are the safer guide.
     if soft and not (
         fit and soft.variance < 1.3 * fit.variance and min(np.divide(soft.band, blocks.shape)) > 0.5
