@@ -11,7 +11,7 @@ from streamlev.cli.console import Console, listed
 from streamlev.cli.flags import console_flags, flag_name, flags_for, stack_option_flags
 from streamlev.cli.help import verb
 from streamlev.settings.encoding import Excerpt
-from streamlev.settings.recipe import Recipe
+from streamlev.settings.recipe import STACK_FIELDS, Recipe
 from streamlev.settings.resources import Resources
 from streamlev.settings.stack_options import StackOptions
 
@@ -24,7 +24,7 @@ _RULE = ("slope", "tolerance", "max_error", "connectivity")
 @verb("cells.tif clean.ome.zarr", "in.mp4 lossless.mkv --preset strong")
 @click.argument("source", metavar="IN")
 @click.argument("result", metavar="OUT")
-@flags_for("recipe", Recipe, only=("preset", *_RULE, "destripe", "dtype"))
+@flags_for("recipe", Recipe, only=("preset", *_RULE, *STACK_FIELDS))
 @flags_for("excerpt", Excerpt)
 @stack_option_flags
 @flags_for("resources", Resources, without=("scratch", "shared_scratch"))

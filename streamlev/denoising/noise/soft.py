@@ -35,12 +35,10 @@ def fit_soft_noise(
     if not fit or (is_integer and fit.variance < _LEAST_WHOLE_DEVIATION**2):
         return None
     # Packed cells or spots are as even as noise, but their peaks and valleys differ in shape.
+    # Linear interpolation is straight between its knots, so smooth noise needs a wider step.
+    step, most = (2, 0.07) if _is_smooth(fit) else (1, 0.17)
     is_much = fit.variance > 0.05 * blocks.variance
-    return (
-        None
-        if is_much and _asymmetry(slabs, darkest) > (0.07 if _is_smooth(fit) else 0.17)
-        else fit
-    )
+    return None if is_much and _asymmetry(slabs[..., ::step, ::step], darkest) > most else fit
 
 
 def leaves_grain(slabs: Array, fit: NoiseFit | None) -> bool:
@@ -54,9 +52,8 @@ def leaves_grain(slabs: Array, fit: NoiseFit | None) -> bool:
 
 def _thinned_variance(slabs: Array) -> float:
     """That of the noise once most pixels are skipped, which makes coarse noise fine."""
-    blocks = Blocks.of(
-        slabs.reshape(-1, 1, *slabs.shape[2:])[..., ::_GRAIN_STRIDE, ::_GRAIN_STRIDE]
-    )
+    thinned = slabs[..., ::_GRAIN_STRIDE, ::_GRAIN_STRIDE]
+    blocks = Blocks.of(thinned.reshape(-1, 1, *thinned.shape[2:]))
     if len(blocks) < FEWEST_BLOCKS or min(blocks.shape[1:]) < BLOCK:
         return 0
     if soft := _fit_if_noise(blocks, band_of(blocks), blocks.variance):

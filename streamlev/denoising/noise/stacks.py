@@ -4,7 +4,8 @@ Signal lies mostly in low frequencies and in some of the blocks, and noise in al
 variance is read from high frequencies, and the spectrum from the flattest blocks.
 
 Only elementwise arithmetic, sums and stable sorts are used, which round identically on every
-processor. BLAS and NumPy's transcendental functions do not.
+processor. BLAS and NumPy's transcendental functions do not. The one exception, the FFT that finds a
+ripple, has its result rounded.
 """
 
 import math
@@ -67,15 +68,8 @@ def _model(sample: Array, area: int, *, is_integer: bool) -> NoiseModel:
     if size < 4 or len(blocks) * size < _FEWEST_VOXELS:
         return NoiseModel()
     darkest = float(np.fmin.reduce(sample, axis=None))
-    band, fit = band_of(blocks), fit_noise(blocks, blocks.shape)
-    soft = fit_soft_noise(slabs, blocks, band, darkest, is_integer=is_integer)
-    # Where the top frequencies tell of most of the noise, they are the safer guide.
-    if soft and not (
-        fit and soft.variance < 1.3 * fit.variance and min(np.divide(soft.band, blocks.shape)) > 0.5
-    ):
-        fit = soft
-    elif fit:
-        fit = with_place(fit)
+    band = band_of(blocks)
+    fit = _best_fit(blocks, fit_soft_noise(slabs, blocks, band, darkest, is_integer=is_integer))
     model = _as_model(fit, is_integer=is_integer) if fit else NoiseModel()
     model = replace(model, leaves_grain=band != blocks.shape and leaves_grain(slabs, fit))
     if not model.deviation:
@@ -83,15 +77,24 @@ def _model(sample: Array, area: int, *, is_integer: bool) -> NoiseModel:
     # In a picture with next to no noise, a pixel must also be plain to see to be a spike.
     visible = float(np.ptp(np.quantile(blocks.levels, [0.1, 0.9]))) / 8
     variances = np.array(model.variances) * max(model.by_place, default=1)
-    spikes = rough and spikes_in_noise(
-        np.array(model.levels), variances, max(rough.height, visible)
-    )
+    levels = np.array(model.levels)
+    spikes = rough and spikes_in_noise(levels, variances, max(rough.height, visible))
     return replace(
         model,
         faults=Faults(spikes and spikes.above_details(planes), stripes),
         skew=_skew(slabs) if model.deviation**2 > 0.7 * blocks.variance else 0.0,
         rounding_loss=_rounding_loss(blocks.levels, sample, darkest) if is_integer else 0.0,
     )
+
+
+def _best_fit(blocks: Blocks, soft: NoiseFit | None) -> NoiseFit | None:
+    """Where the top frequencies tell of nearly all the noise, they are the safer guide."""
+    if soft and min(np.divide(soft.band, blocks.shape)) <= 0.5:
+        return soft
+    full = fit_noise(blocks, blocks.shape)
+    if not full or (soft and soft.variance >= 1.3 * full.variance):
+        return soft
+    return with_place(full)
 
 
 def _as_model(fit: NoiseFit, *, is_integer: bool) -> NoiseModel:

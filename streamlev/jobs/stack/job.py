@@ -153,10 +153,8 @@ class StackJob:
     @property
     def replaces_spikes(self) -> bool:
         """An error bound holds for every voxel, and so keeps them."""
-        recipe = self.recipe
-        return (
-            recipe.preset == "denoise" and recipe.max_error == math.inf and not recipe.keep_spikes
-        )
+        is_kept = self.recipe.keep_spikes or self.recipe.max_error != math.inf
+        return self.recipe.preset == "denoise" and not is_kept
 
     def require_local_marker(self) -> None:
         """Refuse a marker that cannot be built a chunk at a time."""
@@ -215,12 +213,8 @@ class StackJob:
         context = MarkerContext(len(shape), self.axes, self.spacing, dtype, shape, connectivity)
         noise = self.noise if needs_noise(self.recipe) else None
         if noise and self.replaces_spikes:  # The marker then need not look for them.
-            noise = replace(
-                noise,
-                models=tuple(
-                    replace(m, faults=replace(m.faults, spikes=None)) for m in noise.models
-                ),
-            )
+            models = (replace(m, faults=Faults(stripes=m.faults.stripes)) for m in noise.models)
+            noise = replace(noise, models=tuple(models))
         marker = fit_marker(self.recipe, context, noise)
         return MaskedMarker(marker, dtype) if Gaps.of(self.stack).are_possible else marker
 

@@ -120,9 +120,8 @@ def _verify_image(
     if other is None:
         mismatch = f"the input is {describe(stack)}, the output {describe(stored)}"
         return replace(start, mismatch=mismatch)
-    if other.array.dtype == np.float32 and (
-        made.recipe.dtype if made else stack.array.dtype.kind != "f"
-    ):
+    may_be_converted = made.recipe.dtype if made else stack.array.dtype.kind != "f"
+    if may_be_converted and other.array.dtype == np.float32:
         recipe = replace(recipe, dtype="float32")
     job = StackJob.of(stack, options, recipe, chunks=resources.chunks)
     stack = job.stack if recipe.dtype else stack
@@ -151,13 +150,11 @@ def _as_made(
 ) -> tuple[float | Array, Repair | None]:
     """The slopes and the repair: from the result's record where it has them, or else measured."""
     if made and (slopes := made.channel_slopes(job.stack)) is not None:
-        repair = replace(job, recipe=made.recipe).repair_of(made.faults, slopes.shape)
+        recipe = replace(made.recipe, keep_spikes=made.recipe.keep_spikes or job.recipe.keep_spikes)
+        repair = replace(job, recipe=recipe).repair_of(made.faults, slopes.shape)
         given = None if is_own_recipe else job.recipe.slope
-        # An error bound counts from the source itself.
-        return (
-            slopes if given is None else given,
-            repair if job.recipe.max_error == math.inf else None,
-        )
+        is_bounded = job.recipe.max_error != math.inf  # A bound counts from the source itself.
+        return slopes if given is None else given, None if is_bounded else repair
     return job.slope, None if made and not made.slopes else job.repair
 
 

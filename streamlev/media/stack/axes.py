@@ -122,9 +122,8 @@ def _guessed(stack: Stack) -> Stack:
     for axis in reversed(unlabelled):
         letters[axis] = free.pop()
     guessed = replace(stack, axes="".join(letters))
-    is_long = shape[0] >= (
-        _LONG_RUN if "Y" in stack.axes else max(_LONG_RUN, max(shape[1:], default=0) + 1)
-    )
+    # A bare array, unlike pages, is a volume unless its first axis is the longest.
+    is_long = shape[0] >= _LONG_RUN and ("Y" in stack.axes or shape[0] > max(shape[1:], default=0))
     if is_run and is_long and stack.files and "Z" not in stack.spacing:
         return guessed.warn(
             f"took its {shape[0]} planes for slices along Z; if they are frames of a movie, give"
