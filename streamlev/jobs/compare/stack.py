@@ -132,12 +132,13 @@ def _try_channels(
         deadline = began + SECONDS * (number + 1) / len(channels)
         views, blocks = _try_channel(leveler, channel, deadline)
         cuts.append([_cut(job.stack, *view) for view in views])
+        judged = [_cut(job.stack, replace(v, before=v.repaired), axes) for v, axes in views]
         corner = blocks[0].box
         model = model_at(noise, [side.start for side in corner])
         found.append(
             {
                 "name": _channel_name(job.stack, channel),
-                **channel_findings(cuts[-1], blocks, model, job.axes),
+                **channel_findings(judged, blocks, model, job.axes),
                 "slope": float(np.max(rule.within(corner).slope)),
                 "views": [{"axes": cut.axes, **cut.place} for cut in cuts[-1]],
             }

@@ -74,11 +74,13 @@ class LeveledBlock:
     before: Array
     after: Array
     truth: Array | None
+    repaired: Array
+    """`before`, without the spikes and stripes that were removed on purpose."""
 
     def part(self, box: Box) -> "LeveledBlock":
         inner = within(box, self.box)
         truth = None if self.truth is None else self.truth[inner]
-        return LeveledBlock(box, self.before[inner], self.after[inner], truth)
+        return LeveledBlock(box, self.before[inner], self.after[inner], truth, self.repaired[inner])
 
 
 @dataclass
@@ -137,9 +139,9 @@ class SampleLeveler:
         self._store(after)
         inner = within(box, padded)
         truth = None if self.truth is None else self.truth[box]
-        # What a repair took out is part of what was removed.
-        source = self.job.volume.reference[box] if self.job.volume.repair else before[inner].copy()
-        return LeveledBlock(box, source, after[inner].copy(), truth)
+        repaired = before[inner].copy()
+        source = self.job.volume.reference[box] if self.job.volume.repair else repaired
+        return LeveledBlock(box, source, after[inner].copy(), truth, repaired)
 
     def _leveled(self, block: Array, box: Box) -> Array:
         rule = self._rule.within(box)

@@ -106,6 +106,13 @@ def test_the_summary_and_verify_tell_of_the_spikes():
     assert run("verify", "in.npy", "kept.tif")[0] == 0
 
 
+def test_compare_does_not_take_spikes_for_lost_detail():
+    np.save("in.npy", spiky()[0])
+    [channel] = json.loads(run("compare", "in.npy", "--json")[1])["channels"]
+    assert channel["verdict"] == "worth it"
+    assert channel["removed"] == pytest.approx(20, rel=0.1)
+
+
 def test_verify_excuses_spikes_and_nothing_else():
     source, _ = spiky()
     result = denoise(source)
