@@ -103,7 +103,7 @@ def _fit_if_noise(
     most = 2.5 if share < 0.002 and excess < 2 else 1.8 if excess < 1.5 else 1.4
     is_even = unevenness < most and (unevenness - 1) * share < 0.1
     # A smooth random field may be the picture, if there is little else.
-    is_picture = _is_smooth(fit) and share * max(excess, 1) > 0.5
+    is_picture = _is_smooth(fit) and share > 0.5
     return fit if excess < most_excess and is_even and not is_picture else None
 
 
