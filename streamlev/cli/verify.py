@@ -11,7 +11,7 @@ from streamlev.cli.console import Console, listed, spanned
 from streamlev.cli.flags import console_flags, flag_name, flags_for, stack_option_flags
 from streamlev.cli.help import verb
 from streamlev.settings.encoding import Excerpt
-from streamlev.settings.recipe import Recipe
+from streamlev.settings.recipe import STACK_FIELDS, Recipe
 from streamlev.settings.resources import Resources
 from streamlev.settings.stack_options import StackOptions
 
@@ -25,7 +25,12 @@ _RADIUS = {"metavar": "N", "help": "The one that video --preset denoise was give
 @verb("cells.tif clean.ome.zarr", "in.mp4 lossless.mkv --preset denoise")
 @click.argument("source", metavar="IN")
 @click.argument("result", metavar="OUT")
-@flags_for("recipe", Recipe, only=("preset", "radius", *_RULE), overrides={"radius": _RADIUS})
+@flags_for(
+    "recipe",
+    Recipe,
+    only=("preset", "radius", *_RULE, *STACK_FIELDS),
+    overrides={"radius": _RADIUS},
+)
 @flags_for("excerpt", Excerpt)
 @stack_option_flags
 @flags_for("resources", Resources, without=("scratch", "shared_scratch"))
@@ -91,6 +96,8 @@ def _describe(verdict: "Verdict", source: str, result: str, slope: str, max_erro
         return (
             f"{result} is a leveling of {source} at slope {slope}{bound}:"
             f" {verdict.changed:,} of {verdict.samples:,} samples changed"
+            + f"; spikes or stripes were first taken from {verdict.repaired:,}"
+            * bool(verdict.repaired)
         )
 
     def described(found: "Violations", rule: str) -> str | None:

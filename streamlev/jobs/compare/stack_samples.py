@@ -74,11 +74,13 @@ class LeveledBlock:
     before: Array
     after: Array
     truth: Array | None
+    repaired: Array
+    """`before`, without the spikes and stripes that were removed on purpose."""
 
     def part(self, box: Box) -> "LeveledBlock":
         inner = within(box, self.box)
         truth = None if self.truth is None else self.truth[inner]
-        return LeveledBlock(box, self.before[inner], self.after[inner], truth)
+        return LeveledBlock(box, self.before[inner], self.after[inner], truth, self.repaired[inner])
 
 
 @dataclass
@@ -109,7 +111,7 @@ class SampleLeveler:
 
     def __post_init__(self) -> None:
         job, volume = self.job, self.job.volume
-        self._reference, self._marker, self._rule = volume.reference, volume.marker, volume.rule
+        self._reference, self._marker, self._rule = volume.repaired(), volume.marker, volume.rule
         letters, drawn = job.stack.axes, plane_axes(job.stack)
         limits = [_WIDEST_HALO if letter in drawn else _DEEPEST_HALO for letter in letters]
         self._halo = tuple(
@@ -137,7 +139,9 @@ class SampleLeveler:
         self._store(after)
         inner = within(box, padded)
         truth = None if self.truth is None else self.truth[box]
-        return LeveledBlock(box, before[inner].copy(), after[inner].copy(), truth)
+        repaired = before[inner].copy()
+        source = self.job.volume.reference[box] if self.job.volume.repair else repaired
+        return LeveledBlock(box, source, after[inner].copy(), truth, repaired)
 
     def _leveled(self, block: Array, box: Box) -> Array:
         rule = self._rule.within(box)

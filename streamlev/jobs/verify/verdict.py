@@ -38,6 +38,8 @@ class Verdict:
         mask_changed: Likewise, missing voxels that were changed, and samples that went missing.
         slopes: For a stack, the slope that was checked: one, or one for each channel.
         recorded: The rule that was read from the result's own metadata, if it was.
+        repaired: How many samples of a stack were checked against another value than the source's,
+            as spikes or stripes were removed on purpose.
         measured: For video, the least and the most of each limit that was taken from the noise.
     """
 
@@ -50,6 +52,7 @@ class Verdict:
     mask_changed: Violations = Violations()
     slopes: tuple[float, ...] = ()
     recorded: Recipe | None = None
+    repaired: int = 0
     measured: dict[str, list[float]] = field(default_factory=dict, hash=False)
 
     @property
@@ -72,6 +75,7 @@ class Verdict:
             self.mask_changed + later.mask_changed,
             self.slopes or later.slopes,
             self.recorded or later.recorded,
+            self.repaired + later.repaired,
         )
 
 
