@@ -32,8 +32,9 @@ QUALITY = ("euroc", "foreman", "desk", "carphone")
 CAMERA = ("kitchen", "basketball", "endoscopy", "phone_walk", "dusk_alley")
 METRICS = ("luma PSNR", "6:1:1 PSNR", "VMAF-NEG")
 SLOPE = Recipe().for_video().slope
-RECIPES = {name: Recipe(preset=name) for name in ("clean", "fast", "strong")}
-RECIPES["clean, strength 1"] = Recipe(strength=1)
+PRESETS = ("denoise", "clean", "fast", "strong")
+RECIPES = {name: Recipe(preset=name) for name in PRESETS}
+RECIPES["denoise, strength 1"] = Recipe(preset="denoise", strength=1)
 RECIPES["flat 3D leveling"] = Recipe(sigma=1.5, slope=0, max_error="none", exact=True)
 FFMPEG_FILTERS = {
     "hqdn3d": "hqdn3d",
@@ -181,7 +182,7 @@ def heading(*cells):
 
 def nine_clips(cases, chosen):
     """`cases` maps a row's label to the arguments of `change`."""
-    means = (f"mean by {metric}" for metric in METRICS[1:])
+    means = [f"mean by {metric}" for metric in METRICS[1:]] + [f"worst by {METRICS[1]}"]
     heading("BD-rate by luma PSNR, %", *QUALITY, *CAMERA, "median", "mean", *means)
     for label in chosen(cases):
         luma, *others = (
@@ -189,29 +190,30 @@ def nine_clips(cases, chosen):
             for metric in METRICS
         )
         summary = [None if None in each else fmean(each) for each in (luma, *others)]
+        summary.append(None if None in others[0] else max(others[0]))
         row(label, *map(percent, [*luma, None if None in luma else median(luma), *summary]))
 
 
 def peers(chosen):
-    names = ("clean", "fast", "strong", "clean, strength 1", "Degrain3", *FFMPEG_FILTERS)
+    names = (*PRESETS, "denoise, strength 1", "Degrain3", *FFMPEG_FILTERS)
     nine_clips({name: {"name": name} for name in names}, chosen)
 
 
 def encoders(chosen):
-    clean, mcstf = {"name": "clean"}, {"encoder": "x265 with mcstf", "anchor": "x265"}
+    ours, mcstf = {"name": "denoise"}, {"encoder": "x265 with mcstf", "anchor": "x265"}
     cases = {
-        "x264 without psy and AQ": clean | {"encoder": "x264 without psy and AQ"},
-        "x265": clean | {"encoder": "x265"},
+        "x264 without psy and AQ": ours | {"encoder": "x264 without psy and AQ"},
+        "x265": ours | {"encoder": "x265"},
         "x265, mcstf alone": {"name": None} | mcstf,
-        "x265, clean and mcstf": clean | mcstf,
-        "SVT-AV1": clean | {"encoder": "SVT-AV1"},
+        "x265, denoise and mcstf": ours | mcstf,
+        "SVT-AV1": ours | {"encoder": "SVT-AV1"},
     }
     nine_clips(cases, chosen)
 
 
 def auto(chosen):
     """What `--preset auto` takes with x264, beside each preset's BD-rate by luma PSNR."""
-    presets = chosen(("fast", "clean", "strong"))
+    presets = chosen(PRESETS)
     heading("clip", *presets, "auto takes", "points behind the best")
     for name in QUALITY + CAMERA:
         changes = {preset: change(clip(name), preset) for preset in presets}
@@ -233,7 +235,6 @@ def hard(chosen):
     cases = {
         "bikes, 100 frames": clip("bikes.mp4", 100),
         "vtest, 100 frames": clip("vtest.avi", 100),
-        "graffiti 1080p, 48 frames": clip("graffiti_1080p60.mp4", 48),
         "foreman, frames doubled": doubled(clip("foreman")),
         "carphone, frames doubled": doubled(clip("carphone")),
         "foreman, letterboxed": letterboxed(clip("foreman")),
@@ -242,16 +243,25 @@ def hard(chosen):
         "carphone, noise of σ 5 added": noisy(clip("carphone"), 5),
         "carphone, noise of σ 10 added": noisy(clip("carphone"), 10),
     }
-    heading("BD-rate of clean with x264, %", *METRICS)
+    heading("BD-rate of denoise with x264, %", *METRICS)
     for label in chosen(cases):
-        row(label, *(percent(change(cases[label], "clean", metric)) for metric in METRICS))
+        row(label, *(percent(change(cases[label], "denoise", metric)) for metric in METRICS))
+
+
+def hd(chosen):
+    """Whole frames. Two of the nine clips are crops of the last two."""
+    names = "graffiti_1080p60.mp4", "phone_walk_1080p.mov", "dusk_alley_720p.mp4"
+    heading("BD-rate with x264 on 32 frames, %: luma (6:1:1)", *names)
+    for name in chosen(("denoise", "clean", "Degrain3")):
+        found = ([change(clip(each, 32), name, metric) for metric in METRICS[:2]] for each in names)
+        row(name, *(f"{percent(luma)} ({percent(colour)})" for luma, colour in found))
 
 
 def noise(chosen):
     """Gaussian noise added to the luma of two clean clips. Each peer is tuned on each case."""
     cases = [(name, sigma) for sigma in (5, 15) for name in ("carphone", "basketball")]
     heading("PSNR, dB", *(f"{name}, σ {sigma}" for name, sigma in cases), "mean")
-    for name in chosen(("no filter", "fast", "clean", "strong", *TUNED_PEERS)):
+    for name in chosen(("no filter", *PRESETS, *TUNED_PEERS)):
         found = [denoised_psnr(clip(label, 16), sigma, name) for label, sigma in cases]
         row(name, *(f"{value:.2f}" for value in (*found, fmean(found))))
 
@@ -290,7 +300,8 @@ def mpeg4(chosen):
 
 
 def main():
-    tables = {table.__name__: table for table in (peers, encoders, auto, edges, hard, noise, mpeg4)}
+    every = peers, encoders, hd, auto, edges, hard, noise, mpeg4
+    tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"Of {', '.join(tables)}; by default, all.")
     parser.add_argument("--only", nargs="+", help="The labels of the rows to compute.")

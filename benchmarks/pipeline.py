@@ -20,14 +20,14 @@ import numpy as np
 import streamlev
 from benchmarks.measuring import STREAMLEV, corpus, seconds, usage
 from streamlev.cli.startup import reuse_freed_memory
-from streamlev.denoising.video import matches
+from streamlev.denoising.video import averaging, matches
 from streamlev.engine.scratch.ram import ResidentArray
 from streamlev.engine.video.frame_store import FrameStore
-from streamlev.morphology.leveling import Leveler
+from streamlev.morphology.leveling import Leveler, Rule
 
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y"]
 GRAFFITI = "speed/graffiti_1080p60.mp4"
-PRESETS = ("clean", "fast", "strong")
+PRESETS = ("fast", "clean", "strong", "denoise")
 TURNS, SHORT = 5, 16
 
 
@@ -75,24 +75,30 @@ def x264(clip):
 
 
 def speed(folder):
-    """Sustained rates from 1080p Y4M."""
-    long, brief = short_and_long(folder, 385), short_and_long(folder, 77)
-    runs = {
-        "x264 medium alone": (x264, brief),
-        **{f"`{name}` to standard output": (ours("-", "--preset", name), long) for name in PRESETS},
-        "`clean` to MP4": (ours(folder / "out.mp4"), brief),
-    }
+    """Sustained rates from 1080p Y4M with little noise."""
+    long, brief = short_and_long(folder, 231), short_and_long(folder, 77)
+    runs = {"x264 medium alone": (x264, brief)}
+    for name in PRESETS:
+        clips = brief if name == "denoise" else long
+        runs[f"`{name}` to standard output"] = ours("-", "--preset", name), clips
+    print_rates(runs | {"`clean` to MP4": (ours(folder / "out.mp4"), brief)})
+
+
+def noisy(folder):
+    """The same with noise of deviation 10 added, beside x264 on the frames before the noise."""
+    (folder / "noisy").mkdir()
+    clips = short_and_long(folder / "noisy", 48, "-vf", "noise=alls=18:allf=t")
+    runs = {"x264 medium alone": (x264, short_and_long(folder, 48))}
+    for name in PRESETS:
+        runs[f"`{name}` to standard output"] = ours("-", "--preset", name), clips
+    print_rates(runs)
+
+
+def print_rates(runs):
     rates = in_turns(lambda run: sustained(*run), runs.values())
     print("| | frames a second | × x264 |")
     for name, rate in zip(runs, rates, strict=True):
         print(f"| {name} | {rate:.1f} | {rate / rates[0]:.2f} |")
-
-
-def noisy(folder):
-    """Sustained rates to standard output, with noise added that sets off the spatial stage."""
-    clips = short_and_long(folder, 77, "-vf", "noise=alls=18:allf=t")
-    rates = in_turns(lambda name: sustained(ours("-", "--preset", name), clips), PRESETS)
-    print(*(f"{name}: {rate:.1f} fps" for name, rate in zip(PRESETS, rates, strict=True)), sep="\n")
 
 
 def profile(folder):
@@ -116,16 +122,18 @@ def profile(folder):
         ("copies into and out of the window", FrameStore, ["add"]),
         ("copies into and out of the window", ResidentArray, ["__getitem__"]),
         ("marker: borders and pyramid", matches, ["add_border", "halve"]),
-        ("marker: search", matches, ["match", "refine"]),
+        ("marker: search", matches, ["match", "_refined"]),
         ("marker: noise", matches.Matches, ["noise"]),
         ("marker: average", matches.Matches, ["average"]),
-        ("leveling", Leveler, ["bound", "step", "settle"]),
+        ("marker: spatial stage", averaging, ["shrink_noise"]),
+        ("leveling", Rule, ["bounded", "tolerant"]),
+        ("leveling", Leveler, ["step", "settle"]),
     ]
     for stage, owner, names in stages:
         for name in names:
             count(stage, owner, name)
     reuse_freed_memory()
-    for preset in ("clean", "fast"):
+    for preset in ("denoise", "clean", "fast"):
         recipe = streamlev.Recipe(preset=preset)
         run = partial(streamlev.simplify_video, clip, folder / "out.y4m", recipe, overwrite=True)
         run()

@@ -6,9 +6,9 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from streamlev import InputError, Recipe, is_leveling, markers, simplify_frames
-from streamlev.denoising.video import spatial
+from streamlev.denoising.video import averaging, spatial
+from streamlev.denoising.video.averaging import motion_planes
 from streamlev.denoising.video.matches import Matches, Tiled
-from streamlev.denoising.video.motion import motion_planes
 from tests.support.footage import filmed, rms, scene
 
 NOISE = 4
@@ -17,6 +17,11 @@ MIDDLE = np.s_[3:-3, 16:-16, 16:-16]
 
 def noise_left(clean, frames, where=MIDDLE, marker=markers.motion):
     return rms(marker(frames, 5)[where], clean[where]) / NOISE
+
+
+def marked(planes, radius=5):
+    wanted = range(len(planes[0]))
+    return motion_planes(planes, wanted, depth=8, radius=radius, strength=1, search=True)
 
 
 @pytest.mark.parametrize("speed", [(0, 0), (0.3, -0.6), (-2.5, 4.25), (5, 9)])
@@ -39,7 +44,7 @@ def test_every_plane_is_filtered_at_any_depth(depth, step):
     clean = [clean, clean[:, :: step[0], :: step[1]]]
     planes = [filmed(plane, depth=depth, seed=n) for n, plane in enumerate(clean)]
     made = motion_planes(planes, range(5, 6), depth=depth, radius=5, strength=1, search=True)
-    for marker, plane in zip(made, clean, strict=True):
+    for marker, plane in zip(made.planes, clean, strict=True):
         assert rms(marker[0] / 2 ** (depth - 8), plane[5]) < 0.65 * NOISE
 
 
@@ -58,6 +63,67 @@ def test_bars_and_clipped_areas_do_not_hide_the_noise(level):
     made = markers.motion(np.pad(filmed(clean), bars, constant_values=level), 5)
     assert rms(made[:, 80:-80][MIDDLE], clean[MIDDLE]) < 0.5 * NOISE
     assert (made[:, :64] == level).all()
+
+
+def assert_measured(frames, deviation):
+    np.testing.assert_allclose(marked([frames]).noise, deviation, rtol=0.2)
+
+
+@pytest.mark.parametrize("faint", [0.5, 1.2])
+@pytest.mark.parametrize("quiet", [np.s_[:, :48], np.s_[:, :, 70:], np.s_[:, 40:100, 30:160]])
+def test_a_quieter_region_does_not_hide_the_noise(quiet, faint):
+    frames = filmed(scene(7, (128, 192), (0, 1)), 5)
+    frames[quiet] = filmed(np.full(frames[quiet].shape, 20), faint)
+    assert_measured(frames, 5)
+
+
+@pytest.mark.parametrize("times", [2, 3, [2, 3] * 4, [1, 1, 1, 2] * 2])
+def test_repeats_that_a_codec_changed_do_not_hide_the_noise(times):
+    frames = filmed(scene(8, speed=(1, 1))).repeat(times, 0)
+    assert_measured(filmed(frames, 0.5, seed=3), NOISE)
+
+
+def test_skipped_blocks_do_not_hide_the_noise():
+    frames, rng = filmed(scene(shape=(128, 192))), np.random.default_rng(0)
+    for frame in range(1, len(frames)):
+        skipped = np.kron(rng.random((4, 6)) < 0.4, np.ones((32, 32), bool))
+        frames[frame][skipped] = frames[frame - 1][skipped]
+    assert np.median(marked([frames]).noise) == pytest.approx(NOISE, rel=0.2)
+
+
+def test_the_frames_at_a_cut_have_the_noise_of_their_own_shot():
+    title = np.full((6, 96, 160), 30.0)
+    title[:, 30:60, 20:140:6] = 220
+    frames = np.concatenate([filmed(title, 6), filmed(np.full(title.shape, 110), 5.5, seed=2)])
+    assert_measured(frames, [6] * 6 + [5.5] * 6)
+
+
+def test_flicker_stays_and_the_noise_under_it_goes():
+    clean = scene() + np.array([0, 5] * 6)[:11, None, None]
+    assert noise_left(clean, filmed(clean)) < 0.45
+    assert np.abs((markers.motion(filmed(clean), 5) - clean).mean((1, 2))).max() < 0.4
+
+
+def in_colour(clean):
+    return [clean, clean[:, ::2, ::2] / 4 + 96]
+
+
+@pytest.mark.parametrize("width", [1.5, 3])
+def test_blotches_of_colour_are_removed(width):
+    luma, colour = in_colour(scene(11, (192, 192), (0, 2)))
+    white = np.random.default_rng(2).normal(size=colour.shape)
+    blotches = ndimage.gaussian_filter(white, (0, width, width))
+    made = marked([filmed(luma), filmed(colour + 4 * blotches / blotches.std(), 0)])
+    assert rms(made.planes[1][MIDDLE], colour[MIDDLE]) < 0.45 * 4
+
+
+@pytest.mark.parametrize("radius", [None, 5, 9])
+def test_colour_is_as_clean_in_a_large_frame(radius, monkeypatch):
+    clean = in_colour(scene(13, (128, 160), (1, 2)))
+    planes = [filmed(plane, 8, seed=n) for n, plane in enumerate(clean)]
+    small = rms(marked(planes, radius).planes[1], clean[1])
+    monkeypatch.setattr(averaging, "_LARGE_FRAME", 1000)
+    assert 20 * np.log10(rms(marked(planes, radius).planes[1], clean[1]) / small) < 0.5
 
 
 def test_a_fade_is_neither_taken_for_noise_nor_delayed():
@@ -125,15 +191,16 @@ def test_rounding_alone_moves_no_sample_by_more_than_a_level():
 def test_a_single_frame_is_filtered_in_space(depth):
     clean = ndimage.gaussian_filter(scene(1, (300, 70)), (0, 2, 2))
     frames = filmed(clean, 8, depth)
-    [made] = motion_planes([frames], range(1), depth=depth, radius=5, strength=1, search=True)
+    [made], _ = motion_planes([frames], range(1), depth=depth, radius=5, strength=1, search=True)
     assert rms(made / 2 ** (depth - 8), clean) < 0.45 * 8
 
 
 def test_strips_give_the_same_as_a_whole_frame(monkeypatch):
-    frames = filmed(scene(3, (100, 40)), 8)
-    whole = markers.motion(frames)
-    monkeypatch.setattr(spatial, "_STRIP_ROWS", 24)
-    assert np.array_equal(markers.motion(frames), whole)
+    luma = filmed(scene(3, (260, 40)), 8)
+    planes = [luma, luma[:, ::2, ::2].copy()]
+    whole = marked(planes)
+    monkeypatch.setattr(spatial, "_STRIP_ROWS", 32)
+    np.testing.assert_equal(marked(planes), whole)
 
 
 def test_a_still_picture_keeps_its_grain():
@@ -159,7 +226,7 @@ def test_noise_is_measured_by_brightness():
     noise = measured_noise(filmed(clean, np.sqrt(clean) / 2))
     levels = np.array([70, 120, 170])
     np.testing.assert_allclose(noise.model.variance_at(levels), levels / 4, rtol=0.2)
-    assert 0.6 < noise.spectrum().min() < noise.spectrum().max() < 1.5
+    assert 0.6 < noise.spectrum.min() < noise.spectrum.max() < 1.5
 
 
 def test_blotchy_noise_is_measured_and_removed():
@@ -168,19 +235,22 @@ def test_blotchy_noise_is_measured_and_removed():
     frames = filmed(clean + 3 * blotches / blotches.std(), 0.5)
     noise = measured_noise(frames[:3])
     assert np.mean(noise.model.variances) == pytest.approx(9, rel=0.3)
-    assert noise.spectrum()[0, 1] > 10 * noise.spectrum()[7, 7]
+    assert noise.spectrum[0, 1] > 10 * noise.spectrum[7, 7]
     assert rms(markers.motion(frames, 5)[MIDDLE], clean[MIDDLE]) < 0.6 * 3
 
 
-@pytest.mark.parametrize("radius", [0, 1, 2, 5])
+@pytest.mark.parametrize("radius", [None, 0, 1, 2, 5])
 def test_a_marker_depends_only_on_the_frames_within_its_radius(radius):
     frames = filmed(scene(12, speed=(1.5, 0.5))).repeat([2, 1, 1, 1, 3, 1, 7, 1, 1, 1, 1, 1], 0)
     settings = {"depth": 8, "radius": radius, "strength": 1, "search": True}
-    whole = motion_planes([frames], range(len(frames)), **settings)[0]
+    [whole], noise = motion_planes([frames], range(len(frames)), **settings)
+    radius = averaging.reach_of(radius)
     for frame in range(len(frames)):
         first = max(frame - radius, 0)
         near, wanted = frames[first : frame + radius + 1], range(frame - first, frame - first + 1)
-        assert np.array_equal(motion_planes([near], wanted, **settings)[0][0], whole[frame])
+        [[alone]], [its_noise] = motion_planes([near], wanted, **settings)
+        assert np.array_equal(alone, whole[frame])
+        assert its_noise == noise[frame]
 
 
 def test_more_strength_removes_more():

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from streamlev.denoising.video import matches, motion
-from streamlev.kernels.motion.blend import BRIGHTNESSES, Scale, new_band
+from streamlev.denoising.video import averaging, matches, motion
+from streamlev.kernels.motion.blend import BRIGHTNESSES, Limits, Scale, new_band
 from streamlev.kernels.motion.search import PHASES
 from tests.support import plain_motion as plain
 from tests.support.footage import filmed, scene
@@ -38,7 +38,9 @@ def test_moving_footage(checked, depth, radius, shape):
     # Strong contrast clips, so interpolation overshoots both ends of the range.
     luma = filmed(4 * scene(6, shape, (1.3, -3.6)) - 384, depth=depth)
     planes = [luma, luma[:, ::2, ::2].copy()]
-    motion.motion_planes(planes, range(2, 3), depth=depth, radius=radius, strength=2, search=True)
+    averaging.motion_planes(
+        planes, range(2, 3), depth=depth, radius=radius, strength=2, search=True
+    )
     assert checked == set(KERNELS)
 
 
@@ -50,7 +52,7 @@ def test_sizes_around_a_tile(checked, shape, radius):
 
 
 def test_a_large_frame_is_searched_at_half_its_size(checked, monkeypatch):
-    monkeypatch.setattr(motion, "_LARGE_FRAME", 1000)
+    monkeypatch.setattr(averaging, "_LARGE_FRAME", 1000)
     motion.motion(filmed(scene(3, (65, 83), (2.6, -7.2))), 1)
     assert checked == set(KERNELS)
 
@@ -59,7 +61,7 @@ def test_a_large_frame_is_searched_at_half_its_size(checked, monkeypatch):
 def test_the_weights_of_many_close_matches_do_not_overflow(checked, radius):
     frames = filmed(scene(2 * radius + 1, (12, 12)), 1)
     settings = {"depth": 8, "radius": radius, "strength": 20, "search": False}
-    motion.motion_planes([frames], range(radius, radius + 1), **settings)
+    averaging.motion_planes([frames], range(radius, radius + 1), **settings)
     assert "blend" in checked
 
 
@@ -76,7 +78,9 @@ def test_wild_vectors_and_extreme_samples_stay_in_bounds(checked, dtype, misfit)
     matches.measure(frames, 1, others, 12, field, tiles, found)
     marker, shares = np.zeros((20, 30), dtype), rng.integers(0, 65, (16, 16), np.int16)
     limits = (misfit * peak * rng.uniform(0.9, 1, BRIGHTNESSES)) ** 2
-    scale, left = Scale.of(limits / 9, limits, limits, len(others)), np.zeros((2, 3), np.float32)
+    by_frequency = limits[:, None, None] * rng.uniform(0.1, 1, (4, 4))
+    scale = Scale.of(Limits(limits / 9, limits, by_frequency, limits), np.array([1, 0.9]))
+    left = np.zeros((2, 3), np.float32)
     settings = scale, 13, shares, 8 * frames.itemsize, new_band(frames)
     matches.blend(frames, 1, others, 12, field, *settings, marker, left)
     assert misfit < 1 or not np.array_equal(marker, frames[1, 24:-24, 24:-24])

@@ -42,19 +42,23 @@ VIDEO_RECIPES = [
     {"marker": "raised", "height": 200, "max_error": "none"},
     {"sigma": 1, "window": 3, "segment": 5},
 ]
-DENOISE = {"recipe": Recipe(preset="denoise")}
+SLOPED = {"recipe": Recipe(sigma=1, slope=4)}
 # Each output, with its source, its keywords, and the progress report at which it is stopped.
 UNFINISHED = {
     "flat.zarr": ("in.zarr", {}, ("round 2", 0)),
     **{
-        f"clean.{suffix}": ("in.zarr", DENOISE, ("round 1", 2))
+        f"clean.{suffix}": ("in.zarr", SLOPED, ("round 1", 2))
         for suffix in ("ome.zarr", "tif", "npy", "nii", "mrc", "nii.gz")
     },
     "marked.npy": ("in.zarr", {"marker_from": "marker.npy", "axes": "ZYX"}, ("round 2", 0)),
-    "series.ome.zarr": ("two.ome.tif", {"series": "all"} | DENOISE, ("round 1", 0)),
+    "series.ome.zarr": ("two.ome.tif", {"series": "all"} | SLOPED, ("round 1", 0)),
 }
-SEGMENTS = Recipe(preset="fast", segment=4)
-AUTO = Recipe(preset="auto", segment=4)
+UNFINISHED_VIDEOS = {
+    "segments.mp4": Recipe(marker="median", segment=4),
+    "auto.mp4": Recipe(preset="auto", marker="median", segment=4),
+    "motion.mp4": Recipe(preset="fast", segment=4),
+    "auto_motion.mp4": Recipe(preset="auto", segment=4),
+}
 
 
 def make_inputs():
@@ -125,7 +129,7 @@ def leave_unfinished():
         (folder := Path("unfinished", name)).mkdir(parents=True)
         with suppress(Terminated):
             run_stack(name, folder, progress=stop_at(*report, skip="series" in keywords))
-    for name, recipe in (("segments.mp4", SEGMENTS), ("auto.mp4", AUTO)):
+    for name, recipe in UNFINISHED_VIDEOS.items():
         (folder := Path("unfinished", name)).mkdir()
         with suppress(Terminated):
             progress = stop_at("leveling", 9)

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from pathlib import Path
 
 import av
@@ -33,10 +34,15 @@ def left_unfinished(name):
     return target
 
 
-def test_every_recipe_gives_the_same_samples():
+def test_every_recipe_gives_the_same_samples_unless_its_marker_was_revised():
     """If a marker has to change, raise its `revision`, so that no job resumes across the change."""
-    assert {row.revision for row in MARKERS.values()} == {1}
-    assert made.digests() == json.loads(Path("samples.json").read_text())
+    revised = {name for name, row in MARKERS.items() if row.revision > 1}
+    assert revised == {"motion", "temporal", "denoised"}
+    now, then = made.digests(), json.loads(Path("samples.json").read_text())
+    # On this plain noise, the `denoised` marker has not changed either.
+    moving = ("'motion'", "'temporal'", "'clean'", "'fast'", "'strong'")
+    changed = {case for case in then if now[case] != then[case]}
+    assert changed == {case for case in then if any(name in case for name in moving)}
 
 
 def test_its_pickles_load():
@@ -61,13 +67,14 @@ def test_an_unfinished_stack_resumes(name):
     assert names_in(target.parent) == [name]
 
 
-@pytest.mark.parametrize(
-    ("name", "recipe"), [("segments.mp4", made.SEGMENTS), ("auto.mp4", made.AUTO)]
-)
-def test_an_unfinished_video_resumes_unless_the_encoder_is_another(name, recipe, caplog):
+@pytest.mark.parametrize(("name", "recipe"), made.UNFINISHED_VIDEOS.items())
+def test_an_unfinished_video_resumes_unless_its_marker_or_encoder_is_another(name, recipe, caplog):
     target, stages = left_unfinished(name), set()
     summary = simplify_video("clip.mp4", target, recipe, progress=lambda s, *_: stages.add(s))
-    if av.__version__ == json.loads(Path("made.json").read_text())["pyav"]:
+    if "motion" in name:
+        assert summary.details["resumed_frames"] == 0
+        assert re.search("starting afresh: .*algorithm", caplog.text)
+    elif av.__version__ == json.loads(Path("made.json").read_text())["pyav"]:
         assert (summary.details["resumed_frames"], "searching" in stages) == (8, False)
     else:
         assert "starting afresh: the encoding changed" in caplog.text

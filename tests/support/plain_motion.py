@@ -120,20 +120,32 @@ def blend(frames, frame, others, stride, field, scale, held_back, shares, depth,
     own_weight = max(4095 // spare**2, 1)
     for index, (y, x) in tiles_of(field, stride):
         own = tile(frames[frame], (y, x))
-        reach, stretch, floor, span = (each[int(own.mean() / 2**depth * 32)] for each in scale[2:])
+        brightness = int(own.mean() / 2**depth * 32)
+        reach, stretch, floor, span, most_offset = (each[brightness] for each in scale[3:])
+        reach, stretch = np.tile(reach, (4, 1)), np.tile(stretch, (4, 1))
+        offsets, offset_weights = 0.0, 1.0
         sums, weights = np.zeros((16, 16), np.int64), np.full((16, 16), own_weight)
         for slot, other in enumerate(others):
             gap = residual(frames, frame, other, np.array([y, x]), field[slot][index])
             gap = ((gap + unit // 2) // unit).clip(-2047, 2047)
-            fit = int((1 - max(np.sum(gap**2) - floor, 0) / span) * (2**14 - 1))
-            spectrum = transform(gap).clip(-reach, reach) * stretch
+            offset = (gap.sum() + 128) // 256
+            misfit = max(np.sum(gap**2) - 256 * offset**2 - floor, 0) / span
+            if misfit >= 1 or offset**2 >= 16 * most_offset:
+                continue
+            fit = int((1 - misfit) * scale.best_fits[slot])
+            square = max(fit / 2**14 - offset**2 / most_offset, 0) ** 2
+            offsets += square * square * offset
+            offset_weights += square * square
+            spectrum = transform((gap - offset).clip(-2047, 2047)).clip(-reach, reach) * stretch
             root = 2 * np.maximum(fit - (spectrum**2 >> 16), 0)
             weight = ((root**2 >> 16) // spare) ** 2 >> 16
             sums += 4 * weight * spectrum >> 16
             weights += weight
         left[index] = own_weight / weights.mean()
-        mean = sums.astype(F32) / weights.astype(F32) * F32(2**12 * unit / stretch)
-        whole = transform(mean.round().astype(np.int64))
+        mean = sums.astype(F32) / (weights.astype(F32) * stretch) * F32(2**12 * unit)
+        whole = transform(mean.round().astype(np.int64)) + round(
+            4 * unit * offsets / offset_weights
+        )
         held = whole + (64 * own + whole - own.sum() // 4) * held_back // 256
         held = held.clip(np.minimum(whole, 0), np.maximum(whole, 0))
         change[y : y + 16, x : x + 16] += held * shares // 256

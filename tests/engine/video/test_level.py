@@ -4,16 +4,18 @@ import sys
 import threading
 import tracemalloc
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pytest
 
 from streamlev import InputError, Recipe, Resources, is_leveling, level, markers, simplify_frames
 from streamlev.engine.runners.runner import open_threads
-from streamlev.engine.video.budget import AXES, WindowPlan
+from streamlev.engine.video.budget import WindowPlan
 from streamlev.engine.video.level import level_frames
 from streamlev.engine.video.schedule import Schedule
-from streamlev.jobs.fitting import frame_marker, rule_of
+from streamlev.jobs.fitting import frame_marker
+from streamlev.jobs.frame_limits import frame_rule
 
 
 def noisy_clip(seed, frames=30, shape=(12, 20)):
@@ -147,7 +149,7 @@ def test_segments_leveled_apart_equal_one_pass(seed, tmp_path):
             apart += level_frames(
                 zip(clip[first:]),
                 marker,
-                rule_of(recipe, AXES),
+                partial(frame_rule, recipe, 8),
                 schedule,
                 runner=runner,
                 scratch=str(tmp_path),
@@ -155,7 +157,7 @@ def test_segments_leveled_apart_equal_one_pass(seed, tmp_path):
                 first=first,
                 wanted=range(start, start + recipe.segment),
             )
-    assert np.array_equal(np.concatenate(apart), stream(clip, recipe))
+    assert np.array_equal([plane for (plane,), _ in apart], stream(clip, recipe))
 
 
 def test_levels_count_eight_bits_at_any_depth():

@@ -67,7 +67,9 @@ def test_auto_filters_noisy_footage_and_names_its_choice(noisy, tmp_path):
     summary = simplify_video(noisy, tmp_path / "b.mp4", AUTO, resources=Resources(workers=1))
     recipe, figures = summary.recipe, summary.details["search"]["candidates"]
     assert (
-        figures[recipe.preset]["bd_rate"] == min(each["bd_rate"] for each in figures.values()) < -5
+        figures[summary.details["search"]["preset"]]["bd_rate"]
+        == min(each["bd_rate"] for each in figures.values())
+        < -5
     )
     named = f"chose --preset {recipe.preset}: slope {recipe.slope}, max error {recipe.max_error}"
     assert named in done.stdout
