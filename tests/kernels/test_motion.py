@@ -9,7 +9,7 @@ from streamlev.kernels.motion.search import PHASES
 from tests.support import plain_motion as plain
 from tests.support.footage import filmed, scene
 
-KERNELS = ("add_border", "halve", "match", "refine", "measure", "blend")
+KERNELS = ("add_border", "halve", "match", "straighten", "refine", "measure", "blend")
 
 
 @pytest.fixture
@@ -72,6 +72,7 @@ def test_wild_vectors_and_extreme_samples_stay_in_bounds(checked, dtype, misfit)
     frames = rng.choice(np.array([0, peak], dtype), (3, 68, 78))
     others, field = np.array([0, 2]), np.zeros((2, 2, 3, 2), np.int32)
     matches.match(frames, 1, others, 12, rng.integers(-99, 99, (2, 1, 2, 2), np.int32), field)
+    matches.straighten(frames, 1, others, 12, field * 5, field)
     matches.refine(frames, 1, others, 12, 1, field * 5)
     field = rng.integers(-60 * PHASES, 60 * PHASES, field.shape, np.int32)
     tiles, found = np.array([(0, 0), (1, 2)]), np.zeros((6, 2), np.float32)

@@ -63,6 +63,16 @@ def best_of(own, picture, best, places):
     return best
 
 
+def straighten(frames, frame, others, stride, smooth, field):
+    for slot, other in enumerate(others):
+        for index, place in tiles_of(field, stride):
+            own, picture = tile(frames[frame], place), frames[other]
+            places = place + field[slot][index], inside(place + smooth[slot][index], picture)
+            old, new = (np.abs(own - tile(picture, each))[::2].sum() for each in places)
+            if new <= 1.5 * old:
+                field[slot][index] = places[1] - place
+
+
 def refine(frames, frame, others, stride, level, field):
     for index, place in tiles_of(field, stride):
         own, right, below, left, above = (tile(frames[frame], place, *d)[::2] for d in CROSS)

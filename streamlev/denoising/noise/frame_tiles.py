@@ -75,9 +75,9 @@ def picture_tiles(tiles: TileSample) -> Array:
     less. So where many lie within a factor of two, above a gap, those below the gap are not of it.
     """
     shown = np.flatnonzero(tiles.details > NEGLIGIBLE)
-    # The largest residual, as the nearest frames may be repeats; on the side without a scene cut.
-    largest = [tiles.residuals[side].max(axis=0) for side in tiles.sides]
-    noise = (tiles.most_noise(np.min(largest, axis=0)) if largest else tiles.details)[shown]
+    # The nearest frames may be repeats, the farthest may not match, and one side may be across a cut.
+    typical = [median(tiles.residuals[side].T) for side in tiles.sides]
+    noise = (tiles.most_noise(np.min(typical, axis=0)) if typical else tiles.details)[shown]
     every, starts = np.sort(noise), np.sort(noise[tiles.may_be_noise(noise, tiles.details[shown])])
     in_cluster = starts.searchsorted(2 * starts, "right") - np.arange(len(starts))
     lower = every.searchsorted(starts)

@@ -62,7 +62,8 @@ class FrameNoise:
     """The noise of one plane, in the samples' own units, and how much the frames differ."""
 
     unrest: float
-    """A variance that is high if the plane is noisy, or if it has fine detail that changes."""
+    """A variance that tells a lively plane from one that an encoder smoothed: the geometric mean
+    of the noise's and its finest part's, or that of the changes if the scene is still."""
     model: NoiseModel
     """The variance by brightness."""
     spectrum: Array
@@ -87,7 +88,8 @@ class FrameNoise:
         if not len(tiles.residuals):
             calm = _flattest_by_brightness(shown, tiles.means, tiles.variances)
             levels, variances = _by_brightness(calm, tiles.means, tiles.details)
-            return cls(0, _model(levels, variances, most), _WHITE)
+            model = _model(levels, variances, most)
+            return cls(fmean(model.variances), model, _WHITE)
         if (other := best_reference(tiles, shown)) is None:
             return None
         halves = tiles.residuals[other] / 2
@@ -101,7 +103,9 @@ class FrameNoise:
         model = _model(levels, variances * share, most)
         detail = float(median(tiles.details[shown]))
         residual = min(float(median(halves[shown])), _MOST_RESIDUAL_PER_DETAIL * detail, most)
-        return cls(max(fmean(model.variances), math.sqrt(residual * detail)), model, spectrum)
+        still = 1 - tiles.moved[other, shown].mean()
+        unrest = max(fmean(model.variances) * math.sqrt(spectrum[_FINE].mean()), still * residual)
+        return cls(unrest, model, spectrum)
 
 
 def _model(levels: Array, variances: Array, most: float) -> NoiseModel:

@@ -1,7 +1,6 @@
 """The steps that make each frame's marker, and how much effort goes into them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
@@ -23,6 +22,9 @@ _LARGE_FRAME, _OVERLAPPING_STRIDE = 500_000, 10
 _FAINT_DEVIATION = 2
 # Frames that differ by more than this noise would explain are taken as unrelated.
 _MOST_DEVIATION = 40
+# In squared 8-bit levels. A frame with less unrest than the first was drawn, or an earlier encoder
+# took its noise. The next one repeats that encoder's choices cheaply, unless the frame is changed.
+_ROUNDING_UNREST, _NOISY_UNREST = 0.2, 0.33
 # The variance left, in squared 8-bit levels, up to which the spatial stage is skipped.
 _LEFT_IF_THOROUGH, _LEFT_IF_QUICK = 0.1, 2
 
@@ -101,10 +103,10 @@ class _Averager:
         is_frozen = self._held > 1 and not len(others)
         noises = [None if is_frozen else _noise_of(each) for each in matches]
         most = max((noise.deviation for noise in noises if noise), default=0)
-        unrest = max((noise.unrest for noise in noises if noise), default=0)
         deviation = round(most / self._rings[0].level, 2)
+        fade = _fade(noises, self._rings[0].level)
         # 3. Find the tiles in as many more frames as that noise is worth.
-        if (is_thorough := self._is_thorough(deviation)) and strength:
+        if (is_thorough := self._is_thorough(deviation)) and strength and fade:
             radius = radius_for(deviation) if self._radius is None else self._radius
             more = np.setdiff1d(_neighbours(self._planes[0], frame, radius, 1), others)
             if len(others) and len(more):
@@ -112,9 +114,11 @@ class _Averager:
         # 4. Average over time, and filter what is left in space.
         faint = _LEFT_IF_THOROUGH if is_thorough else _LEFT_IF_QUICK
         for plane, found, noise, marker in zip(self._planes, matches, noises, markers, strict=True):
-            if noise and strength:
-                left = found.average(replace(noise, unrest=unrest), strength, marker)
-                shrink_noise(marker, noise, left, found.plane, strength, faint)
+            # In a calm frame, what passes for blotches of colour is mostly motion.
+            faded = strength * fade * (fade if found.plane.is_colour else 1)
+            if noise and faded:
+                left = found.average(noise, faded, marker)
+                shrink_noise(marker, noise, left, found.plane, faded, faint)
             else:
                 marker[:] = plane[frame]
         return deviation
@@ -127,6 +131,12 @@ class _Averager:
         if self._step == 1 or self._radius is None:
             return True
         return self._radius > _QUICK_RADIUS and deviation > _FAINT_DEVIATION
+
+
+def _fade(noises: Sequence[FrameNoise | None], level: int) -> float:
+    """A factor on the strength, which falls to 0 for a frame whose noise is only rounding."""
+    unrest = max((noise.unrest for noise in noises if noise), default=0) / level**2
+    return min(max((unrest - _ROUNDING_UNREST) / (_NOISY_UNREST - _ROUNDING_UNREST), 0), 1)
 
 
 def _noise_of(matches: Matches) -> FrameNoise | None:

@@ -24,6 +24,7 @@ from streamlev.kernels.motion.search import (
     halve,
     match,
     refine,
+    straighten,
 )
 from streamlev.kernels.simd.tiles import TILE
 from streamlev.morphology.support.layout import read_only
@@ -166,7 +167,7 @@ def find_motion(levels: Sequence[Tiled], guide: Tiled, frame: int, others: Array
         coarse, field = field, plane.no_motion(others)
         match(*plane.select(frame, others), coarse, field)
     for _ in range(_MEDIANS_BEFORE_REFINING):
-        field = _median_of_neighbours(field)
+        straighten(*plane.select(frame, others), _median_of_neighbours(field), field)
     searched = _refined(plane, frame, others, field)
     if plane is guide:
         return [searched]
@@ -183,7 +184,7 @@ def matches_in(plane: Tiled, found: Sequence[Matches]) -> Matches:
 
 def _refined(plane: Tiled, frame: int, others: Array, field: Array) -> Matches:
     refine(*plane.select(frame, others), plane.level, field)
-    return Matches(plane, frame, others, _median_of_neighbours(field))
+    return Matches(plane, frame, others, field)
 
 
 def _fit_field(field: Array, source: Tiled, plane: Tiled, unit: int = 1) -> Array:

@@ -18,9 +18,6 @@ _UNCODED = 220
 # Factors on that: for a whole tile, for the mean of a 4 × 4 block, which holds blotches, and for a
 # tile's own brightness. Encoders code the last cheaply, so removing it gains little.
 _IN_TILE, _IN_BLOCK_MEAN, _IN_OFFSET = 0.3, 4, 1.5
-# Frames with less unrest were drawn, or smoothed and predicted from each other by an earlier
-# encoder. The next encoder repeats that cheaply unless they are changed, so only their noise goes.
-_LEAST_UNREST = 1.15
 # A real change grows with time, so a match's fit loses this much for each frame that it lies away.
 _DOUBT_PER_FRAME = 0.04
 # See `kernels.motion.blend`.
@@ -38,9 +35,7 @@ def weights_for(noise: FrameNoise, strength: float, gaps: Array, depth: int) -> 
     unit = 4.0 ** (depth - 8)
     brightnesses = (np.arange(BRIGHTNESSES) + 0.5) * (2**depth / BRIGHTNESSES)
     variances = noise.model.variance_at(brightnesses)
-    unrest = noise.unrest / unit / _LEAST_UNREST
-    steep = (unrest * unrest) * (unrest * unrest)
-    uncoded = strength * strength * _UNCODED * unit * steep / (1 + steep)
+    uncoded = strength * strength * _UNCODED * unit
     allowed = min(strength * strength, 1) * variances
     # Blotches also move the mean of a tile, which its variance leaves out.
     with_mean = max(noise.spectrum.mean(), 1)

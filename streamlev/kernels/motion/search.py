@@ -152,6 +152,30 @@ def _best_place(frames: Array, here: int, there: int, y: int, x: int, guesses: A
 
 
 @lean_kernel
+def straighten(
+    frames: Array, frame: int, others: Array, stride: int, smooth: Array, field: Array
+) -> None:
+    """Replace each whole-sample vector by its `smooth` one, unless that fits half as badly again.
+
+    In a flat tile, the best match is the one whose noise is most alike, and averaging with it keeps
+    the noise. In a tile with any structure, another vector fits far worse.
+    """
+    _, height, width = frames.shape
+    for slot in range(len(others)):
+        for row in range(field.shape[1]):
+            for column in range(field.shape[2]):
+                old, new = field[slot, row, column], smooth[slot, row, column]
+                if old[0] == new[0] and old[1] == new[1]:
+                    continue
+                y, x = tile_start(row, stride), tile_start(column, stride)
+                here, there = (frame * height + y) * width + x, others[slot] * height * width
+                top, left = within_border(y + new[0], height), within_border(x + new[1], width)
+                least = _distance(frames, here, there + (y + old[0]) * width + x + old[1])
+                if 2 * _distance(frames, here, there + top * width + left) <= 3 * least:
+                    old[0], old[1] = top - y, left - x
+
+
+@lean_kernel
 def refine(frames: Array, frame: int, others: Array, stride: int, level: int, field: Array) -> None:
     """Turn whole-sample vectors into `PHASES`, by one Lucas-Kanade step on a tile's even rows.
 

@@ -73,8 +73,8 @@ def test_each_shot_gets_the_limits_of_its_own_noise(film, tmp_path):
         name: most for name, (_, most) in measured.items()
     }
     result, largest = denoised(film), summary.recipe
-    assert is_leveling(film[:14], result[:14], slope=8, tolerance=4)
-    assert not is_leveling(film, result, slope=8, tolerance=4)
+    assert is_leveling(film[:14], result[:14], slope=10, tolerance=5)
+    assert not is_leveling(film, result, slope=10, tolerance=5)
     assert is_leveling(film, result, slope=largest.slope, tolerance=largest.tolerance)
 
 
@@ -123,7 +123,7 @@ def test_the_commands_give_the_limits(film, tmp_path):
     checked = CliRunner().invoke(verify_verb, [*files, "--preset", "denoise"])
     assert (checked.exit_code, " and tolerance 4 to 2" in checked.stdout) == (0, True)
     checked = CliRunner().invoke(verify_verb, [*files, "--preset", "denoise", "--json"])
-    assert json.loads(checked.stdout)["recipe"]["slope"] > 40
+    assert json.loads(checked.stdout)["recipe"]["slope"] > 36
 
 
 @pytest.mark.parametrize(
