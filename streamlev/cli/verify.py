@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -64,11 +64,11 @@ def verify(
     elif given := stack_options.given():
         raise click.UsageError(f"{flag_name(next(iter(given)))} is for stacks, not video.")
     else:
+        from streamlev.jobs.frame_limits import at_most
         from streamlev.jobs.verify.video import verify_video
 
         verdict = verify_video(source, result, recipe, excerpt, progress=console.progress)
-        largest: dict[str, Any] = {name: most for name, (_, most) in verdict.measured.items()}
-        recipe = replace(recipe.for_video(), **largest)
+        recipe = at_most(recipe.for_video(), verdict.measured)
     slopes = verdict.slopes or (recipe.slope or 0,)
     if len(set(slopes)) == 1:
         recipe = replace(recipe, slope=slopes[0])

@@ -75,7 +75,7 @@ def _describe(report: dict[str, Any]) -> str:
 
 def _noise(report: dict[str, Any]) -> Iterator[str]:
     """The noise, if any limit was taken from it."""
-    if measured := report["measured"]:
+    if report["noise"] and (measured := report["measured"]):
         noise = spanned(*(round(report["noise"][end], 1) for end in ("least", "most")))
         limits = (f"{name.replace('_', ' ')} {spanned(*ends)}" for name, ends in measured.items())
         yield f"noise of {noise} levels, so {', '.join(limits)}"

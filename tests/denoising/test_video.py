@@ -67,7 +67,7 @@ def test_bars_and_clipped_areas_do_not_hide_the_noise(level):
 
 def assert_measured(frames, deviation):
     """Tiles at the border of so small a frame match badly, which can raise the figure."""
-    ratios = np.divide(marked([frames]).noise, deviation)
+    ratios = np.divide([noise.deviation for noise in marked([frames]).noise], deviation)
     assert 0.8 < ratios.min() <= ratios.max() < 1.5
 
 
@@ -90,7 +90,7 @@ def test_skipped_blocks_do_not_hide_the_noise():
     for frame in range(1, len(frames)):
         skipped = np.kron(rng.random((4, 6)) < 0.4, np.ones((32, 32), bool))
         frames[frame][skipped] = frames[frame - 1][skipped]
-    assert np.median(marked([frames]).noise) == pytest.approx(NOISE, rel=0.2)
+    assert np.median(marked([frames]).noise, axis=0)[0] == pytest.approx(NOISE, rel=0.2)
 
 
 def test_the_frames_at_a_cut_have_the_noise_of_their_own_shot():
@@ -98,6 +98,11 @@ def test_the_frames_at_a_cut_have_the_noise_of_their_own_shot():
     title[:, 30:60, 20:140:6] = 220
     frames = np.concatenate([filmed(title, 6), filmed(np.full(title.shape, 110), 5.5, seed=2)])
     assert_measured(frames, [6] * 6 + [5.5] * 6)
+    assert np.flatnonzero([noise.is_at_cut for noise in marked([frames]).noise]).tolist() == [5, 6]
+
+
+def test_quick_motion_is_no_cut():
+    assert not any(noise.is_at_cut for noise in marked([filmed(scene(speed=(5, 9)), 2)]).noise)
 
 
 def test_a_moving_scene_whose_noise_is_only_rounding_is_left_alone():

@@ -75,7 +75,7 @@ def picture_tiles(tiles: TileSample) -> Array:
     less. So where many lie within a factor of two, above a gap, those below the gap are not of it.
     """
     shown = np.flatnonzero(tiles.details > NEGLIGIBLE)
-    # The nearest frames may be repeats, the farthest may not match, and one side may be across a cut.
+    # The nearest frames may be repeats, the farthest may not match, and one side may be past a cut.
     typical = [median(tiles.residuals[side].T) for side in tiles.sides]
     noise = (tiles.most_noise(np.min(typical, axis=0)) if typical else tiles.details)[shown]
     every, starts = np.sort(noise), np.sort(noise[tiles.may_be_noise(noise, tiles.details[shown])])

@@ -11,6 +11,7 @@ from streamlev.denoising.video.matches import Matches, Tiled, find_motion, match
 from streamlev.denoising.video.spatial import shrink_noise
 from streamlev.kernels.simd.tiles import TILE
 from streamlev.morphology.markers.fitted import MarkedFrames
+from streamlev.noise_level import NoiseLevel
 
 # Without a given radius, the noise is measured within the least, and then decides the radius.
 _LEAST_RADIUS, _MOST_RADIUS = 5, 9
@@ -94,8 +95,8 @@ class _Averager:
             for frame in range(max(frames.start, 0), min(frames.stop, len(plane))):
                 ring.put(frame, plane[frame])
 
-    def mark(self, frame: int, strength: float, markers: Sequence[Array]) -> float:
-        """Write each plane's marker. Return the deviation of the noisiest, in 8-bit levels."""
+    def mark(self, frame: int, strength: float, markers: Sequence[Array]) -> NoiseLevel:
+        """Write each plane's marker. Return the noise of the noisiest."""
         # 1. Find each tile in the nearest frames.
         others = _neighbours(self._planes[0], frame, self._near, self._step)
         matches = self._matched(frame, others)
@@ -121,7 +122,9 @@ class _Averager:
                 shrink_noise(marker, noise, left, found.plane, faded, faint)
             else:
                 marker[:] = plane[frame]
-        return deviation
+        return NoiseLevel(
+            deviation, bool(most) and _is_at_cut(self._planes[0], frame, others, most)
+        )
 
     def _matched(self, frame: int, others: Array) -> list[Matches]:
         found = find_motion(self._searched, self._rings[0], frame, others)
@@ -137,6 +140,15 @@ def _fade(noises: Sequence[FrameNoise | None], level: int) -> float:
     """A factor on the strength, which falls to 0 for a frame whose noise is only rounding."""
     unrest = max((noise.unrest for noise in noises if noise), default=0) / level**2
     return min(max((unrest - _ROUNDING_UNREST) / (_NOISY_UNREST - _ROUNDING_UNREST), 0), 1)
+
+
+def _is_at_cut(plane: Frames, frame: int, others: Array, deviation: float) -> bool:
+    """Whether far more of the frame changes steeply toward one side than toward the other."""
+    if len(others) < 2 or not others[0] < frame < others[1]:
+        return False
+    own, before, after = (plane[n][::4, ::4].astype(np.int32) for n in (frame, *others[:2]))
+    less, more = sorted(np.mean(np.abs(own - each) > 4.5 * deviation) for each in (before, after))
+    return bool(more > 3 * less + 0.02)
 
 
 def _noise_of(matches: Matches) -> FrameNoise | None:

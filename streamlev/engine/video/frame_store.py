@@ -9,6 +9,7 @@ from streamlev.arrays import Array, Box, Frames, Planes, Readable
 from streamlev.engine.scratch.disk import NewArray, ScratchArray, Spares, Working
 from streamlev.engine.scratch.ram import ResidentArray
 from streamlev.morphology.markers.fitted import FittedMarker
+from streamlev.noise_level import NoiseLevel
 
 _MOST_FRAMES = 1 << 32
 
@@ -38,7 +39,7 @@ class FrameStore:
             own = plane.copy() if self._is_resident else plane
             array[frames_of(array, range(index, index + 1))] = own[np.newaxis]
 
-    def mark(self, marker: FittedMarker, available: range, wanted: range) -> list[float]:
+    def mark(self, marker: FittedMarker, available: range, wanted: range) -> list[NoiseLevel]:
         """Store the markers of the `wanted` frames, from the `available` ones; give their noise."""
         seen = range(
             max(wanted.start - marker.reach[0], available.start),

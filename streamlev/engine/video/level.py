@@ -30,13 +30,14 @@ from streamlev.engine.video.schedule import ENDLESS, Schedule, Window
 from streamlev.grid import Grid
 from streamlev.morphology.leveling import Rule
 from streamlev.morphology.markers.fitted import FittedMarker, StoredMarker
+from streamlev.noise_level import NoiseLevel
 from streamlev.settings.resources import Resources
 from streamlev.storage.locations import remove_tree
 
 # How long to wait for a blocked source, such as a pipe, when the stream is closed early.
 _SOURCE_TIMEOUT_SECONDS = 2
 
-RuleFor: TypeAlias = Callable[[Sequence[float]], Rule]
+RuleFor: TypeAlias = Callable[[Sequence[NoiseLevel]], Rule]
 """Gives the rule for some frames, from the noise that the marker measured in each."""
 
 
@@ -52,7 +53,7 @@ def level_frames(
     reserved: int = 0,
     first: int = 0,
     wanted: range | None = None,
-) -> Generator[tuple[Planes, float]]:
+) -> Generator[tuple[Planes, NoiseLevel]]:
     """Mark and level each frame, and yield it with its noise. `first` numbers the first frame.
 
     Only the `wanted` frames are yielded. That range starts at `first` or at the start of a segment.
@@ -88,7 +89,7 @@ def level_frames(
 class _Finished:
     window: Window
     planes: list[Working]
-    noise: dict[int, float]
+    noise: dict[int, NoiseLevel]
     folder: str
 
     def frame(self, index: int) -> Planes:
@@ -116,8 +117,8 @@ class _SlidingWindow:
     def __post_init__(self) -> None:
         self._stopped = threading.Event()
         self._stored = self._asked = self._marked = self._dropped = self.first
-        self._marking: deque[Future[dict[int, float]]] = deque()
-        self._noise: dict[int, float] = {}
+        self._marking: deque[Future[dict[int, NoiseLevel]]] = deque()
+        self._noise: dict[int, NoiseLevel] = {}
         self._settled: dict[int, Planes] = {}
 
     def slide(self, schedule: Schedule, wanted: range) -> Iterator[_Finished]:
@@ -167,7 +168,7 @@ class _SlidingWindow:
             self._marking.append(self.drivers.submit(self._mark, available, batch))
             self._asked = batch.stop
 
-    def _mark(self, available: range, batch: range) -> dict[int, float]:
+    def _mark(self, available: range, batch: range) -> dict[int, NoiseLevel]:
         self._check_running()
         [(_, noise)] = self.runner.map(partial(self.store.mark, self.marker, available), [batch])
         return dict(zip(batch, noise, strict=True))

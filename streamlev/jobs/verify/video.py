@@ -22,6 +22,7 @@ from streamlev.media.video.read.reader import VideoReader
 from streamlev.media.video.read.source import Source
 from streamlev.morphology.leveling import LIMITS, Rule
 from streamlev.morphology.markers.fitted import FittedMarker
+from streamlev.noise_level import NoiseLevel
 from streamlev.progress import Progress, silent
 from streamlev.settings.encoding import Excerpt
 from streamlev.settings.recipe import Recipe
@@ -58,7 +59,7 @@ def verify_video(
         raise InputError("only one of the two videos can come from standard input")
     verdict, recipe = Verdict(), recipe.for_video()
     origin = Source.find(source, excerpt or Excerpt())
-    noise: list[float] = []
+    noise: list[NoiseLevel] = []
     with VideoReader(origin) as before, VideoReader(result) as after:
         total, pairs = before.frame_count, _Pairs(before, after)
         progress("checking", 0, total, "frames")
@@ -135,10 +136,10 @@ class _Pairs:
 
 def _with_noise(
     run: Iterator[_Pair], length: int, meter: FittedMarker | None
-) -> Iterator[tuple[list[_Pair], slice, list[float]]]:
+) -> Iterator[tuple[list[_Pair], slice, list[NoiseLevel]]]:
     """Blocks with a neighbour at either end, the part of each to check, and its frames' noise."""
     for block, core in _blocks(run, length, max(meter.reach[0], 1) if meter else 1):
-        noise = [0.0] * len(core)
+        noise = [NoiseLevel()] * len(core)
         if meter:
             noise = meter.of_frames(
                 [*zip(*(pair.reference for pair in block), strict=True)], core

@@ -25,13 +25,14 @@ from streamlev.media.video.properties import VideoProperties
 from streamlev.media.video.read.reader import Stamped
 from streamlev.media.video.read.source import Source
 from streamlev.morphology.markers.fitted import FittedMarker
+from streamlev.noise_level import NoiseLevel
 from streamlev.progress import Progress
 from streamlev.settings.recipe import Recipe
 from streamlev.settings.resources import Resources
 from streamlev.storage.workspace import open_workspace
 
 T = TypeVar("T")
-_Level = Callable[..., Generator[tuple[Planes, float]]]
+_Level = Callable[..., Generator[tuple[Planes, NoiseLevel]]]
 
 # The codecs may take up to this much of the memory that is left once Python has started.
 _CODECS_SHARE = 0.7

@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from statistics import median_high
-from typing import Any
 
 from streamlev.jobs.fitting import is_for_video
-from streamlev.jobs.frame_limits import measured_ranges
+from streamlev.noise_level import NoiseLevel
 from streamlev.settings.recipe import Recipe
 
 # Noise passes three deviations in about one sample of 400. Each that the bound stops is a speck.
@@ -14,19 +13,19 @@ _DEVIATIONS_IN_BOUND = 3
 _LEAST_SHARE = 0.05
 
 
-def noise_figures(recipe: Recipe, noise: Sequence[float]) -> dict[str, Any]:
-    """`noise` has a deviation for each frame, and `recipe` is resolved for video."""
+def noise_figures(recipe: Recipe, noise: Sequence[NoiseLevel]) -> dict[str, float] | None:
+    """The deviations over all frames, if the marker of this resolved recipe measures them."""
     if not noise or not is_for_video(recipe):
-        return {"noise": None, "measured": {}}
-    deviations = {"least": min(noise), "median": median_high(noise), "most": max(noise)}
-    return {"noise": deviations, "measured": measured_ranges(recipe, noise)}
+        return None
+    deviations = [each.deviation for each in noise]
+    return {"least": min(deviations), "median": median_high(deviations), "most": max(deviations)}
 
 
-def bound_warnings(given: Recipe, noise: Sequence[float]) -> list[str]:
+def bound_warnings(given: Recipe, noise: Sequence[NoiseLevel]) -> list[str]:
     """A warning if the noise is beyond a bound that the user did not choose."""
     if given.max_error is not None or not (bound := given.for_video().max_error):
         return []
-    beyond = [deviation for deviation in noise if _DEVIATIONS_IN_BOUND * deviation > bound]
+    beyond = [deviation for deviation, _ in noise if _DEVIATIONS_IN_BOUND * deviation > bound]
     if len(beyond) <= _LEAST_SHARE * len(noise):
         return []
     return [

@@ -13,7 +13,7 @@ import av
 
 from streamlev.errors import InputError, StreamlevError
 from streamlev.jobs.fitting import frame_marker, is_for_video
-from streamlev.jobs.frame_limits import at_noise
+from streamlev.jobs.frame_limits import at_most, measured_ranges
 from streamlev.jobs.summary import Summary
 from streamlev.jobs.video.choice import Chooser
 from streamlev.jobs.video.job import VideoJob, counted
@@ -149,12 +149,13 @@ def level_video(
     except NotWorthWriting as reason:
         skipped = str(reason)
 
-    seconds, noise = time.monotonic() - began, output.journal.noise
+    seconds, measured = time.monotonic() - began, measured_ranges(recipe, output.journal.noise)
     details = {
         "source": source,
         "target": target,
         **_figures(output, resumed, seconds),
-        **noise_figures(recipe, noise),
+        "noise": noise_figures(recipe, output.journal.noise),
+        "measured": measured,
         "input_bytes": saving.source_bytes,
         "output_bytes": 0 if skipped else output.size,
         "skipped": skipped,
@@ -162,7 +163,7 @@ def level_video(
     }
     # A skipped output needs no warnings about what it would have lost.
     losses = filter(None, [output.damage]) if skipped else output.warnings
-    return Summary(at_noise(recipe, max(noise, default=0)), seconds, (*warnings, *losses), details)
+    return Summary(at_most(recipe, measured), seconds, (*warnings, *losses), details)
 
 
 def _transcode(

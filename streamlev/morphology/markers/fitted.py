@@ -12,6 +12,7 @@ import numpy as np
 from streamlev.arrays import Array, Box, Frames, Readable, Shape
 from streamlev.arrays import whole as whole_box
 from streamlev.morphology.support.filtering import Axes, Radius, sizes_along
+from streamlev.noise_level import NoiseLevel
 from streamlev.settings.options import number, whole
 
 _COMPONENT_TREE_BYTES = 80
@@ -61,8 +62,7 @@ class MarkerContext:
 class MarkedFrames(NamedTuple):
     planes: list[Array]
     """The marker of each plane, as (frame, y, x)."""
-    noise: list[float]
-    """The deviation of each frame's noise in 8-bit levels, or 0 if the marker measured none."""
+    noise: list[NoiseLevel]
 
 
 class FittedMarker(ABC):
@@ -98,7 +98,7 @@ class FittedMarker(ABC):
     def of_frames(self, planes: Sequence[Frames], wanted: range) -> MarkedFrames:
         """The markers of the `wanted` frames, for each (frame, y, x) plane of a video."""
         made = [self.of_array(np.asarray(p))[wanted.start : wanted.stop].copy() for p in planes]
-        return MarkedFrames(made, [0] * len(wanted))
+        return MarkedFrames(made, [NoiseLevel()] * len(wanted))
 
 
 @dataclass(frozen=True)

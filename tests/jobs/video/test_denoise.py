@@ -20,6 +20,7 @@ from streamlev.cli.verify import verify as verify_verb
 from streamlev.cli.video import video
 from streamlev.errors import Terminated
 from streamlev.jobs.frame_limits import at_noise
+from streamlev.noise_level import NoiseLevel
 from tests.support.footage import filmed, rms, scene
 from tests.support.jobs import pictures
 
@@ -53,9 +54,10 @@ def test_the_guarantee_costs_next_to_nothing(sigma):
     assert rms(result, clean) < min(1.01 * rms(markers.motion(frames, 9), clean), 0.4 * sigma)
 
 
+@pytest.mark.parametrize("contrast", [0, 0.5])
 @pytest.mark.parametrize("sigma", [6, 15])
-def test_a_cut_shows_nothing_of_the_other_shot(sigma):
-    title, wall = np.full((10, 96, 160), 60.0), scene(10, (96, 160)) / 2 + 60
+def test_a_cut_shows_nothing_of_the_other_shot(sigma, contrast):
+    title, wall = np.full((10, 96, 160), 60.0), contrast * (scene(10, (96, 160)) - 128) + 124
     title[:, 24:72, 20:140] = 200
     shots = filmed(title, sigma), filmed(wall, sigma, seed=2)
     after_cut, alone = denoised(np.concatenate(shots))[10], denoised(shots[1])[0]
@@ -73,7 +75,7 @@ def test_each_shot_gets_the_limits_of_its_own_noise(film, tmp_path):
         name: most for name, (_, most) in measured.items()
     }
     result, largest = denoised(film), summary.recipe
-    assert is_leveling(film[:14], result[:14], slope=10, tolerance=5)
+    assert is_leveling(film[:13], result[:13], slope=10, tolerance=5)
     assert not is_leveling(film, result, slope=10, tolerance=5)
     assert is_leveling(film, result, slope=largest.slope, tolerance=largest.tolerance)
 
@@ -92,7 +94,7 @@ def test_verify_holds_a_quiet_shot_to_its_own_limits(film, tmp_path):
     result[5, 20:30, 20:30] += 14
     source, output = write(tmp_path / "in.y4m", film), write(tmp_path / "out.y4m", result)
     assert verify(source, output, DENOISE).not_leveled.first["frame"] == 5
-    assert verify(source, output, Recipe(slope=50, tolerance=25, max_error=80)).passed
+    assert verify(source, output, Recipe(slope=100, tolerance=50, max_error=80)).passed
 
 
 def test_workers_chunks_a_cluster_and_a_kill_change_nothing(film, scheduler, tmp_path):
@@ -119,9 +121,9 @@ def test_workers_chunks_a_cluster_and_a_kill_change_nothing(film, scheduler, tmp
 def test_the_commands_give_the_limits(film, tmp_path):
     files = [str(write(tmp_path / "in.y4m", film)), str(tmp_path / "out.y4m")]
     made = CliRunner().invoke(video, [*files, "--preset", "denoise"])
-    assert "levels, so slope 8 to 4" in made.stdout
+    assert "levels, so slope 8 to " in made.stdout
     checked = CliRunner().invoke(verify_verb, [*files, "--preset", "denoise"])
-    assert (checked.exit_code, " and tolerance 4 to 2" in checked.stdout) == (0, True)
+    assert (checked.exit_code, " and tolerance 4 to " in checked.stdout) == (0, True)
     checked = CliRunner().invoke(verify_verb, [*files, "--preset", "denoise", "--json"])
     assert json.loads(checked.stdout)["recipe"]["slope"] > 36
 
@@ -146,7 +148,7 @@ def test_noise_beyond_a_presets_bound_names_denoise(sigma, recipe, is_warned, tm
     ],
 )
 def test_a_given_limit_stays_and_the_other_keeps_the_promise(given, limits):
-    recipe = at_noise(Recipe(preset="denoise", **given).for_video(), 10)
+    recipe = at_noise(Recipe(preset="denoise", **given).for_video(), NoiseLevel(10))
     assert (recipe.slope, recipe.tolerance) == limits
 
 

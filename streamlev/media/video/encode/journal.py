@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from streamlev.media.video.encode.splitter import Remainder, Split
 from streamlev.media.video.read.damage import Flaw
+from streamlev.noise_level import NoiseLevel
 
 _RETIMED = "some timestamps were out of order or repeated, and have been put in order"
 
@@ -23,8 +24,8 @@ class Journal:
     """Warnings about what the output cannot keep."""
     changes: dict[str, int] = field(default_factory=dict)
     """Warnings about changes in mid-stream, each with the PTS of its first frame."""
-    noise: list[float] = field(default_factory=list)
-    """The deviation of each frame's noise, in 8-bit levels. Earlier releases left it out."""
+    noise: list[NoiseLevel] = field(default_factory=list)
+    """That of each frame. Earlier releases left it out."""
 
     def log_frames(self, frames: Iterable[Split]) -> Iterator[Split]:
         """Pass the frames on, and log each."""

@@ -26,6 +26,7 @@ from streamlev.media.video.encode.splitter import Split
 from streamlev.media.video.libav import Packet
 from streamlev.media.video.read.damage import Flaw
 from streamlev.media.video.read.reader import Bookmark
+from streamlev.noise_level import NoiseLevel
 
 FORMAT_VERSION = 1
 ALPHA_SIDE_DATA: Final = "matroska_block_additional"
@@ -76,6 +77,7 @@ class Segment:
             return None
         journal = Journal(**saved["journal"])
         journal.flaws = [Flaw(**flaw) for flaw in saved["journal"]["flaws"]]
+        journal.noise = [NoiseLevel(*noise) for noise in journal.noise]
         runs = [Run(*run) for run in saved["runs"]]
         return cls(path, Bookmark(**saved["bookmark"]), saved["reordering"], runs, journal)
 

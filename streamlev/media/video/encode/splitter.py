@@ -1,6 +1,6 @@
 """Splitting a decoded frame into the planes to level and the rest, which bypasses the leveling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import TypeAlias
 
@@ -25,6 +25,7 @@ from streamlev.media.video.properties import (
     extras_of,
 )
 from streamlev.media.video.read.decoder import Stamp
+from streamlev.noise_level import NoiseLevel
 
 _ALPHA_DROPPED = "the alpha channel is dropped; ffv1, vp9 and prores can keep it"
 _CLIPPED = (
@@ -48,8 +49,8 @@ class Remainder:
     """Warnings about what this frame has that the output cannot keep."""
     changes: tuple[str, ...]
     """Warnings about how it differs from the first frame."""
-    noise: float = 0
-    """Once the frame is leveled, the deviation of the noise that its marker measured."""
+    noise: NoiseLevel = field(default_factory=NoiseLevel)
+    """Known once the frame is leveled."""
 
     def rejoin(self, planes: Planes) -> av.VideoFrame:
         """The whole frame again, with `planes` as its samples."""
