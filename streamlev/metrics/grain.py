@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from streamlev.arrays import Array
-from streamlev.media.video.encode.grain_table import LAG, NEIGHBOURS, PlaneGrain, filter_gain
+from streamlev.media.video.encode.grain_table import LAG, NEIGHBOURS, PlaneGrain, gain_as_stored
 
 _LEVELS = np.arange(256)
 # Every offset between two of the pixels that the filter sees.
@@ -80,7 +80,7 @@ class Residuals:
             matrix = among + np.eye(len(among)) * (damping * covariance(0, 0) - rounding)
             if np.linalg.eigvalsh(matrix)[0] > 0:
                 coefficients = np.linalg.solve(matrix, with_centre)
-                if filter_gain(coefficients) <= _LARGEST_GAIN:
+                if gain_as_stored(coefficients) <= _LARGEST_GAIN:
                     return coefficients
         return np.zeros(len(NEIGHBOURS))
 

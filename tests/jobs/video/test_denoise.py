@@ -16,8 +16,7 @@ from streamlev import (
     simplify_video,
     verify,
 )
-from streamlev.cli.verify import verify as verify_verb
-from streamlev.cli.video import video
+from streamlev.cli import streamlev as command
 from streamlev.errors import Terminated
 from streamlev.jobs.frame_limits import at_noise
 from streamlev.noise_level import NoiseLevel
@@ -120,11 +119,11 @@ def test_workers_chunks_a_cluster_and_a_kill_change_nothing(film, scheduler, tmp
 
 def test_the_commands_give_the_limits(film, tmp_path):
     files = [str(write(tmp_path / "in.y4m", film)), str(tmp_path / "out.y4m")]
-    made = CliRunner().invoke(video, [*files, "--preset", "denoise"])
+    made = CliRunner().invoke(command, ["video", *files, "--preset", "denoise"])
     assert "levels, so slope 8 to " in made.stdout
-    checked = CliRunner().invoke(verify_verb, [*files, "--preset", "denoise"])
+    checked = CliRunner().invoke(command, ["verify", *files, "--preset", "denoise"])
     assert (checked.exit_code, " and tolerance 4 to " in checked.stdout) == (0, True)
-    checked = CliRunner().invoke(verify_verb, [*files, "--preset", "denoise", "--json"])
+    checked = CliRunner().invoke(command, ["verify", *files, "--preset", "denoise", "--json"])
     assert json.loads(checked.stdout)["recipe"]["slope"] > 36
 
 

@@ -39,7 +39,16 @@ class PlaneGrain:
     """One for each of `NEIGHBOURS`."""
 
 
-def filter_gain(coefficients: Array) -> float:
+def gain_as_stored(coefficients: Array) -> float:
+    """The filter's highest gain at any precision of a table. Rounding can make it unstable."""
+    return max(
+        _filter_gain(_whole(coefficients * 2**shift, -128, 127) / 2**shift)
+        for shift in _COEFFICIENT_SHIFTS
+        if np.abs(coefficients).max() * 2**shift <= 127 or shift == _COEFFICIENT_SHIFTS[-1]
+    )
+
+
+def _filter_gain(coefficients: Array) -> float:
     """How many times the filter multiplies the deviation of white noise. Huge if it is unstable."""
     response = np.zeros((_TEMPLATE_SIDE + LAG, 2 * _TEMPLATE_SIDE + 2 * LAG))
     response[LAG, _TEMPLATE_SIDE] = 1
@@ -59,7 +68,7 @@ def format_table(planes: Sequence[PlaneGrain]) -> str:
     ]
 
     filtered = [
-        _WHITE_DEVIATION * filter_gain(each / 2**coefficient_shift) for each in coefficients
+        _WHITE_DEVIATION * _filter_gain(each / 2**coefficient_shift) for each in coefficients
     ]
     grain_shift = _first_that_fits(
         _GRAIN_SHIFTS, lambda n: max(filtered) / 2**n <= _LARGEST_DEVIATION
