@@ -30,15 +30,15 @@ def draw(name, videos, zoom):
 
 
 def before_and_after(folder):
-    simplify_video(SOURCE, clean := folder / "clean.y4m")
-    draw("before_after.png", {"source": SOURCE, "simplified": clean}, zoom=3)
+    simplify_video(SOURCE, clean := folder / "clean.y4m", Recipe(preset="denoise"))
+    draw("before_after.png", {"source": SOURCE, "denoised": clean}, zoom=3)
 
 
 def film_grain(folder):
-    recipe = Recipe(preset="strong")
-    simplify_video(SOURCE, strong := folder / "strong.y4m", recipe, duration=2)
+    recipe = Recipe(preset="denoise")
+    simplify_video(SOURCE, clean := folder / "short.y4m", recipe, duration=2)
     write_grain_table(SOURCE, table := folder / "street.tbl", recipe)
-    stream = encode(strong, folder / "street.ivf", "--cq-level=20", f"--film-grain-table={table}")
+    stream = encode(clean, folder / "street.ivf", "--cq-level=20", f"--film-grain-table={table}")
     plain, grainy = (decode(stream, grain=grain) for grain in (False, True))
     draw("grain.png", {"source": SOURCE, "AV1": plain, "AV1 with grain": grainy}, zoom=2)
 

@@ -9,6 +9,8 @@ SLOW = (
     "tests/jobs/arrays/test_lazy.py::test_a_client",
     "tests/jobs/batch/test_batch.py::test_three_broken_files_in_two_hundred",
     "tests/jobs/batch/test_batch.py::test_after_sigterm",
+    "tests/jobs/batch/test_folder.py::test_a_second_run",
+    "tests/jobs/batch/test_folder.py::test_a_clip_that",
     "tests/jobs/compare/test_stack.py::test_the_page_in_a_browser",
     "tests/jobs/compare/test_stack.py::test_an_image_is_a_stack_unless",
     "tests/jobs/compare/test_video.py",

@@ -34,7 +34,7 @@ from streamlev.storage.locations import is_url
 @click.argument("source", metavar="IN")
 @flag("--report", metavar="PAGE.html", help="The page; by default IN's name.compare.html here.")
 @recipe_flags(Scope.LOCAL, Scope.MEASURED, Scope.VIDEO)
-@flags_for("encoding", Encoding)
+@flags_for("encoding", Encoding, without=("audio",))
 @flags_for("excerpt", Excerpt)
 @one_image_flags
 @flag(

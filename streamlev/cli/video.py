@@ -1,6 +1,7 @@
 """`streamlev video`."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import click
@@ -19,6 +20,7 @@ from streamlev.settings.resources import Resources
 @verb(
     "in.mp4 out.mp4 --preset denoise --crf 26",
     "in.mp4 out.mp4 --preset auto --min-vmaf 95 --min-saving 10",
+    "footage/ smaller/ --preset denoise --min-saving 10",
     "night.mov night.mkv --codec av1",
     "in.mp4 - | x264 --demuxer y4m -o out.264 -",
 )
@@ -41,12 +43,26 @@ def video(
     resources: Resources,
     overwrite: bool,
     console: Console,
-) -> None:
+) -> int:
     """Simplify and encode a video, keeping its sound and metadata.
 
     IN is a video file, or numbered images such as frames/%04d.png. OUT's suffix chooses the
-    container. Either may be - for Y4M on a pipe.
+    container. Either may be - for Y4M on a pipe. If IN is a folder, so is OUT: it gets the same
+    tree of videos, and a second run does only what is left.
     """
+    if Path(source).is_dir():
+        from streamlev.jobs.batch.folder import folder_job, is_folder_job
+        from streamlev.jobs.batch.keys import VideoSettings
+        from streamlev.jobs.batch.run import run_batch
+
+        if is_folder_job(source, target):
+            given = encoding.given() | goal.given() | excerpt.given()
+            settings = recipe, VideoSettings(**given, salvage=True), resources
+            job, listing = folder_job(source, target, *settings, overwrite=overwrite)
+            batch = run_batch(job, listing, progress=console.progress)
+            console.report(batch.as_dict(), batch.as_text())
+            return batch.exit_status
+
     with frozen_for_gc():
         from streamlev.jobs.video.simplify import level_video
         from streamlev.storage.destination import Destination
@@ -63,9 +79,10 @@ def video(
     except BrokenPipeError:
         if target != "-":
             raise
-        return  # The reader closed the pipe early, as `head` does.
+        return 0  # The reader closed the pipe early, as `head` does.
     report = summary.as_dict()
     console.report(report, _describe(report), stdout_taken=target == "-")
+    return 0
 
 
 def _describe(report: dict[str, Any]) -> str:

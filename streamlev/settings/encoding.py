@@ -29,6 +29,22 @@ def _codec(value: Any) -> str:
     raise unknown("codec", value, CODECS)
 
 
+AUDIO_ENCODERS = {"aac": "aac", "opus": "libopus", "ac3": "ac3", "flac": "flac"}
+"""Each codec that `--audio` takes, with FFmpeg's name for its encoder."""
+
+
+def _audio(value: Any) -> str:
+    """`copy`, `none`, or a codec with or without a bit rate, as in `opus:96k`."""
+    name, colon, rate = str(value).lower().partition(":")
+    if name not in (choices := ("copy", "none", *AUDIO_ENCODERS)):
+        raise unknown("audio codec", name, choices)
+    if colon and name in ("copy", "none", "flac"):
+        raise ValueError(f"{name} without a bit rate")
+    if colon and not re.fullmatch(r"[1-9]\d{0,3}k", rate):
+        raise ValueError(f"a codec and its kilobits a second, as in {name}:128k")
+    return name + colon + rate
+
+
 def _pairs(value: Any) -> dict[str, str]:
     """A mapping, or texts such as `preset=slow`."""
     if isinstance(value, Mapping):
@@ -94,6 +110,11 @@ class Encoding(Options):
     crf: float | None = option(number, "N", "The encoder's quality: lower is better and larger.")
     encoder_option: Mapping[str, Any] | None = option(
         _pairs, "K=V", "An FFmpeg option for the encoder, or pix_fmt. May repeat.", repeated=True
+    )
+    audio: str | None = option(
+        _audio,
+        "copy|none|CODEC",
+        f"Keep the sound, drop it, or encode it: {', '.join(AUDIO_ENCODERS)}, or as in opus:96k.",
     )
 
 

@@ -1,6 +1,7 @@
 """One file of a batch: whether it needs doing, and doing it."""
 
 import os
+import shutil
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -101,7 +102,7 @@ def _assess(job: Job, pair: Pair) -> _Assessment:
     wanted = job_identity(_files_read(job, pair), recipe_for(job, pair).given(), options=options)
     record = Record(pair.target)
     for entry in record.skipped_entries():
-        if not _changes(job, pair, entry, wanted):
+        if not _changes(job, pair, entry, wanted) and (not pair.copy or Path(pair.copy).exists()):
             return _Assessment(wanted, None, None, str(entry["skipped"]))
     if not record.output_exists() or (is_url(pair.target) and is_unfinished(pair.target)):
         return _Assessment(wanted, None, "new")
@@ -172,11 +173,33 @@ def _make(
     destination = Destination(pair.target, overwrite=overwrite, on_finished=announce)
     summary = _level(job, pair, destination, resources, progress)
     if skipped := summary.details.get("skipped"):
-        # An output from earlier settings stays, and so does its entry.
-        record.save(pair.source, found.ours, entry | {"output": {}, "skipped": skipped})
+        if pair.copy:
+            skipped += "; copied as it is"
+            _copy(job, pair.source, pair.copy, entry | {"skipped": skipped})
+        if pair.copy != pair.target:
+            # An output from earlier settings stays, and so does its entry.
+            record.save(pair.source, found.ours, entry | {"output": {}, "skipped": skipped})
         return summary, _Assessment(found.wanted, None, None, skipped)
     record.save(pair.source, entry)
     return summary, _Assessment(found.wanted, entry, None)
+
+
+def _copy(job: Job, source: str, target: str, entry: Json) -> None:
+    """It is recorded like any output, so that a run with other settings may replace it."""
+    record = Record(target)
+    ours = record.current_entry() if record.output_exists() else None
+
+    def announce(staged: str) -> None:
+        entry["output"] = fingerprint(staged)
+        record.save(source, ours, entry)
+
+    may_replace = job.overwrite or ours is not None
+    with Destination(target, (source,), may_replace, True, announce).staged() as staged:
+        shutil.copyfile(source, staged.location)
+        if job.video.keep_mtime:
+            status = Path(source).stat()
+            os.utime(staged.location, ns=(status.st_atime_ns, status.st_mtime_ns))
+    record.save(source, entry)
 
 
 def _level(
@@ -188,7 +211,11 @@ def _level(
 
         return level_stack(_parts(job, pair), destination, job.recipe, resources, progress)
     from streamlev.jobs.video.simplify import level_video
+    from streamlev.media.video.codecs import container_for
 
+    if not job.slurm and container_for(pair.target).is_direct:
+        # It has no segments for workers. That is worth a warning only on the user's own cluster.
+        resources = replace(resources, scheduler=job.resources.scheduler)
     return level_video(
         pair.source,
         destination,
@@ -236,7 +263,7 @@ def _outcome(job: Job, pair: Pair, found: _Assessment) -> Outcome:
         Outcome, pair.source, pair.target, input_bytes=sum(i["bytes"] for i in inputs)
     )
     if found.skipped:
-        return outcome(Status.SKIPPED, found.skipped)
+        return replace(outcome(Status.SKIPPED, found.skipped), target=pair.copy or pair.target)
     if found.reason is None and found.ours:
         return outcome(Status.UP_TO_DATE, output_bytes=found.ours["output"]["bytes"])
     return outcome(Status.TO_DO, found.reason)

@@ -48,6 +48,7 @@ class Job:
     """A checked job file. Its paths are absolute, but for `inputs`, which start from `folder`."""
 
     path: Path
+    """The job file, or the folder that `video` was given."""
     inputs: tuple[str, ...]
     ignore_case: bool
     output: OutputPattern

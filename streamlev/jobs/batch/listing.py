@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePath
+from typing import NamedTuple
 
 from streamlev.errors import InputError
 from streamlev.jobs.batch.job_file import Job, locate
@@ -21,9 +22,18 @@ class Pair:
     source: str
     target: str
     is_stack: bool
+    copy: str | None = None
+    """Where the source goes as it is, if it is not worth encoding."""
 
 
-def list_pairs(job: Job) -> tuple[list[Pair], list[str]]:
+class Listing(NamedTuple):
+    pairs: list[Pair]
+    warnings: list[str]
+    left_out: dict[str, str]
+    """The other files of a folder, each with the reason."""
+
+
+def list_pairs(job: Job) -> Listing:
     """The job's files in order, and warnings of what its patterns did not find."""
     pairs: dict[str, Pair] = {}
     other_case: set[str] = set()
@@ -43,8 +53,8 @@ def list_pairs(job: Job) -> tuple[list[Pair], list[str]]:
     if not pairs:
         hint = warnings[-1] if passed_over else "a relative path starts from the job file's folder"
         raise InputError(f"{warnings[0]}; {hint}")
-    _refuse_clashes(job, pairs.values())
-    return list(pairs.values()), warnings
+    refuse_clashes(job, pairs.values())
+    return Listing(list(pairs.values()), warnings, {})
 
 
 def _pairs_for(job: Job, pattern: str, *, ignore_case: bool) -> Iterator[Pair]:
@@ -108,9 +118,10 @@ def _is_own_output(job: Job, path: str, base: str) -> bool:
     return job.output.target_for(PurePath(source).relative_to(base)).rstrip("/") == path
 
 
-def _refuse_clashes(job: Job, pairs: Iterable[Pair]) -> None:
+def refuse_clashes(job: Job, pairs: Iterable[Pair]) -> None:
     read = {_spelling(pair.source): pair.source for pair in pairs}
-    read[_spelling(str(job.path))] = str(job.path)
+    if not job.path.is_dir():
+        read[_spelling(str(job.path))] = str(job.path)
     written = {_spelling(job.report): "the report"}
     for pair in pairs:
         name = _spelling(pair.target)
@@ -132,4 +143,9 @@ def _spelling(location: str) -> str:
     place = canonical(location)
     if is_url(place):
         return place
-    return unicodedata.normalize("NFC", os.path.realpath(place)).casefold()
+    return folded(os.path.realpath(place))
+
+
+def folded(name: str) -> str:
+    """Equal for names that a disk may not tell apart."""
+    return unicodedata.normalize("NFC", name).casefold()

@@ -71,6 +71,8 @@ class Report:
     dry_run: bool
     outcomes: list[Outcome]
     warnings: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    """The files of a mirrored folder that are no input, each with the reason."""
     seconds: float = 0
     stopped: str | None = None
     """What ended the run early, if anything did."""
@@ -100,6 +102,7 @@ class Report:
             "stopped": self.stopped,
             "counts": {status: counts[status] for status in Status},
             "files": [outcome.as_dict() for outcome in self.outcomes],
+            **({"left_out": self.left_out} if self.left_out else {}),
             "recipe": self.recipe.as_dict(),
             "seconds": round(self.seconds, 3),
             "warnings": [*self.warnings, *of_files],
@@ -110,8 +113,10 @@ class Report:
         groups = {status: [o for o in self.outcomes if o.status is status] for status in Status}
         listed = [status for status in Status if self.dry_run or status is not Status.UP_TO_DATE]
         rows = [outcome.row() for status in listed for outcome in groups[status]]
+        rows += [("left out", _short(path), "", why) for path, why in self.left_out.items()]
         lines = _aligned([("status", "input", "output", ""), *rows]) if rows else []
         totals = ", ".join(f"{len(group)} {s.label}" for s, group in groups.items() if group)
+        totals += f", {len(self.left_out)} left out" * bool(self.left_out)
         if not self.dry_run:
             return "\n".join([*lines, f"{totals}, in {self.seconds:.1f} s{self._sizes()}"])
         given = self.recipe.given().items()

@@ -9,7 +9,7 @@ from streamlev.errors import ClusterLostError, InputError, Terminated, exit_stat
 from streamlev.jobs.batch.item import assess, recipe_for, rehearse
 from streamlev.jobs.batch.job_file import Job
 from streamlev.jobs.batch.launch import describe_cluster
-from streamlev.jobs.batch.listing import Pair, list_pairs
+from streamlev.jobs.batch.listing import Listing, Pair, list_pairs
 from streamlev.jobs.batch.report import Outcome, Report, Status
 from streamlev.jobs.batch.slurm import check_slurm
 from streamlev.progress import Progress, silent
@@ -20,10 +20,15 @@ from streamlev.storage.locations import filesystem, is_url, reaching, read_json,
 _log = logging.getLogger(__name__)
 
 
-def run_batch(job: Job, *, dry_run: bool = False, progress: Progress = silent) -> Report:
-    """Bring the job's outputs up to date. However the run ends, the saved report says so."""
+def run_batch(
+    job: Job, listing: Listing | None = None, *, dry_run: bool = False, progress: Progress = silent
+) -> Report:
+    """Bring the job's outputs up to date. However the run ends, the saved report says so.
+
+    A `listing` takes the place of what the job's patterns find.
+    """
     began = time.perf_counter()
-    pairs, report = _plan(job, dry_run, progress)
+    pairs, report = _plan(job, listing, dry_run, progress)
     if dry_run:
         report.warnings += _cluster_warnings(job)
         return report
@@ -47,9 +52,11 @@ def run_batch(job: Job, *, dry_run: bool = False, progress: Progress = silent) -
     return report
 
 
-def _plan(job: Job, dry_run: bool, progress: Progress) -> tuple[list[Pair], Report]:
+def _plan(
+    job: Job, listing: Listing | None, dry_run: bool, progress: Progress
+) -> tuple[list[Pair], Report]:
     try:
-        pairs, warnings = list_pairs(job)
+        pairs, warnings, left_out = listing or list_pairs(job)
         recipes = [recipe_for(job, pair) for pair in pairs]
         _check_videos(job, [pair for pair in pairs if not pair.is_stack])
         _check_report(job.report)
@@ -66,7 +73,7 @@ def _plan(job: Job, dry_run: bool, progress: Progress) -> tuple[list[Pair], Repo
         progress("planning", count, len(to_do), "files")
         outcomes[row] = _logged(rehearse(job, pairs[row], outcomes[row]))
     cluster = describe_cluster(job.resources, job.slurm)
-    return pairs, Report(job.path, recipes[0], cluster, dry_run, outcomes, warnings)
+    return pairs, Report(job.path, recipes[0], cluster, dry_run, outcomes, warnings, left_out)
 
 
 def _cluster_warnings(job: Job) -> list[str]:

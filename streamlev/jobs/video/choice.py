@@ -109,7 +109,11 @@ class Chooser:
             self.recipe.given(),
             algorithm=revision_of(tried.for_video()),
             excerpt=repr((source.start, source.duration, source.fps)),
-            encoding=[av.__version__, self.settings.codec.name, self.encoding.given()],
+            encoding=[
+                av.__version__,
+                self.settings.codec.name,
+                replace(self.encoding, audio=None).given(),
+            ],
             min_vmaf=self.goal.min_vmaf,
         )
 

@@ -42,6 +42,7 @@ def simplify_video(
     codec: str | None = None,
     crf: float | None = None,
     encoder_options: Mapping[str, Any] | None = None,
+    audio: str | None = None,
     start: float | str | None = None,
     duration: float | str | None = None,
     fps: Fraction | float | str | None = None,
@@ -68,6 +69,8 @@ def simplify_video(
             suits the container.
         crf: The encoder's quality setting. Lower is better and larger.
         encoder_options: FFmpeg options for the encoder, such as `{"preset": "slow"}`, or `pix_fmt`.
+        audio: `"copy"`, the default; `"none"`; or a codec, with or without a bit rate, such as
+            `"aac"` or `"opus:96k"`.
         start: Where to begin, in seconds or as a time such as `"1:30"`.
         duration: How much to take, likewise.
         fps: The frame rate of a source that has no timestamps.
@@ -90,7 +93,7 @@ def simplify_video(
         os.fspath(source),
         Destination(os.fspath(target), overwrite=overwrite),
         Recipe.or_default(recipe),
-        Encoding(codec=codec, crf=crf, encoder_option=encoder_options),
+        Encoding(codec=codec, crf=crf, encoder_option=encoder_options, audio=audio),
         Excerpt(start=start, duration=duration, fps=fps),
         Goal(min_vmaf=min_vmaf, min_saving=min_saving, keep_mtime=keep_mtime),
         Resources.or_default(resources),

@@ -96,7 +96,7 @@ def test_a_wrong_job_is_refused_before_any_work(tmp_path, text, message):
 def test_patterns_start_from_the_job_files_folder(tmp_path, inputs, output, expected):
     folder = tmp_path / "odd [x] {y}"
     touch(folder / "in", "a [1].mp4", "b.c.mp4", "._b.mp4", "day/{d}.mp4", "day/e.ome.zarr/0/0")
-    pairs, _ = list_pairs(read_job(write_job(folder, f"inputs = '{inputs}'\noutput = '{output}'")))
+    pairs, *_ = list_pairs(read_job(write_job(folder, f"inputs = '{inputs}'\noutput = '{output}'")))
     assert [pair.target for pair in pairs] == [str(folder / name) for name in expected]
 
 
@@ -128,7 +128,7 @@ def test_lists_of_lines_go_with_a_log_folder(tmp_path):
 def test_another_letter_case_is_pointed_out_or_taken(tmp_path, pattern):
     def plan(top):
         job = write_job(tmp_path, f"{top}\ninputs = '{pattern}'\noutput = 'out/{{name}}'")
-        pairs, warnings = list_pairs(read_job(job))
+        pairs, warnings, _ = list_pairs(read_job(job))
         return [Path(pair.source).name for pair in pairs], warnings
 
     touch(tmp_path, "in/C0001.MP4", "in/X.mp41")

@@ -21,6 +21,7 @@ from streamlev.media.video.planes import (
     subsampling,
 )
 from streamlev.media.video.properties import CAPTIONS, Colour, VideoProperties
+from streamlev.media.video.sound.wish import SoundWish
 from streamlev.settings.encoding import Encoding
 
 _BT709 = 1
@@ -32,6 +33,7 @@ _MOST_FRAMES = 190
 
 def check_encoding(container: Container, encoding: Encoding) -> None:
     """Refuse a codec or an option that would fail whatever the input."""
+    SoundWish.of(encoding.audio, container)
     names = [encoding.codec] if encoding.codec else container.codecs
     errors = []
     for name in names:

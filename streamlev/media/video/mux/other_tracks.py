@@ -13,7 +13,9 @@ from streamlev.media.video.read.source import Input
 _IMAGE_TYPES = {"mjpeg": "jpeg", "png": "png", "bmp": "bmp", "gif": "gif", "webp": "webp"}
 
 
-def plan_tracks(opened: Input, container: Container) -> tuple[dict[int, Route], list[str]]:
+def plan_tracks(
+    opened: Input, container: Container, *, drops_sound: bool
+) -> tuple[dict[int, Route], list[str]]:
     """A route for each stream that can be kept, by index, and a warning for each changed one.
 
     Sound that the container may hold is left to `SoundTracks`, which needs it decoded first.
@@ -22,7 +24,11 @@ def plan_tracks(opened: Input, container: Container) -> tuple[dict[int, Route], 
     warnings = []
     for stream in opened.container.streams:
         is_sound = stream.type == "audio" and stream.codec_context and not container.is_bare
-        if stream.index == opened.stream.index or is_sound:
+        if (
+            stream.index == opened.stream.index
+            or is_sound
+            or (drops_sound and stream.type == "audio")
+        ):
             continue
         if role := _quicktime_role(opened, stream):
             if not container.is_quicktime and not container.is_bare:

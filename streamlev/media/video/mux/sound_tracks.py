@@ -1,6 +1,6 @@
 """Deciding whether each sound track can be copied, and if not, how to convert it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -9,7 +9,7 @@ import av
 from av.container import OutputContainer
 from av.stream import Stream
 
-from streamlev.errors import StreamlevError
+from streamlev.errors import InputError, StreamlevError
 from streamlev.media.video.codecs import Container
 from streamlev.media.video.libav import codec_name
 from streamlev.media.video.mux.routes import Route, Track, can_mux, copy
@@ -17,9 +17,11 @@ from streamlev.media.video.mux.selection import Selection
 from streamlev.media.video.mux.tags import describe
 from streamlev.media.video.read.clock import format_time
 from streamlev.media.video.read.reader import VideoReader
-from streamlev.media.video.sound.convert import AudioConverter
+from streamlev.media.video.read.source import Input
+from streamlev.media.video.sound.convert import AudioConverter, can_encode
 from streamlev.media.video.sound.decode import SYNC_TOLERANCE, SoundSurvey
-from streamlev.media.video.sound.layouts import SoundFormat, sound_formats
+from streamlev.media.video.sound.layouts import SoundFormat, Speakers, sound_formats
+from streamlev.media.video.sound.wish import SoundWish
 
 # Every packet of these codecs states its own layout.
 _SELF_DESCRIBING = {"aac_latm", "ac3", "dts", "eac3", "mp1", "mp2", "mp3", "truehd"}
@@ -49,14 +51,19 @@ class SoundTracks:
     """
 
     def __init__(
-        self, reader: VideoReader, container: Container, selection: Selection, video_end: float
+        self,
+        reader: VideoReader,
+        container: Container,
+        selection: Selection,
+        video_end: float,
+        wish: SoundWish,
     ) -> None:
         self._name, self._streams = reader.source.name, reader.input.container.streams
-        self._container, self._video_end = container, video_end
+        self._container, self._video_end, self._wish = container, video_end, wish
         # Messages give times as `--start` counts them.
         self._to_source_time = float(selection.span.zero - reader.origin)
         surveys = {}
-        if self._streams.audio and not container.is_bare:
+        if self._streams.audio and not container.is_bare and not wish.is_dropped:
             with reader.source.open() as opened:
                 surveys = selection.survey_sound(opened)
         self.plans = {n: self._plan(self._streams[n], survey) for n, survey in surveys.items()}
@@ -83,6 +90,8 @@ class SoundTracks:
             self.plans[index] = plan
 
     def _plan(self, stream: Stream, survey: SoundSurvey) -> SoundPlan:
+        if self._wish.encoder and survey.setups:
+            return self._as_wished(stream, survey, self._wish.encoder)
         container, codec, route = self._container, codec_name(stream), partial(_copy, survey)
         if not (container.may_hold(codec) and can_mux(route, stream, container)):
             return self._conversion(stream, survey, self._first_change(survey))
@@ -98,6 +107,16 @@ class SoundTracks:
         return SoundPlan(
             survey, route, None, warning and f"{describe(stream)} is copied, but {warning}"
         )
+
+    def _as_wished(self, stream: Stream, survey: SoundSurvey, encoder: str) -> SoundPlan:
+        for form in _formats(survey.speakers, [encoder], self._container):
+            wished = form._replace(bit_rate=self._wish.bit_rate)
+            if can_mux(route := partial(self._convert, survey, wished), stream, self._container):
+                effects = _side_effects(survey, wished)
+                warning = effects and f"{describe(stream)} is encoded again{effects}"
+                return SoundPlan(survey, route, wished, warning)
+        # The track has changed since its header, which `check_sound` went by.
+        return self._conversion(stream, survey, "--audio cannot be met")
 
     def _obstacle_to_copying(self, stream: Stream, survey: SoundSurvey) -> str | None:
         """Why a copy would not play as the source does, though the container has the codec."""
@@ -137,9 +156,7 @@ class SoundTracks:
         container = self._container
         cause = f"{container.label} cannot hold {describe(stream)}"
         encoders = (*first, *container.audio_encoders)
-        for form in sound_formats(survey.speakers, encoders):
-            if container.muxer == "mpegts" and not form.layout.positions:
-                continue  # The muxer accepts Opus with no layout, but writes it unreadably.
+        for form in _formats(survey.speakers, encoders, container):
             route = partial(self._convert, survey, form)
             if can_mux(route, stream, container):
                 cause += f" as it is ({reason})" if reason else " as it is"
@@ -162,6 +179,29 @@ class SoundTracks:
         fill_until = self._video_end + _LONGEST_TAIL
         converter = AudioConverter(output, stream, survey, form, start, fill_until)
         return Track(converter.stream, converter.translate)
+
+
+def check_sound(opened: Input, container: Container, wish: SoundWish) -> None:
+    """Refuse, before any work, an encoder that cannot take a track's channels or the bit rate."""
+    for stream in opened.container.streams.audio if wish.encoder else ():
+        if not stream.codec_context or not stream.codec_context.layout.nb_channels:
+            continue
+        speakers, rate = Speakers.of(stream.codec_context.layout), stream.codec_context.sample_rate
+        forms = _formats(speakers, [str(wish.encoder)], container)
+        if not any(can_encode(form._replace(bit_rate=wish.bit_rate), rate) for form in forms):
+            at = f" at {wish.bit_rate // 1000}k" if wish.bit_rate else ""
+            raise InputError(
+                f"{str(wish.encoder).removeprefix('lib')} cannot encode {describe(stream)},"
+                f" which is {speakers.name},{at} in {container.label}; choose another --audio"
+            )
+
+
+def _formats(
+    speakers: Speakers, encoders: Sequence[str], container: Container
+) -> list[SoundFormat]:
+    # The MPEG-TS muxer accepts Opus with no layout, but writes it unreadably.
+    forms = sound_formats(speakers, encoders)
+    return [form for form in forms if form.layout.positions or container.muxer != "mpegts"]
 
 
 def _copy(

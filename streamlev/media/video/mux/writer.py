@@ -19,13 +19,14 @@ from streamlev.media.video.mux.assemble import assemble
 from streamlev.media.video.mux.other_tracks import plan_tracks
 from streamlev.media.video.mux.read_back import ReadBack
 from streamlev.media.video.mux.selection import Selection
-from streamlev.media.video.mux.sound_tracks import SoundTracks
+from streamlev.media.video.mux.sound_tracks import SoundTracks, check_sound
 from streamlev.media.video.mux.tags import TimeSpan
 from streamlev.media.video.mux.video_track import JoinedVideo
 from streamlev.media.video.properties import VideoProperties
 from streamlev.media.video.read.clock import format_time
 from streamlev.media.video.read.damage import describe_damage
 from streamlev.media.video.read.reader import VideoReader
+from streamlev.media.video.sound.wish import SoundWish
 from streamlev.progress import Progress
 from streamlev.settings.encoding import Encoding
 
@@ -49,7 +50,9 @@ class VideoWriter:
         self.settings, changes = plan_encoding(
             self.picture, reader.timing.rate, container, encoding
         )
-        self._routes, dropped = plan_tracks(reader.input, container)
+        self._wish = wish = SoundWish.of(encoding.audio, container)
+        check_sound(reader.input, container, wish)
+        self._routes, dropped = plan_tracks(reader.input, container, drops_sound=wish.is_dropped)
         self.journal, self.size = Journal(), 0
         self._losses = changes + dropped
         if not reader.timing.is_known:
@@ -122,7 +125,7 @@ class VideoWriter:
             keeps_hidden=container.is_quicktime,
             is_damaged=bool(journal.flaws),
         )
-        sound = SoundTracks(reader, container, selection, float(end))
+        sound = SoundTracks(reader, container, selection, float(end), self._wish)
         # Only the file shows whether a copied sound track survives. One that fails is converted.
         while True:
             routes = self._routes | sound.routes

@@ -109,19 +109,38 @@ class AudioConverter:
         return self._encoder.encode(frame)
 
 
+def can_encode(form: SoundFormat, rate: int) -> bool:
+    """Whether the encoder opens, for sound that is sampled at `rate`."""
+    encoder = cast(av.AudioCodecContext, av.CodecContext.create(form.encoder, "w"))
+    encoder.options, encoder.sample_rate = dict(form.options), _next_rate(form, rate)
+    encoder.format = next(iter(encoder.codec.audio_formats or ()))
+    _configure(encoder, form, bits=16)
+    try:
+        encoder.open()
+    except av.FFmpegError:
+        return False
+    return True
+
+
 def _add_stream(output: OutputContainer, survey: SoundSurvey, form: SoundFormat) -> av.AudioStream:
-    """A stream at the source's highest rate, or the next one up that the encoder has."""
-    codec = av.Codec(form.encoder, "w")
-    highest = max(setup.rate for setup in survey.setups)
-    rates = sorted(codec.audio_rates or [highest])
-    rate = next((rate for rate in rates if rate >= highest), rates[-1])
+    rate = _next_rate(form, max(setup.rate for setup in survey.setups))
     stream = cast(av.AudioStream, output.add_stream(form.encoder, rate, dict(form.options)))
-    encoder = stream.codec_context
+    _configure(stream.codec_context, form, survey.bits)
+    return stream
+
+
+def _next_rate(form: SoundFormat, wanted: int) -> int:
+    """That sample rate, or the next one up that the encoder has."""
+    rates = sorted(av.Codec(form.encoder, "w").audio_rates or [wanted])
+    return next((rate for rate in rates if rate >= wanted), rates[-1])
+
+
+def _configure(encoder: av.AudioCodecContext, form: SoundFormat, bits: int) -> None:
+    codec, rate = encoder.codec, encoder.sample_rate
     encoder.layout, encoder.time_base = form.layout.name, Fraction(1, rate)
     encoder.thread_count = 1
     if codec.lossless:
         formats = sorted(codec.audio_formats or (), key=lambda each: each.bits)
-        encoder.format = next((each for each in formats if each.bits >= survey.bits), formats[-1])
+        encoder.format = next((each for each in formats if each.bits >= bits), formats[-1])
     else:
-        encoder.bit_rate = min(_BITS_PER_CHANNEL, 4 * rate) * form.layout.channels
-    return stream
+        encoder.bit_rate = form.bit_rate or min(_BITS_PER_CHANNEL, 4 * rate) * form.layout.channels

@@ -128,6 +128,8 @@ class SoundFormat(NamedTuple):
     layout: Speakers
     keeps_positions: bool
     """If false, the source's channels are stored apart and in order, whatever `layout` says."""
+    bit_rate: int | None = None
+    """By default, one that is high enough to lose nothing that can be heard."""
 
 
 def sound_formats(speakers: Speakers, encoders: Sequence[str]) -> list[SoundFormat]:
