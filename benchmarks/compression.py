@@ -249,7 +249,7 @@ def hard(chosen):
 
 
 def hd(chosen):
-    """Whole frames, as their camera compressed them."""
+    """Whole frames. Two of the nine clips are the centres of the last two."""
     names = "graffiti_1080p60.mp4", "phone_walk_1080p.mov", "dusk_alley_720p.mp4"
     heading("BD-rate with x264 on 32 frames, %: luma (6:1:1)", *names)
     for name in chosen(("denoise", "clean", "Degrain3")):

@@ -116,7 +116,11 @@ def _choices(report: dict[str, Any]) -> Iterator[str]:
         elif found["bd_rate"] is not None:
             yield f"  {name:<{width}}{found['bd_rate']:+.1f}% bytes at equal PSNR"
     if search["crf"] is not None:
-        yield f"chose --crf {search['crf']:g}, for a VMAF of about {search['vmaf']:.1f}"
+        against = "denoised frames" if search["vmaf_reference"] == "denoised" else "source"
+        yield (
+            f"chose --crf {search['crf']:g}, for a VMAF of about {search['vmaf']:.1f}"
+            + f" against the {against}"
+        )
 
 
 def _written(report: dict[str, Any]) -> str:

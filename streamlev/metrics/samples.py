@@ -69,6 +69,12 @@ class Samples:
         return self.area_share * self.frames / self.total_frames if self.total_frames else 0
 
 
+def sample_file(scratch: str | os.PathLike[str] | None) -> IO[bytes]:
+    """A temporary file for a `StoredSample`, in `scratch` if that is a local folder."""
+    folder = scratch if scratch and not is_url(scratch) and Path(scratch).is_dir() else None
+    return tempfile.TemporaryFile(dir=folder)
+
+
 @contextmanager
 def take_samples(
     reader: VideoReader,
@@ -81,13 +87,12 @@ def take_samples(
     times = frame_times(reader)
     total = None if times is None else len(times)
     plan = plan_sampling(layout, total, pixels, fewest)
-    folder = scratch if scratch and not is_url(scratch) and Path(scratch).is_dir() else None
     with ExitStack() as files:
 
         def store(number: int, start: float) -> StoredSample:
             # Rounding must not put the start after the sample's first frame.
             frames = plan.read(reader.frames(max(start - _MICROSECOND, 0)), plan.samples[number])
-            file = files.enter_context(tempfile.TemporaryFile(dir=folder))
+            file = files.enter_context(sample_file(scratch))
             return StoredSample(file, frames, start)
 
         starts = [

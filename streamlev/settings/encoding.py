@@ -9,7 +9,7 @@ from typing import Any
 
 from streamlev.errors import unknown
 from streamlev.settings.limits import MAX_FPS, MAX_SECONDS, MIN_FPS
-from streamlev.settings.options import Options, number, option, switch
+from streamlev.settings.options import Options, choice, number, option, switch
 
 # Each codec, with the other names that people know it by.
 CODECS = {
@@ -140,7 +140,12 @@ class Goal(Options):
     heading = "Result"
 
     min_vmaf: float | None = option(
-        _below_100, "N", "Use the highest CRF that reaches this mean VMAF against the input."
+        _below_100, "N", "Use the highest CRF that reaches this mean VMAF."
+    )
+    vmaf_reference: str | None = option(
+        choice("VMAF reference", ("source", "denoised")),
+        "source|denoised",
+        "What --min-vmaf scores against; by default denoised for --preset denoise, else source.",
     )
     min_saving: float | None = option(
         _below_100, "PERCENT", "Write nothing unless the output is this much smaller."

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -49,6 +49,9 @@ class Choice:
     """Of the video stream alone."""
     sampled_share: float = 0
     candidates: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    vmaf_reference: str | None = None
+    is_held_by_noise: bool = False
+    """Whether the target can be met against the source only by keeping its noise."""
 
     def applied(self, recipe: Recipe, encoding: Encoding) -> tuple[Candidate, Encoding]:
         return (
@@ -115,6 +118,14 @@ class Chooser:
                 replace(self.encoding, audio=None).given(),
             ],
             min_vmaf=self.goal.min_vmaf,
+            **({"vmaf_reference": "denoised"} if self._scores_denoised else {}),
+        )
+
+    @property
+    def _scores_denoised(self) -> bool:
+        default = "denoised" if self.recipe.preset == "denoise" else "source"
+        return (
+            self.goal.min_vmaf is not None and (self.goal.vmaf_reference or default) == "denoised"
         )
 
     def _on_worker(self) -> Choice:
@@ -141,13 +152,16 @@ class Chooser:
                 pixels //= max(CODEC_TRAITS[settings.codec.name].slowness - 1, 1)
                 scratch, model = self.resources.scratch, None if target is None else VMAF
                 with take_samples(reader, settings.layout, pixels, scratch, fewest) as samples:
-                    yield Trials(samples, settings, model, self.resources, counter)
+                    trials = Trials(samples, settings, model, self.resources, counter)
+                    with trials.against_denoised() if self._scores_denoised else nullcontext():
+                        yield trials
 
             with trials_on(*_FEW) as trials:
                 if target is None:
                     return self._at_given_crf(trials, recipes, crfs)
                 name, point, figures = _smallest_at_vmaf(trials, recipes, target, crfs[1])
                 choice = _at_point(trials, point)
+                is_held = not self._scores_denoised and trials.vmaf_of_denoised() < target
             if choice.sampled_share < 1:
                 with trials_on(*_MANY) as trials:
                     aim = target + _SAMPLING_MARGIN * (trials.samples.share < 1)
@@ -156,9 +170,14 @@ class Chooser:
             raise InputError(
                 f"{self.source.name}: no CRF reaches VMAF {target:g}: --crf {choice.crf:g} gives"
                 f" {choice.vmaf:.2f}; give a lower --min-vmaf"
-                + ", or --preset auto"
-                * (not is_auto)
+                + (
+                    ", or --vmaf-reference denoised"
+                    if is_held
+                    else ", or --preset auto" * (not is_auto)
+                )
             )
+        reference = "denoised" if self._scores_denoised else "source"
+        choice = replace(choice, vmaf_reference=reference, is_held_by_noise=is_held)
         return replace(choice, preset=name, candidates=figures) if is_auto else choice
 
     def _at_given_crf(

@@ -33,6 +33,11 @@ from streamlev.settings.recipe import AUTO, Recipe
 from streamlev.settings.resources import Resources
 from streamlev.storage.destination import Destination
 
+_HELD_BY_NOISE = (
+    "this VMAF can be reached only by keeping the source's noise, which costs bytes; to let it go,"
+    " give --vmaf-reference denoised"
+)
+
 
 def simplify_video(
     source: str | os.PathLike[str],
@@ -48,6 +53,7 @@ def simplify_video(
     fps: Fraction | float | str | None = None,
     salvage: bool = True,
     min_vmaf: float | None = None,
+    vmaf_reference: str | None = None,
     min_saving: float | None = None,
     keep_mtime: bool = False,
     resources: Resources | None = None,
@@ -76,8 +82,10 @@ def simplify_video(
         fps: The frame rate of a source that has no timestamps.
         salvage: Whether a damaged source gives the frames that can be read, with a warning. If
             false, damage is an error.
-        min_vmaf: In place of `crf`, use the highest CRF that reaches this mean VMAF against the
-            source, as found on samples.
+        min_vmaf: In place of `crf`, use the highest CRF that reaches this mean VMAF, as found on
+            samples.
+        vmaf_reference: What that is scored against: the `"source"`, or its `"denoised"` frames,
+            which is the default for the `denoise` preset.
         min_saving: Write nothing unless the output is this many percent smaller than the source.
             The summary's `details["skipped"]` then gives the reason.
         keep_mtime: Give the output the source's modification time.
@@ -95,7 +103,12 @@ def simplify_video(
         Recipe.or_default(recipe),
         Encoding(codec=codec, crf=crf, encoder_option=encoder_options, audio=audio),
         Excerpt(start=start, duration=duration, fps=fps),
-        Goal(min_vmaf=min_vmaf, min_saving=min_saving, keep_mtime=keep_mtime),
+        Goal(
+            min_vmaf=min_vmaf,
+            vmaf_reference=vmaf_reference,
+            min_saving=min_saving,
+            keep_mtime=keep_mtime,
+        ),
         Resources.or_default(resources),
         progress,
         salvage=salvage,
@@ -134,6 +147,7 @@ def level_video(
             if choice := stack.enter_context(chooser.chosen(target)):
                 chosen, encoding = choice.applied(recipe, encoding)
                 output = VideoWriter(reader, container, encoding)
+                warnings += [_HELD_BY_NOISE] * choice.is_held_by_noise
             recipe = chosen.for_encoder(output.settings)
             saving.check_estimate(choice.estimated_bytes if choice else None)
 
@@ -191,6 +205,8 @@ def _transcode(
 def check_goal(goal: Goal, encoding: Encoding, source: Source, target: object) -> None:
     if goal.min_vmaf is not None and encoding.crf is not None:
         raise InputError("--min-vmaf chooses the CRF; give it or --crf, not both")
+    if goal.vmaf_reference and goal.min_vmaf is None:
+        raise InputError("--vmaf-reference is for --min-vmaf; give that too")
     if (goal.min_saving is not None or goal.keep_mtime) and (source.is_pipe or target == "-"):
         raise InputError("--min-saving and --keep-mtime need files, not pipes, for IN and OUT")
     if goal.min_saving is not None and (source.start or source.duration):

@@ -1,9 +1,10 @@
 """Trial encodes of a video's samples, for any recipe at any CRF."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from typing import IO
 
 import av
 
@@ -14,7 +15,9 @@ from streamlev.jobs.frames import simplify_frames
 from streamlev.jobs.video.strength import Candidate
 from streamlev.media.video.encode.configure import fit_encoder
 from streamlev.media.video.encode.encoder import EncoderSettings
-from streamlev.metrics.samples import Samples, StoredSample
+from streamlev.media.video.planes import weave
+from streamlev.metrics.quality import VMAF, vmaf
+from streamlev.metrics.samples import Samples, StoredSample, sample_file
 from streamlev.metrics.trial import Score, for_crops, try_encoding, vmaf_interval
 from streamlev.progress import Progress
 from streamlev.settings.recipe import Recipe
@@ -55,6 +58,36 @@ class Trials:
         self.at_once = max(min(thread_count(resources), room // held), 1)
         memory = resources.memory and BASELINE + room // self.at_once
         self._resources = replace(resources, workers=1, scheduler=None, memory=memory)
+        self._references: dict[StoredSample, StoredSample] = {}
+
+    @contextmanager
+    def against_denoised(self) -> Iterator[None]:
+        """Score against the denoised samples. The source itself would reward keeping its noise."""
+        with ExitStack() as files, ThreadPoolExecutor(self.at_once) as pool:
+            parts, scratch = self.samples.parts, self._resources.scratch
+            opened = [files.enter_context(sample_file(scratch)) for _ in parts]
+            self._references = dict(
+                zip(parts, pool.map(self._denoised, parts, opened), strict=True)
+            )
+            yield
+            self._references = {}
+
+    def vmaf_of_denoised(self) -> float:
+        """The score that removing the noise leaves, against the source and with no encoder."""
+        layout = self.samples.layout
+        with self.against_denoised():
+            pairs = (
+                (weave(denoised, layout)[0], weave(source, layout)[0])
+                for part in self.samples.parts
+                for denoised, source in zip(self._references[part], part, strict=True)
+            )
+            return vmaf(pairs, layout, 1, VMAF)
+
+    def _denoised(self, sample: StoredSample, file: IO[bytes]) -> StoredSample:
+        recipe, depth = Recipe(preset="denoise"), self.samples.layout.depth
+        stream = simplify_frames(sample, recipe, depth=depth, resources=self._resources)
+        with closing(stream):
+            return StoredSample(file, stream, sample.start)
 
     def score(self, attempts: Sequence[tuple[Candidate, float]]) -> list[Score]:
         """The sum over all samples, for each candidate and CRF."""
@@ -92,7 +125,7 @@ class Trials:
                 frames = stack.enter_context(closing(stream))
             return try_encoding(
                 frames,
-                sample,
+                self._references.get(sample, sample),
                 self._settings,
                 crf,
                 out_of=self.samples.total_frames or 0,

@@ -55,6 +55,25 @@ def test_the_output_just_reaches_the_vmaf_asked_for(noisy, codec, target, tmp_pa
     assert summary.details["search"]["vmaf"] >= target
 
 
+def test_a_target_against_the_denoised_frames_lets_the_noise_go(tmp_path):
+    source = write(tmp_path / "in.mkv", filmed(scene(12, (96, 128), (0, 1)), 12))
+    simplify_video(source, reference := tmp_path / "clean.y4m", Recipe(preset="denoise"))
+    kept = simplify_video(source, tmp_path / "kept.mp4", NONE, min_vmaf=95)
+    assert any("--vmaf-reference denoised" in warning for warning in kept.warnings)
+    with pytest.raises(InputError, match="or --vmaf-reference denoised"):
+        simplify_video(
+            source,
+            tmp_path / "no.mp4",
+            Recipe(preset="denoise"),
+            min_vmaf=95,
+            vmaf_reference="source",
+        )
+    gone = simplify_video(source, tmp_path / "gone.mp4", Recipe(preset="denoise"), min_vmaf=95)
+    assert gone.details["search"]["vmaf_reference"] == "denoised"
+    assert measured_vmaf(tmp_path / "gone.mp4", reference) == pytest.approx(95, abs=1.5)
+    assert gone.details["output_bytes"] < kept.details["output_bytes"] / 2
+
+
 def test_a_vmaf_out_of_reach_is_an_error_that_names_the_best(noisy, tmp_path):
     blurred = Recipe(sigma=3, slope=255, max_error="none")
     with pytest.raises(InputError, match=r"no CRF reaches VMAF 95: --crf 1 gives \d"):
