@@ -1,5 +1,6 @@
 """The steps that make each frame's marker, and how much effort goes into them."""
 
+import math
 from collections.abc import Sequence
 from itertools import takewhile
 
@@ -138,8 +139,13 @@ class _Averager:
 
 def _fade(noises: Sequence[FrameNoise | None], level: int) -> float:
     """A factor on the strength, which falls to 0 for a frame whose noise is only rounding."""
-    unrest = max((noise.unrest for noise in noises if noise), default=0) / level**2
-    return min(max((unrest - _ROUNDING_UNREST) / (_NOISY_UNREST - _ROUNDING_UNREST), 0), 1)
+    own = max((noise.unrest for noise in noises if noise), default=0)
+    unrest = own / level**2
+    fade = (unrest - _ROUNDING_UNREST) / (_NOISY_UNREST - _ROUNDING_UNREST)
+    # Deep samples can hold noise that is faint in 8-bit levels, yet far above their own rounding.
+    # At this strength, the changes that are averaged away are about as large as that noise.
+    least = math.sqrt(unrest) / 2 if own > 4 else 0
+    return min(max(fade, least), 1)
 
 
 def _is_at_cut(plane: Frames, frame: int, others: Array, deviation: float) -> bool:
