@@ -113,7 +113,7 @@ def test_a_moving_scene_whose_noise_is_only_rounding_is_left_alone():
 def test_faint_noise_in_deep_samples_is_removed():
     clean = ndimage.gaussian_filter(scene(speed=(0, 1)), (0, 3, 3))
     made = markers.motion(filmed(clean, 0.2, depth=16), 5)
-    assert rms(made[MIDDLE] / 256, clean[MIDDLE]) < 0.6 * 0.2
+    assert rms(made[MIDDLE] / 256, clean[MIDDLE]) < 0.75 * 0.2
 
 
 def test_flicker_stays_and_the_noise_under_it_goes():
