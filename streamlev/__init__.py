@@ -1,6 +1,6 @@
 """Simplify video and image stacks of any size with exact 3D morphological levelings.
 
-Start with `open_stack`, `denoise`, `save_stack` and `verify` for images, or with `simplify_video`.
+Start with `open_stack`, `denoise`, `save_stack` and `audit` for images, or with `simplify_video`.
 """
 
 import lazy_loader

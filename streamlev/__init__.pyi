@@ -10,6 +10,9 @@ from .jobs.arrays.simplify import denoise as denoise
 from .jobs.arrays.simplify import measure_noise as measure_noise
 from .jobs.arrays.simplify import simplify as simplify
 from .jobs.arrays.verify import verify as verify
+from .jobs.audit.findings import Audit as Audit
+from .jobs.audit.findings import Finding as Finding
+from .jobs.audit.run import audit as audit
 from .jobs.frames import simplify_frames as simplify_frames
 from .jobs.stack.function_marker import Marker as Marker
 from .jobs.stack.simplify import simplify_stack as simplify_stack

@@ -13,7 +13,18 @@ import click
 
 from streamlev.errors import StreamlevError, Terminated, exit_status_after, explain
 
-_VERBS = ("video", "stack", "verify", "compare", "grain", "run", "scales", "segment", "binarize")
+_VERBS = (
+    "video",
+    "stack",
+    "audit",
+    "verify",
+    "compare",
+    "grain",
+    "run",
+    "scales",
+    "segment",
+    "binarize",
+)
 
 
 class _Verbs(click.Group):

@@ -1,6 +1,7 @@
 """`streamlev stack`."""
 
 import inspect
+import math
 from typing import Any
 
 import click
@@ -74,6 +75,9 @@ def stack(
         text += "; --json gives the noise and slope of each"
     if spikes := about.get("spikes"):
         text += f"; {spikes:,} spike{'s' * (spikes > 1)} replaced"
+    if (mended := about.get("mended")) is not None:
+        share = mended / (sum(math.prod(image["shape"]) for image in images) or 1)
+        text += f"; the audit replaced {mended:,} voxels of the marker ({share:.2%})"
     console.report(summary.as_dict(), text)
 
 

@@ -28,12 +28,17 @@ def needs_noise(recipe: Recipe) -> bool:
     return recipe.slope is None or is_measured or bool(recipe.destripe)
 
 
+def mends_marker(recipe: Recipe) -> bool:
+    """Whether a user's marker, which leaves the recipe without one, is audited first."""
+    return recipe.preset == "denoise" and not recipe.marker
+
+
 def revision_of(recipe: Recipe) -> int:
     """A number that grows when a release changes the samples that this recipe gives."""
     # A slope that is left open is measured by the preset's marker, even if another replaces it.
     names = [recipe.marker, recipe.slope is None and PRESETS[str(recipe.preset)]["marker"]]
-    names += ["denoised"] * bool(recipe.destripe)
-    return 1 + sum(MARKERS[name].revision - 1 for name in set(names) if name)
+    names += ["denoised"] * bool(recipe.destripe or mends_marker(recipe))
+    return 1 + mends_marker(recipe) + sum(MARKERS[name].revision - 1 for name in set(names) if name)
 
 
 def fit_marker(recipe: Recipe, context: MarkerContext, noise: Noise | None = None) -> FittedMarker:

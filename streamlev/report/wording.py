@@ -1,4 +1,4 @@
-"""The figures of a comparison in words, for the terminal and the page alike."""
+"""The figures of a comparison or an audit in words, for the terminal and the page alike."""
 
 import math
 from collections.abc import Mapping
@@ -73,6 +73,42 @@ def job_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Output", f"about {sizes['output']} as zarr, or {sizes['input']} uncompressed"),
         ("Scratch space", f"up to {sizes['scratch']}" if estimate["scratch_bytes"] else "none"),
     ]
+
+
+def audit_verdict(summary: Mapping[str, Any]) -> tuple[str, str]:
+    count = len(summary["findings"])
+    verdict = f"{count:,} finding{'s' * (count > 1)}" if count else "no findings"
+    how = "by more than" if count else "by no more than"
+    return (
+        verdict,
+        f"{summary['result']} differs from {summary['source']} {how} its noise explains.",
+    )
+
+
+def finding_in_words(finding: Mapping[str, Any], axes: str) -> str:
+    place = ", ".join(map("{}={}".format, axes.lower(), finding["position"]))
+    way, size = "brighter" if finding["score"] > 0 else "darker", map(str, finding["size"])
+    return f"{finding['score']:+.1f}: {way} than the data at {place}; size {'×'.join(size)}"
+
+
+def audit_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    lines = [("Threshold", f"{summary['threshold']:g}; noise passes it in at most 1 run of 20")]
+    for number, channel in enumerate(summary["channels"]):
+        of = f", channel {number}" * (len(summary["channels"]) > 1)
+        lines.append((f"Noise{of}", f"{channel['noise']:g}"))
+        if (fit := (channel["gain"], channel["offset"])) != (1, 0):
+            lines.append(
+                (f"Scale{of}", "fitted first, with gain {:.4g} and offset {:.4g}".format(*fit))
+            )
+        limits = (f"{each['height']:g} at sigma {each['sigma']:g}" for each in channel["limits"])
+        lines.append(
+            (f"Faintest spot{of}", f"a height of {', '.join(limits) or 'any size is missed'}")
+        )
+    if spikes := summary["spikes"]:
+        lines.append(("Spikes removed", f"{spikes:,}, which are not findings"))
+    if striped := summary["striped"]:
+        lines.append(("Stripes removed", f"from {striped:,} voxels, which are not findings"))
+    return lines
 
 
 def _level(value: float) -> float:

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import data as pictures
 
 from streamlev import denoise, markers, measure_noise
 from streamlev.denoising.noise.model import NoiseModel, noise_from_json
 from streamlev.denoising.noise.spikes import Spikes
 from streamlev.denoising.stack.marker import Denoiser
+from streamlev.denoising.audit.yardstick import Yardstick
 from streamlev.denoising.stack.volume import factors_by_place
 from streamlev.grid import grow, within
 from streamlev.morphology.markers.fitted import MarkerContext
@@ -92,13 +93,14 @@ def test_densely_packed_cells_are_not_soft_noise(depth, random):
 
 
 @pytest.mark.parametrize("sigmas", [(0, 0, 0), (0, 1, 1), (1, 0, 0), (0, 0, 1.2)])
-@pytest.mark.parametrize("box", [(1, 1, 1), (1, 3, 3), (4, 2, 8), (1, 13, 13), (21, 1, 1)])
-def test_the_model_gives_the_variance_of_a_mean(sigmas, box, random):
+def test_the_model_bounds_the_deviation_in_each_window_of_the_audit(sigmas, random):
     shape = (32, 96, 96)
     noise = ndimage.gaussian_filter(random.normal(size=shape), sigmas, mode="wrap")
     model = model_of(10 * balls(shape) + noise)
-    measured = ndimage.uniform_filter(noise, box, mode="wrap").std()
-    assert model.deviation * model.share_in_mean(box) ** 0.5 == pytest.approx(measured, rel=0.15)
+    yardstick = Yardstick.of(model, shape, sample=None)
+    for taper, (factor, least, _) in zip(yardstick.tapers, yardstick.terms, strict=True):
+        allowed = model.deviation * np.sqrt(factor * np.square(taper.weights).sum() + least)
+        assert 0.97 < allowed / signal.fftconvolve(noise, taper.weights, "valid").std() < 1.7
 
 
 def test_the_factors_by_place_follow_tiles_and_time(random):

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamlev.arrays import Array, Shape
-from streamlev.denoising.noise.blocks import dct_matrix
 from streamlev.denoising.noise.robust import significant
 from streamlev.denoising.noise.spikes import Spikes
 from streamlev.denoising.noise.stripes import Stripes
@@ -80,16 +79,6 @@ class NoiseModel:
     def variance_at(self, levels: ArrayLike) -> Array:
         return linear(np.asarray(levels, float), np.array(self.levels), np.array(self.variances))
 
-    def share_in_mean(self, box: Shape) -> float:
-        """The variance of the mean of a (z, y, x) box, over that of one voxel in it.
-
-        For white noise, it is one over the number of voxels.
-        """
-        z, y, x = map(
-            _passed_by_mean, box, (len(self.depth_spectrum), *np.shape(self.plane_spectrum))
-        )
-        return float((z * self.depth_spectrum).sum() * (np.outer(y, x) * self.plane_spectrum).sum())
-
     def as_dict(self) -> dict[str, Any]:
         """A short form for JSON. Each spectrum runs from low frequencies to high."""
         plane = np.array(self.plane_spectrum)
@@ -139,17 +128,6 @@ class Noise:
         """The whole model as text, which `denoise` takes in its place."""
         models = [vars(model) | {"faults": model.faults.as_json()} for model in self.models]
         return json.dumps({"version": _JSON_VERSION, "models": models, "shape": self.shape})
-
-
-def _passed_by_mean(side: int, size: int) -> Array:
-    """The weight of each frequency of a block of `size`, in the variance of a mean of `side`.
-
-    Both that variance and a frequency's power are sums over the noise's covariance at each lag.
-    """
-    lags = np.arange(size)
-    powers = [np.correlate(row, row, "full")[size - 1 :] for row in dct_matrix(size).astype(float)]
-    in_mean = np.maximum(side - lags, 0) / side**2
-    return np.asarray(np.linalg.solve(np.transpose(powers), in_mean).round(7))
 
 
 def noise_from_json(text: str) -> Noise:

@@ -24,7 +24,7 @@ class Ledger:
         self.is_written = np.zeros(chunks, bool)
         self.record_checksums, self.output_checksums = np.full((2, chunks), UNKNOWN, np.uint32)
         self.measured: dict[int, Any] = {}
-        self.spikes = np.zeros(chunks, np.uint32)
+        self.spikes, self.mended = np.zeros((2, chunks), np.uint32)
         self.rounds = self.solves = 0
         # A replaced record is deleted once no running visit and no checkpoint names it. The count
         # of solves is the clock by which that is told.
@@ -52,7 +52,7 @@ class Ledger:
         if old := int(self.versions[number]):
             self._replaced.append((self.solves, (number, old)))
         else:
-            self.spikes[number] = result.spikes
+            self.spikes[number], self.mended[number] = result.spikes, result.mended
         self.versions[number], self.record_checksums[number] = result.version, result.checksum
         self.is_due[result.woken] = ~self.is_written[result.woken]
         if result.written:
@@ -80,6 +80,7 @@ class Ledger:
             "checksums": to_text(np.stack([self.record_checksums, self.output_checksums])),
             "measured": list(self.measured.items()),
             "spikes": to_text(self.spikes),
+            "mended": to_text(self.mended),
             "rounds": self.rounds,
             "solves": self.solves,
         }
@@ -93,6 +94,8 @@ class Ledger:
             ledger.record_checksums, ledger.output_checksums = both
         if "spikes" in saved:
             ledger.spikes = from_text(saved["spikes"], np.uint32)
+        if "mended" in saved:
+            ledger.mended = from_text(saved["mended"], np.uint32)
         ledger.is_due = from_text(saved["is_due"], bool)
         ledger.is_written = from_text(saved["is_written"], bool)
         ledger.measured = dict(saved["measured"])

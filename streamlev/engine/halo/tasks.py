@@ -13,7 +13,7 @@ import numpy as np
 from streamlev.arrays import Array, Box, Shape, extent
 from streamlev.denoising.stack.repair import spikes_within
 from streamlev.engine.halo.records import Border, Records
-from streamlev.engine.halo.volume import Volume
+from streamlev.engine.halo.volume import Tally, Volume
 from streamlev.grid import along, grow, overlap, within
 from streamlev.morphology.leveling import Leveler
 from streamlev.storage.checksums import UNKNOWN, Written
@@ -45,6 +45,8 @@ class VisitResult(NamedTuple):
     """None unless the chunk was final, and went to the sink."""
     spikes: int = 0
     """How many a first visit replaced in the chunk."""
+    mended: int = 0
+    """Likewise, how many voxels of a user's marker."""
 
 
 def halo_of(chunks: Shape, axes: tuple[int, ...], widest: int = NARROW_HALO) -> Shape:
@@ -86,9 +88,9 @@ class ChunkedLeveling:
         if version and not self._is_moved_by(list(ring.values()), number, version):
             return None
 
-        spikes: list[Array] = []
+        tally = Tally(self.grid.box(number))
         reference, leveled = (
-            self._reload(number, version) if version else self._begin(number, spikes)
+            self._reload(number, version) if version else self._begin(number, tally)
         )
         for border in ring.values():
             place = within(border.box, block)
@@ -111,7 +113,8 @@ class ChunkedLeveling:
             version, checksum = self.records.write(number, reference, leveled, is_final=is_final)
         del reference, leveler
         written = self._send(chunk, leveled[within(chunk, block)]) if is_final else None
-        return VisitResult(version, checksum, woken, written, len(spikes_within(chunk, spikes)))
+        spikes = len(spikes_within(chunk, tally.spikes))
+        return VisitResult(version, checksum, woken, written, spikes, tally.mended)
 
     def write_chunk(self, record: tuple[int, int]) -> Written:
         """Send a chunk from its last record to the sink, once no chunk would move another."""
@@ -122,10 +125,10 @@ class ChunkedLeveling:
         assert self.sink is not None
         return self.sink(chunk, values) or Written(UNKNOWN)
 
-    def _begin(self, number: int, spikes: list[Array]) -> tuple[Array, Array]:
+    def _begin(self, number: int, tally: Tally) -> tuple[Array, Array]:
         """The reference in a chunk's block, and the marker after its simultaneous step."""
         volume, block = self.volume, self.records.block(number)
-        reference, leveled = volume.begin(block, spikes)
+        reference, leveled = volume.begin(block, tally)
         if volume.is_slow_to_read and not volume.has_slope and block != self.grid.box(number):
             self.records.keep_reference(number, reference)
         return reference, leveled

@@ -6,10 +6,22 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamlev.arrays import Array, Box, Readable, Shape
+from streamlev.denoising.audit.mending import MendedMarker
 from streamlev.denoising.stack.repair import Repair, Repaired
 from streamlev.grid import grow, layer, within
 from streamlev.morphology.leveling import Leveler, Rule
 from streamlev.morphology.markers.fitted import FittedMarker
+
+
+@dataclass
+class Tally:
+    """What was changed on purpose in `chunk`, before the leveling."""
+
+    chunk: Box
+    spikes: list[Array] = field(default_factory=list)
+    """The indices of those that were replaced, in the chunk and around it."""
+    mended: int = 0
+    """How many voxels of a user's marker were replaced."""
 
 
 @dataclass(frozen=True)
@@ -41,11 +53,16 @@ class Volume:
     def has_slope(self) -> bool:
         return bool(np.any(self.rule.slope))
 
-    def inputs(self, block: Box, spikes: list[Array] | None = None) -> tuple[Array, Array]:
+    def inputs(self, block: Box, tally: Tally | None = None) -> tuple[Array, Array]:
         """The reference and the marker in `block`, after the rule's bound and tolerance."""
         reach = grow(block, self.marker.reach, self.reference.shape)
-        reference, inner = self.repaired(spikes)[reach], within(block, reach)
-        marker = np.ascontiguousarray(self.marker(reference, reach, self.repaired())[inner])
+        reference, inner = self.repaired(tally and tally.spikes)[reach], within(block, reach)
+        if tally and isinstance(self.marker, MendedMarker):
+            marker, is_mended = self.marker.mended(reference, reach, self.repaired())
+            tally.mended = int(np.count_nonzero(is_mended[within(tally.chunk, reach)]))
+        else:
+            marker = self.marker(reference, reach, self.repaired())
+        marker = np.ascontiguousarray(marker[inner])
         reference, rule = np.ascontiguousarray(reference[inner]), self.rule.within(block)
         marker = rule.bounded(reference, marker)
         return rule.tolerant(reference, marker), marker
@@ -56,9 +73,9 @@ class Volume:
             return self.inputs(block)[0]
         return np.ascontiguousarray(self.repaired()[block])
 
-    def begin(self, block: Box, spikes: list[Array] | None = None) -> tuple[Array, Array]:
+    def begin(self, block: Box, tally: Tally | None = None) -> tuple[Array, Array]:
         """The reference in `block`, and the marker after its simultaneous step."""
-        reference, marker = self.inputs(block, spikes)
+        reference, marker = self.inputs(block, tally)
         leveled = Leveler(reference, self.rule.within(block)).step(marker)
         for index in self.open_ends:
             if block[0].start <= index < block[0].stop:

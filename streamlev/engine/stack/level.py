@@ -28,7 +28,6 @@ from streamlev.engine.stack.damage import damaged_boxes, damaged_chunks
 from streamlev.engine.stack.input_copy import InputCopy
 from streamlev.engine.stack.margins import WithMargins
 from streamlev.grid import Grid
-from streamlev.morphology.markers.fitted import StoredMarker
 from streamlev.progress import Progress
 from streamlev.storage.checksums import UNKNOWN
 from streamlev.storage.locations import remove_tree
@@ -129,7 +128,7 @@ class StackLeveling:
         reference = self._prepared("stack", volume.reference, plans[0], runner, progress)
         volume, marker = replace(volume, reference=reference), volume.marker
         if stored := marker.as_input(volume.repaired()):
-            marker = StoredMarker(self._prepared("marker", stored, plans[1], runner, progress))
+            marker = marker.with_input(self._prepared("marker", stored, plans[1], runner, progress))
         is_slow = plans[0].reading != Reading.FROM_COPY or volume.rule.has_tolerance
         return replace(volume, marker=marker, is_slow_to_read=is_slow)
 

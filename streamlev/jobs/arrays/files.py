@@ -125,13 +125,13 @@ def save_stack(
                         part, output, run_job(leveled.job, output, progress, like=part.stack)
                     )
                 else:
-                    outputs.done(part, output, _copy(part.stack, output, progress))
+                    outputs.done(part, output, copy_stack(part.stack, output, progress))
     summary = outputs.summary()
     warn(summary.warnings)
     return summary
 
 
-def _copy(stack: Stack, output: Output, progress: Progress) -> Summary:
+def copy_stack(stack: Stack, output: Output, progress: Progress) -> Summary:
     output.destination.check()
     writer = plan_writer(stack, output.name, ome_zarr_version=output.ome_zarr_version)
     # The runner closes first: no task may still be writing when the output is renamed or removed.

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from streamlev.arrays import Array, Shape
+from streamlev.denoising.audit.mending import MendedMarker
+from streamlev.denoising.audit.scores import Scorer
 from streamlev.denoising.noise.model import Faults, Noise
 from streamlev.denoising.noise.sample import volume_axes
 from streamlev.denoising.noise.stacks import measure_stack
@@ -18,6 +20,7 @@ from streamlev.engine.halo.volume import Volume
 from streamlev.errors import InputError
 from streamlev.jobs.fitting import (
     fit_marker,
+    mends_marker,
     needs_noise,
     refuse_video_marker,
     refuse_whole_marker,
@@ -33,6 +36,7 @@ from streamlev.jobs.stack.inputs import (
 )
 from streamlev.jobs.stack.masks import Gaps, marker_of, reference_of
 from streamlev.jobs.stack.noise_report import kind_of_noise, noise_warnings
+from streamlev.jobs.stack.own_marker import require_same_units
 from streamlev.media.stack import Stack
 from streamlev.media.stack.model import SPACE, UNLABELLED
 from streamlev.morphology.leveling import Rule
@@ -204,18 +208,34 @@ class StackJob:
         )
 
     def _marker(self) -> FittedMarker:
+        if (theirs := self.own_marker) is None:
+            return self._fitted(self.recipe)
+        raw = reference_of(self.stack)
+        given: StoredMarker | TiledMarker
+        if isinstance(theirs, Stack):
+            given, name = StoredMarker(marker_of(theirs, self.stack)), f"the marker {theirs.name}"
+        else:
+            given = TiledMarker(theirs, raw.shape, working_type(self.stack), self.axes)
+            name = "the marker function's result"
+        if not mends_marker(self.recipe):
+            return given
+        scorer = Scorer.of(raw, self.leveled_axes, self.noise)
+        if not any(scorer.yardsticks):
+            return given
+        # A stored marker is checked before it is rounded to the stack's type.
+        made = reference_of(theirs) if isinstance(theirs, Stack) else given.as_input(raw)
+        require_same_units(raw, made, scorer, name)
+        return MendedMarker(given, self._fitted(Recipe(preset="denoise").for_stack()), scorer)
+
+    def _fitted(self, recipe: Recipe) -> FittedMarker:
         dtype, shape = working_type(self.stack), self.stack.array.shape
-        if isinstance(self.own_marker, Stack):
-            return StoredMarker(marker_of(self.own_marker, self.stack))
-        if isinstance(self.own_marker, Marker):
-            return TiledMarker(self.own_marker, shape, dtype, self.axes)
         connectivity = self.recipe.connectivity or 1
         context = MarkerContext(len(shape), self.axes, self.spacing, dtype, shape, connectivity)
-        noise = self.noise if needs_noise(self.recipe) else None
+        noise = self.noise if needs_noise(recipe) else None
         if noise and self.replaces_spikes:  # The marker then need not look for them.
             models = (replace(m, faults=Faults(stripes=m.faults.stripes)) for m in noise.models)
             noise = replace(noise, models=tuple(models))
-        marker = fit_marker(self.recipe, context, noise)
+        marker = fit_marker(recipe, context, noise)
         return MaskedMarker(marker, dtype) if Gaps.of(self.stack).are_possible else marker
 
     def _rule(self) -> Rule:

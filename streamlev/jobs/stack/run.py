@@ -12,6 +12,7 @@ from streamlev.engine.scratch.clear import clear
 from streamlev.engine.stack.budget import StackPlan, plan_stack
 from streamlev.engine.stack.level import StackLeveling
 from streamlev.errors import ClusterLostError
+from streamlev.jobs.fitting import mends_marker
 from streamlev.jobs.stack.inputs import figures
 from streamlev.jobs.stack.job import StackJob, is_read_from_files
 from streamlev.jobs.stack.masks import restored
@@ -96,6 +97,8 @@ def run_job(
             "kinds_of_noise": job.kinds_of_noise,
             "spikes": int(leveling.ledger.spikes.sum()),
         }
+    if mends_marker(job.recipe):
+        details["mended"] = int(leveling.ledger.mended.sum())
     return Summary(job.resolved_recipe(), 0, (*job.warnings, *writer.warnings), details)
 
 

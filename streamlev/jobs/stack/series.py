@@ -231,6 +231,6 @@ def _combined(summaries: Sequence[Summary], parts: Parts, *, resumed: bool) -> S
     first, each = summaries[0], [summary.details for summary in summaries]
     details = {key: value for key, value in first.details.items() if key != "name"}
     details |= {"output": parts.target, "resumed": resumed, "series": each}
-    if "spikes" in details:
-        details["spikes"] = sum(image["spikes"] for image in each)
+    for count in details.keys() & {"spikes", "mended"}:
+        details[count] = sum(image[count] for image in each)
     return replace(first, warnings=tuple(dict.fromkeys(warnings)), details=details)

@@ -91,6 +91,10 @@ class FittedMarker(ABC):
         """The whole marker, if the engine should read it like a second input."""
         return None
 
+    def with_input(self, stored: Readable) -> "FittedMarker":
+        """This marker, once the engine holds its `as_input` as `stored`."""
+        return StoredMarker(stored)
+
     def of_array(self, array: Array) -> Array:
         """The marker of an array that is all in memory."""
         return self(array, whole_box(array.shape), cast(Readable, array))
