@@ -98,6 +98,9 @@ def _describe(verdict: "Verdict", source: str, result: str, slope: str, max_erro
             f" {verdict.changed:,} of {verdict.samples:,} samples changed"
             + f"; spikes or stripes were first taken from {verdict.repaired:,}"
             * bool(verdict.repaired)
+            + f"\n  That covers the {verdict.steep_pairs / (verdict.pairs or 1):.2%} of neighbour"
+            " pairs that are steeper than the slope; streamlev audit tests the rest."
+            * bool(verdict.pairs)
         )
 
     def described(found: "Violations", rule: str) -> str | None:

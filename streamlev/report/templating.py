@@ -1,4 +1,4 @@
-"""What the pages of `compare` and `audit` share. Images are inlined, and a page may fetch nothing."""
+"""What the pages share. Images are inlined, and a page may fetch nothing."""
 
 import base64
 import io

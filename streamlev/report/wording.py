@@ -53,6 +53,21 @@ def channel_figures(channel: Mapping[str, Any]) -> list[tuple[str, str]]:
     ]
     if "psnr" in channel:
         lines += [("PSNR", change("psnr", "{:.2f} dB")), ("SSIM", change("ssim", "{:.3f}"))]
+    if bias := channel["bias"]:
+        for name in bias["kept"]:
+            shares = ", ".join(f"{share:z.0%}" for share in bias["kept"][name])
+            heights = ", ".join(f"{height:g}" for height in bias["heights"])
+            lines.append((f"Kept of {name}", f"{shares} at {heights} times the noise"))
+        if "early" in bias:
+            lines.append(("Seen a frame early", f"{bias['early']:z.0%} of a transient's height"))
+        if "strength" in bias:
+            strength = bias["strength"]
+            lines.append(
+                (
+                    "To keep 90% of each",
+                    f"--strength {strength:g}" if strength else "measure on the source",
+                )
+            )
     return lines
 
 

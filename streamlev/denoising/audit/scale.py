@@ -21,7 +21,8 @@ class Units:
     offset: float = 0.0
 
     def __str__(self) -> str:
-        return f"raw = {self.gain:.4g} × result {'−' if self.offset < 0 else '+'} {abs(self.offset):.4g}"
+        sign = "-" if self.offset < 0 else "+"
+        return f"raw = {self.gain:.4g} × result {sign} {abs(self.offset):.4g}"
 
     def applied(self, result: Array) -> Array:
         if self == Units():

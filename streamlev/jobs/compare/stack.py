@@ -12,6 +12,7 @@ import numpy as np
 
 from streamlev.arrays import Array, Box
 from streamlev.denoising.noise.model import model_at
+from streamlev.jobs.compare.stack_bias import light_kept
 from streamlev.jobs.compare.stack_estimate import estimate_job
 from streamlev.jobs.compare.stack_findings import channel_findings, judge_stack
 from streamlev.jobs.compare.stack_samples import (
@@ -140,6 +141,7 @@ def _try_channels(
                 "name": _channel_name(job.stack, channel),
                 **channel_findings(judged, blocks, model, job.axes),
                 "slope": float(np.max(rule.within(corner).slope)),
+                "bias": light_kept(leveler, views[0][0].box, model),
                 "views": [{"axes": cut.axes, **cut.place} for cut in cuts[-1]],
             }
         )

@@ -15,6 +15,7 @@ from streamlev.jobs.stack.job import StackJob
 from streamlev.media.stack import Stack, write_stack
 from streamlev.media.stack.views import InMemory
 from streamlev.morphology.leveling import Leveler
+from streamlev.morphology.markers.fitted import FittedMarker
 
 # A view is a plane of at most this side. A side view is less deep, as each slice must be decoded.
 _SIDE, _DEPTHS = 512, (192, 64, 24, 8)
@@ -144,8 +145,11 @@ class SampleLeveler:
         return LeveledBlock(box, source, after[inner].copy(), truth, repaired)
 
     def _leveled(self, block: Array, box: Box) -> Array:
+        return self.leveled_toward(self._marker, block, box)
+
+    def leveled_toward(self, fitted: FittedMarker, block: Array, box: Box) -> Array:
         rule = self._rule.within(box)
-        marker = rule.bounded(block, self._marker(block, box, self._reference))
+        marker = rule.bounded(block, fitted(block, box, self._reference))
         leveler = Leveler(rule.tolerant(block, marker), rule)
         return leveler.settle(leveler.step(marker))
 

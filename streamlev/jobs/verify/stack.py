@@ -33,7 +33,7 @@ from streamlev.jobs.stack.job import StackJob, is_read_from_files
 from streamlev.jobs.stack.masks import Gaps, reference_of
 from streamlev.jobs.stack.series import Parts
 from streamlev.jobs.verify.provenance import Provenance
-from streamlev.jobs.verify.verdict import Verdict, Violations, judge
+from streamlev.jobs.verify.verdict import Verdict, Violations, coverage, judge
 from streamlev.media.stack import Stack, open_labelled
 from streamlev.media.stack.collection import open_members
 from streamlev.media.stack.formats.medical.real_values import stored_like
@@ -48,8 +48,10 @@ from streamlev.settings.stack_options import ALL_SERIES, StackOptions
 # Both stacks, and one on its way in.
 _BOX_COPIES = 3
 # `judge` makes many copies, so it gets a box in pieces.
-_PIECE_COPIES = 10
+_PIECE_COPIES = 12
 _PIECE_SAMPLES = 1 << 20
+# Removing nothing but noise moves about 5% of the samples by more than twice its deviation.
+_MOST_FAR = 0.15
 
 
 def verify_stack(
@@ -142,7 +144,15 @@ def _verify_image(
         for box, verdict in runner.map(check.verify_box, grid.boxes()):
             verdicts[tuple(side.start for side in box)] = verdict
             progress("checking", len(verdicts), len(grid), "chunks")
-    return sum((verdicts[corner] for corner in sorted(verdicts)), start)
+    total = sum((verdicts[corner] for corner in sorted(verdicts)), start)
+    if total and total.far > _MOST_FAR * total.samples:
+        caveat = (
+            f"{stored.name} is far from its source: {total.far / total.samples:.0%} of its samples"
+            " moved by more than the slope. Being a leveling does not make it faithful; streamlev"
+            " audit tests that"
+        )
+        return replace(total, warnings=(*total.warnings, caveat))
+    return total
 
 
 def _as_made(
@@ -231,10 +241,14 @@ class _Check:
             missing = was_missing | is_missing
             mask_changed = missing & (before != after) & ~(np.isnan(before) & np.isnan(after))
             before, after = (np.where(missing, np.zeros((), v.dtype), v) for v in (before, after))
-        return judge(
-            in_type(before, self.dtype, self.names[0]),
-            in_type(after, self.dtype, self.names[1]),
-            self.rule.within(block),
+        before, after = (
+            in_type(v, self.dtype, n) for v, n in zip((before, after), self.names, strict=True)
+        )
+        rule = self.rule.within(block)
+        return coverage(before, after, rule, core, missing) + judge(
+            before,
+            after,
+            rule,
             core=core,
             missing=missing,
             mask_changed=mask_changed,

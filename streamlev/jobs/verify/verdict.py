@@ -41,6 +41,9 @@ class Verdict:
         repaired: How many samples of a stack were checked against another value than the source's,
             as spikes or stripes were removed on purpose.
         measured: For video, the least and the most of each limit that was taken from the noise.
+        pairs: For a stack, how many pairs of neighbours along an axis the result has.
+        steep_pairs: How many of them differ by more than the slope. Only those are vouched for.
+        far: How many samples of a stack moved by more than its slope, if it has one.
     """
 
     samples: int = 0
@@ -54,6 +57,9 @@ class Verdict:
     recorded: Recipe | None = None
     repaired: int = 0
     measured: dict[str, list[float]] = field(default_factory=dict, hash=False)
+    pairs: int = 0
+    steep_pairs: int = 0
+    far: int = 0
 
     @property
     def passed(self) -> bool:
@@ -76,7 +82,28 @@ class Verdict:
             self.slopes or later.slopes,
             self.recorded or later.recorded,
             self.repaired + later.repaired,
+            pairs=self.pairs + later.pairs,
+            steep_pairs=self.steep_pairs + later.steep_pairs,
+            far=self.far + later.far,
         )
+
+
+def coverage(
+    reference: Array, result: Array, rule: Rule, core: Box, missing: Array | None
+) -> Verdict:
+    """What the rule vouches for in the `core` of a block that has one sample of halo."""
+    after = result.astype(np.result_type(result, np.float32))
+    if missing is not None:
+        after[missing] = np.nan
+    pairs = steep = 0
+    slope = rule.within(core).slope
+    with np.errstate(invalid="ignore", over="ignore"):
+        for axis in rule.axes:
+            steps = np.abs(np.diff(after, axis=axis)[core])
+            pairs += int(np.count_nonzero(~np.isnan(steps)))
+            steep += int(np.count_nonzero(steps > slope))
+        is_far = (np.abs(after[core] - reference[core]) > slope) & np.greater(slope, 0)
+    return Verdict(pairs=pairs, steep_pairs=steep, far=int(np.count_nonzero(is_far)))
 
 
 def judge(
