@@ -8,36 +8,41 @@ import numpy as np
 from streamlev.arrays import Array
 from streamlev.kernels.jit import inline, kernel
 
-_RUN = 2048
+_RUN = 1024
 """So many sums stay in the first-level cache while their terms are added."""
 
 
 @inline
 def _blur(source: Array, start: int, step: int, weights: Array, target: Array) -> None:
-    """Fill `target` from `source[start:]`. `weights` run outward from the middle, and end at 0."""
+    """Fill `target` from `source[start:]`. `weights` run outward from the middle, and end at 0.
+
+    They are taken two at a time, which halves the stores.
+    """
     for first in range(0, len(target), _RUN):
-        sums = target[first : first + _RUN]
-        middle, weight = source[start + first :], weights[0]
-        for n in range(len(sums)):
+        sums, at = target[first : first + _RUN], start + first
+        middle, weight = source[at:], weights[0]
+        for n in range(np.uint64(len(sums))):
             sums[n] = weight * middle[n]
-        for distance in range(1, np.int64(len(weights))):
-            weight = weights[distance]
-            if weight == 0:
+        for distance in range(1, len(weights), 2):
+            near, far = weights[distance], weights[distance + 1]
+            if near == 0:
                 break
-            before = source[start + first - distance * step :]
-            after = source[start + first + distance * step :]
-            for n in range(len(sums)):
-                sums[n] += weight * (before[n] + after[n])
+            a, b = source[at - distance * step :], source[at + distance * step :]
+            c, d = source[at - (distance + 1) * step :], source[at + (distance + 1) * step :]
+            for n in range(np.uint64(len(sums))):
+                sums[n] += near * (a[n] + b[n]) + far * (c[n] + d[n])
 
 
-@inline
+@kernel
 def _window_sums(
-    volume: Array, start: int, margin: int, steps: Array, weights: Array, work: Array, sums: Array
-) -> None:
-    """Blur the plane at `start` in three passes. Both arrays of `work` have zero margins."""
-    _blur(volume, start, steps[0], weights[0], work[0, margin : margin + len(sums)])
-    _blur(work[0], margin, steps[1], weights[1], work[1, margin : margin + len(sums)])
-    _blur(work[1], margin, steps[2], weights[2], sums)
+    source: Array, start: int, margin: int, steps: Array, weights: Array, work: Array, size: int
+) -> Array:
+    """The plane at `start`, after up to three blurs. The rows of `work` have zero margins."""
+    for n in range(3):
+        if weights[n, 1]:
+            _blur(source, start, steps[n], weights[n], work[n][margin : margin + size])
+            source, start = work[n], margin
+    return source[start : start + size]
 
 
 @kernel
@@ -58,21 +63,26 @@ def strongest_scores(
     """
     size = scores.shape[1]
     margin = np.abs(steps[:, 1:]).max() * weights.shape[2]
-    work = np.zeros((2, size + 2 * margin), np.float32)
-    sums, spreads = np.empty(size, np.float32), np.empty(size, np.float32)
-    squares = weights * weights
+    work, squares = np.zeros((2, 3, size + 2 * margin), np.float32), weights * weights
+    latest = np.empty(size, np.float32)
     for z in range(len(scores)):
         best, which, plane = scores[z], chosen[z], start + z * size
         for window in range(len(steps)):
-            _window_sums(excess, plane, margin, steps[window], weights[window], work, sums)
-            _window_sums(variance, plane, margin, steps[window], squares[window], work, spreads)
+            along = steps[window]
+            sums = _window_sums(excess, plane, margin, along, weights[window], work[0], size)
+            spreads = _window_sums(variance, plane, margin, along, squares[window], work[1], size)
             factor, least, tail = terms[window, 0], terms[window, 1], terms[window, 2]
-            for n in range(size):
-                below = max(-sums[n], np.float32(0))
-                score = sums[n] / np.sqrt(factor * spreads[n] + least + tail * below)
-                is_stronger = abs(score) > abs(best[n])
-                best[n] = score if is_stronger else best[n]
-                which[n] = np.uint8(window) if is_stronger else which[n]
+            number = np.uint8(window)
+            # Plain loops, for the compiler to vectorise.
+            for n in range(np.uint64(size)):
+                below = (abs(sums[n]) - sums[n]) * np.float32(0.5)
+                latest[n] = sums[n] / np.sqrt(factor * spreads[n] + least + tail * below)
+            for n in range(np.uint64(size)):
+                earlier = which[n]
+                which[n] = number if abs(latest[n]) > abs(best[n]) else earlier
+            for n in range(np.uint64(size)):
+                new, old = latest[n], best[n]
+                best[n] = new if abs(new) > abs(old) else old
 
 
 @kernel

@@ -10,10 +10,10 @@ from scipy import ndimage, signal
 from skimage import data as pictures
 
 from streamlev import denoise, markers, measure_noise
+from streamlev.denoising.audit.yardstick import Yardstick
 from streamlev.denoising.noise.model import NoiseModel, noise_from_json
 from streamlev.denoising.noise.spikes import Spikes
 from streamlev.denoising.stack.marker import Denoiser
-from streamlev.denoising.audit.yardstick import Yardstick
 from streamlev.denoising.stack.volume import factors_by_place
 from streamlev.grid import grow, within
 from streamlev.morphology.markers.fitted import MarkerContext

@@ -47,7 +47,7 @@ class MendedMarker(FittedMarker):
 
     def working_bytes(self, dtype: np.dtype[Any], shape: Shape) -> int:
         order, reach = self.scorer.order, self.scorer.reach
-        padding = math.prod(1 + 2 * min(reach[a], 15) / max(shape[a], 1) for a in order)
+        padding = math.prod(1 + 2 * min(reach[a], 16) / max(shape[a], 1) for a in order)
         scoring = WORKING_BYTES * padding + PLANE_BYTES / math.prod(shape[a] for a in order[:-2])
         return math.ceil(
             dtype.itemsize + 2 + max(scoring, self.own.working_bytes(dtype, shape) + 3)

@@ -17,7 +17,7 @@ FALSE_ALARMS = 0.05
 
 _SPOTS, _WIDEST_IN_VOLUMES, _LINE = (0.7, 1.5, 3.0, 6.0), 3.0, 5.0
 _CUT = 2.5
-"""Weights end after this many sigmas."""
+"""Weights end after about this many sigmas. The kernel needs an even reach."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Taper:
 @cache
 def bell(sigma: float) -> Array:
     """Weights that add up to 1. Rounding makes them the same on every processor."""
-    reach = round(_CUT * sigma)
+    reach = 2 * round(_CUT * sigma / 2)
     weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma or 1)) ** 2)
     return np.asarray((weights / weights.sum()).round(6))
 

@@ -1,6 +1,5 @@
 """How far noise alone moves the mean in each window, judged from the raw data."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,16 +10,14 @@ from scipy import ndimage
 
 from streamlev.arrays import Array, Shape
 from streamlev.denoising.audit.windows import Taper, bell, tapers_for
-from streamlev.denoising.noise.blocks import LARGEST, dct_matrix
+from streamlev.denoising.noise.blocks import dct_matrix
 from streamlev.denoising.noise.model import NoiseModel
 from streamlev.denoising.noise.robust import significant, spread
-from streamlev.denoising.stack.volume import factors_by_place
 
 _MARGIN, _MARGIN_PER_SIGMA = 1.03, 0.03
 """Factors on a window's deviation, for the model's error. Low frequencies are the least certain."""
 _FURTHER_MARGIN = 1.1
 """For noise that is measured locally, and along z, where a camera's fixed pattern adds up."""
-_WIDE, _LEAST_SIDE, _PLAINLY_LESS = Taper((0, 3, 3)), 128, 0.65
 _DRIFT = 0.03
 """In deviations. Slow noise of this size cannot be told from signal, so every window allows it."""
 _DRIFT_OF_STRIPES = 0.3
@@ -43,12 +40,7 @@ class Yardstick:
         if model.leaves_grain and (coarse := _coarse_noise(sample(), tapers)):
             model, factors = coarse
         elif model.deviation:
-            share = _share_in_wide_windows(model, sample)
-            factors = [
-                _correlation_factor(model, t)
-                * (share if min(t.sigmas[1:]) >= _WIDE.sigmas[1] else 1)
-                for t in tapers
-            ]
+            factors = [_correlation_factor(model, taper) for taper in tapers]
         else:
             return None
         is_local = model.leaves_grain or bool(model.by_place)
@@ -115,10 +107,16 @@ def _coarse_noise(slabs: Array, tapers: tuple[Taper, ...]) -> tuple[NoiseModel, 
 
     Texture counts as noise here, and slices as alike, which both err toward fewer findings.
     """
-    planes = _few_planes(slabs)
+    planes = slabs.reshape(-1, *slabs.shape[2:])[:: slabs.size >> 18 | 1].astype(float)
 
     def deviation_in(taper: Taper) -> float:
-        return spread(_contrasts(_corners(planes, taper, 1))[2]) / 2
+        """From differences between windows that lie too far apart to share any noise."""
+        means = planes
+        for axis, sigma in enumerate(taper.widths[1:], 1):
+            lines = np.moveaxis(ndimage.correlate1d(means, bell(sigma), axis), axis, 0)
+            if lag := min(round(3 * sigma) + 6, len(lines) // 2):
+                means = np.moveaxis(lines[lag:] - lines[:-lag], 0, axis) / math.sqrt(2)
+        return spread(means)
 
     if not (deviation := significant(deviation_in(Taper((0, 0, 0))), 3)):
         return None
@@ -126,48 +124,3 @@ def _coarse_noise(slabs: Array, tapers: tuple[Taper, ...]) -> tuple[NoiseModel, 
     factors = [(deviation_in(t) / deviation) ** 2 / (t.weights**2).sum() for t in upright]
     model = NoiseModel(deviation, variances=(deviation**2,), leaves_grain=True)
     return model, [max(factor, 1) for factor in factors]
-
-
-def _share_in_wide_windows(model: NoiseModel, sample: Callable[[], Array]) -> float:
-    """A factor on the model's variance, where the sample plainly shows less.
-
-    The noise of a CT fades at frequencies that are too low for the model's blocks to see.
-    """
-    if (expected := _correlation_factor(replace(model, depth_spectrum=(1.0,)), _WIDE)) < 2:
-        return 1
-    planes = _few_planes(sample())
-    if min(planes.shape[1:]) < _LEAST_SIDE:
-        return 1
-    variances = model.variance_at(ndimage.uniform_filter(planes, (1, 5, 5)))
-    variances *= factors_by_place(planes, (0, 0, 0), model)
-    powers = np.square(_contrasts(_corners(planes, _WIDE, 1)))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        powers /= expected * sum(_corners(variances, _WIDE, 2))
-    # Two contrasts choose the flat places, and the third, which is independent, measures them.
-    slopes, twists = powers[0] + powers[1], powers[2]
-    if not (known := np.isfinite(slopes) & (twists > 0)).any():
-        return 1
-    is_flat = known & (slopes <= np.quantile(slopes[known], 0.3))
-    share = spread(np.sqrt(twists[is_flat])) ** 2
-    return max(share, 1 / expected) if share < _PLAINLY_LESS else 1
-
-
-def _few_planes(slabs: Array) -> Array:
-    planes = slabs.reshape(-1, *slabs.shape[2:])[:: slabs.size >> 18 | 1].astype(float)
-    return np.where(np.abs(planes) < LARGEST, planes, np.nan)
-
-
-def _corners(planes: Array, taper: Taper, power: int) -> list[Array]:
-    """The sums in four windows that share no noise, with their weights raised to `power`."""
-    ends = []
-    for axis, sigma in enumerate(taper.widths[1:], 1):
-        planes = ndimage.correlate1d(planes, bell(sigma) ** power, axis)
-        lag = min(round(3 * sigma) + 6, planes.shape[axis] // 2)
-        ends.append((slice(lag, None), slice(planes.shape[axis] - lag)))
-    return [planes[:, rows, columns] for rows, columns in itertools.product(*ends)]
-
-
-def _contrasts(corners: list[Array]) -> Array:
-    """Along y, along x, and across both."""
-    a, b, c, d = corners
-    return np.array([a + b - c - d, a - b + c - d, a - b - c + d])
