@@ -39,7 +39,8 @@ def _window_sums(
 ) -> Array:
     """The plane at `start`, after up to three blurs. The rows of `work` have zero margins."""
     for n in range(3):
-        if weights[n, 1]:
+        # Near either end of `source`, a blur of no width first copies the plane between margins.
+        if weights[n, 1] or not margin <= start <= len(source) - size - margin:
             _blur(source, start, steps[n], weights[n], work[n][margin : margin + size])
             source, start = work[n], margin
     return source[start : start + size]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamlev.arrays import Box, Readable
-from streamlev.denoising.audit.scale import fit_units
+from streamlev.denoising.audit.scale import Units, fit_units
 from streamlev.denoising.audit.scores import Scorer, sample_of
 from streamlev.engine.memory import computing_bytes
 from streamlev.errors import InputError
@@ -33,6 +33,8 @@ def require_same_units(raw: Readable, marker: Readable, scorer: Scorer, name: st
         else:
             wanted, given = (sample_of(a, axes, channels, index) for a in (raw, marker))
         units = fit_units(wanted, given, deviation := yardstick.model.deviation)
+        if computing_bytes(marker) and not np.ptp(given):  # Rounding has flattened it.
+            units = Units(1, float(np.nanmedian(wanted - given.astype(float))))
         level = float(np.median(given[np.isfinite(given)])) if np.isfinite(given).any() else 0
         shift = (units.gain - 1) * level + units.offset
         if abs(units.gain - 1) > _MOST_GAIN_ERROR or abs(shift) > deviation:

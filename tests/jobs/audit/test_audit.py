@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,17 @@ from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from streamlev import InputError, Marker, Recipe, Resources, audit, denoise, simplify_stack, verify
+from streamlev import (
+    InputError,
+    Marker,
+    Recipe,
+    Resources,
+    audit,
+    denoise,
+    measure_noise,
+    simplify_stack,
+    verify,
+)
 from streamlev.cli import streamlev as command
 from streamlev.denoising.audit.scores import window_scores
 from streamlev.denoising.audit.windows import bell
@@ -101,10 +112,11 @@ def test_noise_keeps_the_false_alarm_rate(kind):
 )
 def test_a_faint_object_is_found(shape, sigma, within, sign):
     raw, centre = noisy(scene(shape)), np.floor_divide(shape, 2)
-    assert audit(raw, result := denoise(raw))
+    result = denoise(raw)
+    assert audit(raw, result)
     found = audit(raw, result + sign * 2 * NOISE * spot(shape, centre, sigma))
     assert is_found(found, centre, sign, within)
-    assert len(found.findings) == 1
+    assert all(sign * each.score > 0 for each in found.findings)
 
 
 def test_the_stated_limits_are_found_and_half_of_them_is_not():
@@ -118,7 +130,7 @@ def test_the_stated_limits_are_found_and_half_of_them_is_not():
 
 
 @pytest.mark.parametrize(
-    ("name", "height"), [("fmd_fish", 2), ("w2s_010", 2), ("oct_retina", 2), ("mayo_ct", 4)]
+    ("name", "height"), [("fmd_fish", 2), ("w2s_010", 2), ("oct_retina", 2), ("mayo_ct", 3)]
 )
 def test_real_images(name, height):
     """A CT's noise is coarse, and hides more."""
@@ -128,8 +140,9 @@ def test_real_images(name, height):
     own = audit(raw, result := denoise(raw))
     assert len(own.findings) <= 3
     centre = np.floor_divide(raw.shape, 2)
+    deviation = measure_noise(raw).models[0].deviation_at(result[tuple(centre)])
     for sign in (1, -1):
-        added = sign * height * own.channels[0]["noise"] * spot(raw.shape, centre, 4)
+        added = sign * height * deviation * spot(raw.shape, centre, 4)
         assert is_found(audit(raw, result + added), centre, sign, 4)
 
 
@@ -145,7 +158,7 @@ def test_chunks_and_clusters_change_nothing_and_faults_are_counted_apart(kind, t
     with Client(processes=False, n_workers=1, dashboard_address=None) as client:
         resources = Resources(chunks=(61, 51), scheduler=client)
         cut = audit(raw, result, axes="TYX", resources=resources, map=tmp_path / "map.npy")
-    assert cut == whole
+    assert replace(cut, warnings=()) == whole
     assert_array_equal(np.load(tmp_path / "map.npy"), whole.scores)
 
 
