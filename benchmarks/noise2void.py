@@ -12,7 +12,7 @@ import torch
 from careamics import CAREamist
 from careamics.config import create_n2v_configuration
 
-EPOCHS = 60
+EPOCHS = 6
 
 if __name__ == "__main__":
     torch.manual_seed(0)

@@ -97,7 +97,7 @@ def test_the_model_bounds_the_deviation_in_each_window_of_the_audit(sigmas, rand
     shape = (32, 96, 96)
     noise = ndimage.gaussian_filter(random.normal(size=shape), sigmas, mode="wrap")
     model = model_of(10 * balls(shape) + noise)
-    yardstick = Yardstick.of(model, shape, sample=None)
+    yardstick = Yardstick.of(model, shape, noise[None])
     for taper, (factor, least, _) in zip(yardstick.tapers, yardstick.terms, strict=True):
         allowed = model.deviation * np.sqrt(factor * np.square(taper.weights).sum() + least)
         assert 0.97 < allowed / signal.fftconvolve(noise, taper.weights, "valid").std() < 1.7

@@ -57,7 +57,7 @@ class Scorer:
         size = (1, 1, *(raw.shape[axis] for axis in order))[-3:]
 
         def yardstick(index: Shape, model: NoiseModel) -> Yardstick | None:
-            return Yardstick.of(model, size, lambda: sample_of(raw, axes, noise.shape, index))
+            return Yardstick.of(model, size, sample_of(raw, axes, noise.shape, index))
 
         each = map(yardstick, np.ndindex(noise.shape), noise.models)
         return cls(raw.shape, order, noise.shape, tuple(each))

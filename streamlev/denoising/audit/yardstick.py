@@ -1,7 +1,6 @@
 """How far noise alone moves the mean in each window, judged from the raw data."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,14 +9,14 @@ from scipy import ndimage
 
 from streamlev.arrays import Array, Shape
 from streamlev.denoising.audit.windows import Taper, bell, tapers_for
-from streamlev.denoising.noise.blocks import dct_matrix
+from streamlev.denoising.noise.blocks import LARGEST, dct_matrix
 from streamlev.denoising.noise.model import NoiseModel
 from streamlev.denoising.noise.robust import significant, spread
 
 _MARGIN, _MARGIN_PER_SIGMA = 1.03, 0.03
 """Factors on a window's deviation, for the model's error. Low frequencies are the least certain."""
 _FURTHER_MARGIN = 1.1
-"""For noise that is measured locally, and along z, where a camera's fixed pattern adds up."""
+"""For coarse or varying noise, and along z, where a camera's fixed pattern adds up."""
 _DRIFT = 0.03
 """In deviations. Slow noise of this size cannot be told from signal, so every window allows it."""
 _DRIFT_OF_STRIPES = 0.3
@@ -34,16 +33,20 @@ class Yardstick:
     """As `strongest_scores` takes them, in units of the model's deviation."""
 
     @classmethod
-    def of(cls, model: NoiseModel, shape: Shape, sample: Callable[[], Array]) -> Self | None:
-        """None without noise. `sample` reads (slab, z, y, x) raw data, if that is needed."""
+    def of(cls, model: NoiseModel, shape: Shape, sample: Array) -> Self | None:
+        """None without noise. `sample` holds (slab, z, y, x) raw data."""
         tapers = tapers_for(shape)
-        if model.leaves_grain and (coarse := _coarse_noise(sample(), tapers)):
+        sample = np.where(np.abs(sample, dtype=float) < LARGEST, sample, np.nan)
+        planes = sample.reshape(-1, *sample.shape[2:])[:: sample.size >> 18 | 1].astype(float)
+        # Neighbours that differ by far more than the model says have noise that it missed.
+        is_missed = 0 < 8 * model.deviation < spread(np.diff(np.diff(planes), axis=1))
+        if (model.leaves_grain or is_missed) and (coarse := _coarse_noise(planes, tapers)):
             model, factors = coarse
         elif model.deviation:
             factors = [_correlation_factor(model, taper) for taper in tapers]
         else:
             return None
-        is_local = model.leaves_grain or bool(model.by_place)
+        is_unsure = model.leaves_grain or bool(model.by_place) or min(model.band[1:]) < 4
         drift, stripes = _DRIFT, model.faults.stripes
         for lines in filter(None, (stripes.rows, stripes.columns) if stripes else ()):
             drift += _DRIFT_OF_STRIPES * lines.deviation / model.deviation
@@ -51,7 +54,7 @@ class Yardstick:
         for taper, factor in zip(tapers, factors, strict=True):
             margin = _MARGIN + _MARGIN_PER_SIGMA * max(taper.sigmas)
             is_one_pixel = not any(taper.sigmas[1:])
-            margin *= _FURTHER_MARGIN if is_local or is_one_pixel else 1
+            margin *= _FURTHER_MARGIN if is_unsure or is_one_pixel else 1
             weights = taper.weights
             # Bernstein's inequality: a sum of few photons has a long tail on the bright side.
             tail = photon * factor * (weights**3).sum() / (weights**2).sum() / 3
@@ -102,12 +105,13 @@ def _covariance_from_power(size: int) -> Array:
     return np.asarray(np.linalg.inv(np.where(np.arange(size), 2, 1) * powers).round(7))
 
 
-def _coarse_noise(slabs: Array, tapers: tuple[Taper, ...]) -> tuple[NoiseModel, list[float]] | None:
+def _coarse_noise(
+    planes: Array, tapers: tuple[Taper, ...]
+) -> tuple[NoiseModel, list[float]] | None:
     """For noise that is too smooth for the model.
 
     Texture counts as noise here, and slices as alike, which both err toward fewer findings.
     """
-    planes = slabs.reshape(-1, *slabs.shape[2:])[:: slabs.size >> 18 | 1].astype(float)
 
     def deviation_in(taper: Taper) -> float:
         """From differences between windows that lie too far apart to share any noise."""

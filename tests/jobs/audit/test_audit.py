@@ -54,7 +54,7 @@ def noisy(truth, seed=0):
 @pytest.mark.parametrize("shape", [(1, 1, 50), (1, 9, 40), (5, 20, 70)])
 def test_the_kernel_equals_plain_blurs(shape):
     random = np.random.default_rng(0)
-    yardstick = Yardstick.of(NoiseModel(1, variances=(1,), skew=1), shape, sample=None)
+    yardstick = Yardstick.of(NoiseModel(1, variances=(1,), skew=1), shape, np.zeros((1, *shape)))
     reach = np.max([taper.reach for taper in yardstick.tapers], axis=0)
     fields = random.normal(size=shape), random.uniform(0.5, 2, shape)
     excess, variance = (np.pad(each.astype("f4"), np.c_[reach, reach]) for each in fields)
