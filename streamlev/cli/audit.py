@@ -46,7 +46,7 @@ def audit(
     )
     names = {"source": source, "result": result, "map": map_name, "report": report}
     summary = found.as_dict() | names | {"seconds": round(time.monotonic() - began, 3)}
-    lines = [finding_in_words(each, found.axes) for each in summary["findings"][:_LISTED]]
+    lines = [finding_in_words(vars(each), found.axes) for each in found.findings[:_LISTED]]
     if (more := len(found.findings) - _LISTED) > 0:
         lines.append(f"and {more:,} more, which --json lists")
     figures = [*audit_figures(summary), ("Map", map_name), ("Report", report)]

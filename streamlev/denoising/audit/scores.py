@@ -99,8 +99,9 @@ class Scorer:
 
     def as_volume(self, values: Array) -> Array:
         """A (z, y, x) view of a block that holds one volume."""
-        moved = np.moveaxis(values, self.order, range(-len(self.order), 0))
-        return moved[(0,) * (values.ndim - len(self.order))][(None,) * (3 - len(self.order))]
+        count = len(self.order)
+        moved = np.moveaxis(values, self.order, range(-count, 0))
+        return np.asarray(moved[(0,) * (values.ndim - count) + (None,) * (3 - count)])
 
     def score(self, raw: Array, result: Array, box: Box, core: Box, channel: int) -> Scored:
         """The scores in `core`, from one volume's samples in `box`. NaN is left out."""

@@ -56,7 +56,10 @@ class Volume:
     def inputs(self, block: Box, tally: Tally | None = None) -> tuple[Array, Array]:
         """The reference and the marker in `block`, after the rule's bound and tolerance."""
         reach = grow(block, self.marker.reach, self.reference.shape)
-        reference, inner = self.repaired(tally and tally.spikes)[reach], within(block, reach)
+        reference, inner = (
+            self.repaired(tally.spikes if tally else None)[reach],
+            within(block, reach),
+        )
         if tally and isinstance(self.marker, MendedMarker):
             marker, is_mended = self.marker.mended(reference, reach, self.repaired())
             tally.mended = int(np.count_nonzero(is_mended[within(tally.chunk, reach)]))

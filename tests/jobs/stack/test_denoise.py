@@ -65,7 +65,9 @@ def test_another_denoisers_output_is_leveled_at_the_measured_slope(noisy, tmp_pa
     target = tmp_path / "out.npy"
     summary = simplify_stack(source, target, DENOISE, axes="ZYX", marker_from=theirs)
     assert summary.recipe.slope == summary.details["noise"][0]["slope"] > DEVIATIONS[1]
-    assert np.array_equal(np.load(target), level(source, theirs, slope=summary.recipe.slope))
+    # The blur softens edges by more than the noise explains, and is mended there.
+    changed = np.load(target) != level(source, theirs, slope=summary.recipe.slope)
+    assert 0 < changed.sum() <= summary.details["mended"] < source.size
 
 
 def test_a_given_slope_overrides_the_measured_one(noisy, tmp_path):

@@ -98,7 +98,7 @@ def test_the_summary_and_verify_tell_of_the_spikes():
     assert "(fine); slope" in text
     assert text.endswith(f"; {count} spikes replaced\n")
     status, text = run("verify", "in.npy", "out.tif")
-    assert (status, text.split()[-1]) == (0, str(count))
+    assert (status, text.splitlines()[0].split()[-1]) == (0, str(count))
     assert run("verify", "in.npy", "out.tif", "--preset", "denoise", "--max-error", "500")[0] == 1
     assert run("verify", "in.npy", "out.tif", "--preset", "denoise", "--keep-spikes")[0] == 1
     summary = run("stack", "in.npy", "kept.tif", "--preset", "denoise", "--keep-spikes", "--json")
