@@ -29,7 +29,8 @@ def learned(folder):
         centre = np.floor_divide(raw.shape, 2)
         added = 2 * found.channels[0]["noise"] * spot(raw.shape, centre, 4)
         is_caught = is_found(streamlev.audit(raw, result + added), centre, 1, 4)
-        mended = streamlev.denoise(raw, marker_from=result, dtype="float32")
+        marker = found.channels[0]["gain"] * result + found.channels[0]["offset"]
+        mended = streamlev.denoise(raw, marker_from=marker, dtype="float32")
         scores = (psnr(each, truth, fit=True) for each in (result, mended))
         row(path.stem, str(len(found.findings)), str(is_caught), *scores)
 

@@ -153,4 +153,6 @@ class AuditedPair:
         raw, result = map(scorer.as_volume, self._read(middle_of(scorer, channel)))
         letters = "".join(source.axes[axis] for axis in scorer.order).rjust(3)
         if move := misalignment(raw, result, letters):
-            raise InputError(f"{made.name} is {move} against {source.name}; undo that first")
+            raise InputError(
+                f"the result, {made.name}, is {move} against the raw data; undo that first"
+            )
