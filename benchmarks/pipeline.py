@@ -76,7 +76,7 @@ def x264(clip):
 
 def speed(folder):
     """Sustained rates from 1080p Y4M with little noise."""
-    long, brief = short_and_long(folder, 231), short_and_long(folder, 77)
+    long, brief = short_and_long(folder, 154), short_and_long(folder, 48)
     runs = {"x264 medium alone": (x264, brief)}
     for name in PRESETS:
         clips = brief if name == "denoise" else long
