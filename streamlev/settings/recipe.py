@@ -171,15 +171,18 @@ class Recipe(Options):
         The `denoise` preset leaves `None` in those that it takes from the noise.
         """
         defaults = _LEVELING_DEFAULTS | _WINDOW_DEFAULTS
-        recipe = self._resolve(self.preset or "clean", VIDEO_PRESETS, defaults)
+        # Only the motion marker measures noise, so with another, `denoise` adds no limits.
+        is_motion = self.marker == "motion" or (self.marker is None and self.sigma is None)
+        presets = VIDEO_PRESETS if is_motion else PRESETS
+        recipe = self._resolve(self.preset or "clean", presets, defaults)
         if MARKERS[str(recipe.marker)].scope is Scope.MEASURED:
             raise InputError(
                 f"the {recipe.marker} marker is for stacks; for noisy video, use --preset denoise"
             )
-        if recipe.preset == "denoise" and recipe.marker != "motion":
+        if recipe.slope is None and not is_motion:
             raise InputError(
                 "for video, the denoise preset needs the noise that the motion marker measures;"
-                f" leave the preset out to use the {recipe.marker} marker"
+                f" to use the {recipe.marker} marker, give --slope or leave the preset out"
             )
         return recipe
 

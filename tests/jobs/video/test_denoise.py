@@ -147,10 +147,14 @@ def test_noise_beyond_a_presets_bound_names_denoise(sigma, recipe, is_warned, tm
     ],
 )
 def test_a_given_limit_stays_and_the_other_keeps_the_promise(given, limits):
-    recipe = at_noise(Recipe(preset="denoise", **given).for_video(), NoiseLevel(10))
+    resolved = Recipe(preset="denoise", **given).for_video()
+    assert resolved.for_video() == resolved
+    recipe = at_noise(resolved, NoiseLevel(10))
     assert (recipe.slope, recipe.tolerance) == limits
 
 
-def test_another_marker_is_refused():
+def test_another_marker_needs_a_slope_and_then_measures_nothing():
+    recipe = Recipe(preset="denoise", marker="median", slope=3).for_video()
+    assert (recipe.slope, recipe.tolerance, recipe.max_error) == (3, 0, np.inf)
     with pytest.raises(InputError, match="needs the noise that the motion marker measures"):
         Recipe(preset="denoise", marker="median").for_video()
