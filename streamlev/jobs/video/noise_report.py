@@ -23,7 +23,9 @@ def noise_figures(recipe: Recipe, noise: Sequence[NoiseLevel]) -> dict[str, floa
 
 def bound_warnings(given: Recipe, noise: Sequence[NoiseLevel]) -> list[str]:
     """A warning if the noise is beyond a bound that the user did not choose."""
-    if given.max_error is not None or not (bound := given.for_video().max_error):
+    recipe = given.for_video()
+    # The `temporal` marker takes motion for noise.
+    if given.max_error is not None or recipe.marker != "motion" or not (bound := recipe.max_error):
         return []
     beyond = [deviation for deviation, _ in noise if _DEVIATIONS_IN_BOUND * deviation > bound]
     if len(beyond) <= _LEAST_SHARE * len(noise):

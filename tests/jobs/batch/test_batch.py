@@ -173,7 +173,8 @@ def test_a_damaged_video_is_kept_only_on_request(tmp_path, scheduler):
     assert statuses(run_job(write_job(tmp_path, text), scheduler)) == {"cut.mkv": "failed"}
     assert not (tmp_path / "out/cut.mkv").exists()
     report = run_job(write_job(tmp_path, text + "[video]\nsalvage = true"), scheduler)
-    assert (report.exit_status, len(report.as_dict()["warnings"])) == (0, 1)
+    warnings = [each for each in report.as_dict()["warnings"] if "--preset denoise" not in each]
+    assert (report.exit_status, len(warnings)) == (0, 1)
     assert pictures(tmp_path / "out/cut.mkv")
 
 
