@@ -7,8 +7,8 @@ from streamlev.jobs.fitting import is_for_video
 from streamlev.noise_level import NoiseLevel
 from streamlev.settings.recipe import Recipe
 
-# Noise passes three deviations in about one sample of 400. Each that the bound stops is a speck.
-_DEVIATIONS_IN_BOUND = 3
+# Noise passes 2.5 deviations in about one sample of 80. Each that the bound stops is a speck.
+_DEVIATIONS_IN_BOUND = 2.5
 # A few frames may be measured wrongly, as at a flash.
 _LEAST_SHARE = 0.05
 
