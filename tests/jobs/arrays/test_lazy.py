@@ -158,7 +158,7 @@ def test_a_chunk_stays_under_its_planned_memory(noisy, monkeypatch):
     denoise(noisy[0])  # Loading the kernels allocates too.
     tracemalloc.start()
     try:
-        clean.blocks[0, 0, 0].compute(scheduler="synchronous")
+        clean.blocks[0, 0, 1].compute(scheduler="synchronous")  # A corner has less halo.
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
